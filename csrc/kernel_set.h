@@ -1,0 +1,78 @@
+/* All the kernels as one translation unit. Each file in sets/ compiles it for one precision
+ * (REAL_BYTES) and one instruction set (VECTOR_BYTES), and exports only the table KERNEL_SET. */
+#include "kernels.h"
+
+#include <float.h>
+#include <math.h>
+#include <string.h>
+
+#if VECTOR_BYTES == 16 || defined(__x86_64__)
+
+#if VECTOR_BYTES > 16
+#include <immintrin.h>
+#if defined(__clang__) && VECTOR_BYTES == 64
+#pragma clang attribute push(                                                                      \
+    __attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"), min_vector_width(512))),          \
+    apply_to = function)
+#elif defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#elif VECTOR_BYTES == 64
+#pragma GCC target("avx512f,avx512dq,avx512vl,avx2,fma")
+#else
+#pragma GCC target("avx2,fma")
+#endif
+#endif
+
+/* Each file may use those above it. */
+#include "real.h"
+#include "simd.h"
+#include "triangle.h"
+#include "tile.h"
+#include "plane.h"
+
+#include "measure.c"
+#include "rows.c"
+#include "block.c"
+#include "storage.c"
+#include "substitute.c"
+#include "strip.c"
+#include "solve.c"
+#include "cholesky.c"
+#include "covariance.c"
+#include "sweep.c"
+#include "panel.c"
+#include "reflect.c"
+#include "update.c"
+#include "rank.c"
+#include "judge.c"
+#include "downdate.c"
+
+#if VECTOR_BYTES > 16 && defined(__clang__)
+#pragma clang attribute pop
+#endif
+
+const sf_kernels KERNEL_SET = {
+    .bytes = REAL_BYTES,
+    .epsilon = EPSILON,
+    .safe_total = LARGEST / 4096,
+    .total = total,
+    .rows_total = rows_total,
+    .is_diagonal = is_diagonal,
+    .volume = volume,
+    .copy = copy,
+    .scale = scale,
+    .make_pivots_positive = make_pivots_positive,
+    .relayout = relayout,
+    .symmetrize = symmetrize,
+    .cholesky = cholesky,
+    .update = update,
+    .downdate = downdate,
+    .solve = solve,
+    .estimate = estimate,
+    .invert = invert,
+    .deviations = deviations,
+    .covariance = covariance,
+    .rank_margin = rank_margin,
+};
+
+#endif

@@ -1,0 +1,155 @@
+/* What the C layer offers to its callers: descriptions of arrays, and one table of kernels for
+ * each precision and instruction set. Kernels allocate nothing and keep no state. */
+#ifndef SQRTFILT_KERNELS_H
+#define SQRTFILT_KERNELS_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+typedef int64_t sf_index;
+
+/* An upper triangle of order n, stored as lines that are its rows or its columns. Line i + 1
+ * starts stride + i * growth numbers after line i, counting each line from its index 0 whether
+ * or not that entry is stored:
+ *
+ *     row-packed     stride n - 1, growth -1
+ *     column-packed  stride 1,     growth +1
+ *     dense          stride ld,    growth  0 */
+typedef struct {
+    void *data;
+    sf_index n, stride, growth;
+    bool by_rows;
+} sf_triangle;
+
+/* Rows to add to or take from a factor. Steps count numbers, not bytes. */
+typedef struct {
+    const void *data;
+    sf_index count, row_step, column_step;
+    const void *rhs;     /* if not NULL, the last column is this vector and is not in data */
+    const double *scale; /* if not NULL, row l is multiplied by scale[l]; 0 ignores its rhs */
+} sf_rows;
+
+typedef enum {
+    SF_AUTO,
+    SF_GIVENS,
+    SF_HOUSEHOLDER,
+    SF_AGEE_TURNER,
+    SF_CHOLESKY,
+    SF_HYPERBOLIC,
+    SF_ORTHOGONAL,
+} sf_method;
+
+typedef enum {
+    SF_OK,
+    SF_INDEFINITE, /* the result would be indefinite, or singular to within rounding */
+    SF_INACCURATE, /* more than half the digits would be lost */
+    SF_SINGULAR,   /* a zero pivot */
+    SF_OVERFLOW,
+    SF_ASYMMETRIC,
+    SF_NOT_FINITE,
+} sf_code;
+
+typedef struct {
+    sf_code code;
+    sf_index row, column; /* where it went wrong */
+} sf_status;
+
+/* What a downdate needs to tell information from rounding error. */
+typedef struct {
+    void *peak;       /* the largest pivots that downdates have started from, or NULL */
+    double roundings; /* how many sweeps have rounded the factor */
+    bool accept_loss; /* go ahead where the answer would be SF_INACCURATE */
+} sf_history;
+
+typedef struct {
+    double log; /* of the product of the pivots that are not zero */
+    sf_index zeros;
+} sf_volume;
+
+/* Each kernel and its scratch are described where it is defined. */
+typedef struct {
+    sf_index bytes; /* in one number */
+    double epsilon;
+    double safe_total; /* no kernel overflows while the totals of its inputs stay below this */
+
+    double (*total)(sf_triangle r);
+    double (*rows_total)(sf_rows rows, sf_index n);
+    bool (*is_diagonal)(sf_triangle r);
+    sf_volume (*volume)(sf_triangle r);
+
+    void (*copy)(sf_triangle to, sf_triangle from);
+    void (*scale)(sf_triangle r, double factor);
+    void (*make_pivots_positive)(sf_triangle r);
+    void (*relayout)(void *packed, sf_index n, bool to_rows);
+    sf_status (*symmetrize)(sf_triangle to, const void *dense, double tolerance, void *work);
+
+    sf_status (*cholesky)(sf_triangle a, void *work);
+    double (*update)(sf_triangle r, sf_rows rows, sf_method method, void *work);
+    sf_status (*downdate)(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
+                          double *residual, void *work, void *backup);
+
+    sf_status (*solve)(sf_triangle r, bool transpose, void *b, sf_index count, void *work);
+    sf_status (*estimate)(sf_triangle r, void *x);
+    sf_status (*invert)(sf_triangle r, void *work);
+    sf_status (*deviations)(sf_triangle r, void *out, void *work);
+    sf_status (*covariance)(sf_triangle r, const sf_index *which, sf_index count, void *out,
+                            void *space);
+
+    double (*rank_margin)(sf_triangle r, sf_index count, double roundings, bool clear, void *work);
+} sf_kernels;
+
+enum {
+    SF_WIDEST_VECTOR = 16, /* numbers in a register, over all kernel sets */
+    SF_WIDEST_STRIP = 48,  /* columns solved at once, likewise */
+    SF_BATCH = 96,         /* rows reflected at once */
+};
+
+static inline sf_index sf_round_up(sf_index n, sf_index unit)
+{
+    return (n + unit - 1) / unit * unit;
+}
+
+/* Scratch to add or remove `rows` rows at once. A method that works a row at a time touches one
+ * vector of it, or three to judge a doubtful downdate. */
+static inline sf_index sf_work_size(sf_index n, sf_index rows)
+{
+    sf_index vectors = (rows < SF_BATCH ? rows : SF_BATCH) + 1;
+    return (vectors < 3 ? 3 : vectors) * sf_round_up(n, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
+}
+
+/* Scratch for the kernels that ask for a strip, or for a few vectors. */
+static inline sf_index sf_strip_size(sf_index n)
+{
+    return sf_work_size(n, SF_WIDEST_STRIP - 1);
+}
+
+static inline sf_index sf_backup_size(sf_index n)
+{
+    return n * (n + 1) / 2 + n;
+}
+
+static inline sf_index sf_covariance_size(sf_index n, sf_index count)
+{
+    return n * sf_round_up(count, SF_WIDEST_STRIP) + SF_WIDEST_VECTOR;
+}
+
+static inline sf_triangle sf_packed(void *data, sf_index n, bool by_rows)
+{
+    sf_triangle r = {data, n, by_rows ? n - 1 : 1, by_rows ? -1 : 1, by_rows};
+    return r;
+}
+
+static inline sf_triangle sf_dense(void *data, sf_index n, sf_index stride, bool by_rows)
+{
+    sf_triangle r = {data, n, stride, 0, by_rows};
+    return r;
+}
+
+typedef enum { SF_BASELINE, SF_AVX2, SF_AVX512, SF_ISA_COUNT } sf_isa;
+
+/* Whether both the CPU and the operating system can run this instruction set. */
+bool sf_isa_available(sf_isa isa);
+const sf_kernels *sf_kernel_set(sf_isa isa, bool single);
+const char *sf_compiler(void);
+
+#endif

@@ -1,0 +1,156 @@
+/* Householder reflectors that clear PANEL columns of a batch of rows W against R.
+ *
+ * For a pivot d and the column w below it, let beta = sqrt(d^2 + sign w'w), v = w / (d + beta) and
+ * tau = (d + beta) / beta. The reflector, with its row negated to keep the pivot positive, takes
+ * the pivot's row r and W to
+ *
+ *     y = tau (r + sign v'W),    r <- y - r,    W <- W - v y.
+ *
+ * It is orthogonal for sign = +1. For sign = -1 it is hyperbolic, and in mixed form. */
+
+enum { PANEL = LANES > 4 ? LANES : 4, PANEL_VECTORS = PANEL / LANES };
+
+/* A column this much larger than its pivot needs a row interchange; see reflect_carefully. */
+#define STIFFNESS 16
+
+/* Rows stored as consecutive strips, each of `count` rows of one vector. */
+typedef struct {
+    real *data;
+    index_t count;
+} batch;
+
+/* Row l of the strip that starts at column j. */
+INLINE real *batch_vector(batch w, index_t l, index_t j)
+{
+    return w.data + j * w.count + l * LANES;
+}
+
+typedef struct {
+    ALIGNED real v[SF_BATCH][PANEL];
+    ALIGNED real gram[PANEL][PANEL];     /* v[:, j]'v[:, i] at [j][i], for i < j */
+    ALIGNED real diagonal[PANEL][PANEL]; /* the new diagonal block of R */
+    real tau[PANEL];                     /* times sign */
+    real last;                           /* the norm of the last column when its turn came */
+} panel;
+
+/* V <- V - V[:, j] z', and then products <- V[:, j + 1]'V, in one pass. j = -1 only multiplies. */
+INLINE void panel_pass(panel *h, index_t rows, index_t j, const vec z[PANEL_VECTORS],
+                       vec products[PANEL_VECTORS])
+{
+    enum { SUMS = 4 / PANEL_VECTORS };
+    vec sums[SUMS][PANEL_VECTORS] = {0};
+    for (index_t top = 0; top < rows; top += SUMS)
+        unrolled_for (int s = 0; s < SUMS; s++) {
+            real *row = h->v[top + s];
+            vec x[PANEL_VECTORS], factor = splat(j < 0 ? 0 : row[j]);
+            unrolled_for (int t = 0; t < PANEL_VECTORS; t++) {
+                x[t] = load(row + t * LANES);
+                if (j >= 0)
+                    store(row + t * LANES, x[t] = msub(factor, z[t], x[t]));
+            }
+            unrolled_for (int t = 0; t < PANEL_VECTORS; t++)
+                sums[s][t] = madd(splat(row[j + 1]), x[t], sums[s][t]);
+        }
+    unrolled_for (int t = 0; t < PANEL_VECTORS; t++) {
+        unrolled_for (int half = SUMS / 2; half > 0; half /= 2)
+            unrolled_for (int s = 0; s < half; s++)
+                sums[s][t] += sums[s + half][t];
+        products[t] = sums[0][t];
+    }
+}
+
+static bool panel_column_is_zero(const panel *h, index_t rows, index_t j)
+{
+    bool zero = true;
+    for (index_t l = 0; l < rows; l++)
+        zero &= h->v[l][j] == 0;
+    for (index_t i = 0; i <= j; i++)
+        zero &= h->diagonal[i][j] == 0;
+    return zero;
+}
+
+/* Builds the reflectors for the `width` pivots from `first`, changing neither R nor W. It works on
+ * unscaled products, and gives up on anything out of the ordinary: a pivot that is negative or
+ * near the ends of the range, a stiff column, or a downdate that breaks down. */
+OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t width, real sign)
+{
+    index_t rows = sf_round_up(w.count, 4);
+    ALIGNED real shrink[PANEL] = {0};
+    vec products[PANEL_VECTORS], z[PANEL_VECTORS] = {0};
+    for (index_t l = 0; l < rows; l++)
+        unrolled_for (int t = 0; t < PANEL_VECTORS; t++)
+            store(h->v[l] + t * LANES, l < w.count && t * LANES < width
+                                           ? load(batch_vector(w, l, first + t * LANES))
+                                           : splat(0));
+    block_get(r, (block){first, width, first, width}, h->diagonal[0], PANEL);
+    panel_pass(h, rows, -1, z, products);
+    for (index_t j = 0; j < width; j++) {
+        unrolled_for (int t = 0; t < PANEL_VECTORS; t++)
+            store(h->gram[j] + t * LANES, products[t]);
+        real d = h->diagonal[j][j], column = h->gram[j][j], square = fused(sign, column, d * d);
+        real beta = root(square), tau = (d + beta) / beta, inverse = 1 / (d + beta);
+        if (!likely(d > 0 && safe_square(square) && column <= STIFFNESS * STIFFNESS * (d * d))) {
+            if (!panel_column_is_zero(h, rows, j))
+                return false;
+            tau = 2, inverse = 0; /* nothing is known of this parameter: leave its row alone */
+        }
+        unrolled_for (int t = 0; t < PANEL_VECTORS; t++) {
+            vec old = load(h->diagonal[j] + t * LANES);
+            vec y = tau * madd(splat(inverse), sign * products[t], old);
+            z[t] = keep(y * inverse, span(j + 1 - t * LANES, LANES));
+            store(h->diagonal[j] + t * LANES, y - old);
+        }
+        h->diagonal[j][j] = beta;
+        h->tau[j] = sign * tau;
+        shrink[j] = inverse;
+        if (j + 1 < width)
+            panel_pass(h, rows, j, z, products);
+    }
+    h->last = root(h->gram[width - 1][width - 1]);
+    unrolled_for (int t = 0; t < PANEL_VECTORS; t++) {
+        vec factors = load(shrink + t * LANES);
+        for (index_t l = 0; l < w.count; l++)
+            store(h->v[l] + t * LANES, factors * load(h->v[l] + t * LANES));
+        for (index_t j = 0; j < width; j++)
+            store(h->gram[j] + t * LANES, shrink[j] * load(h->gram[j] + t * LANES) * factors);
+    }
+    return true;
+}
+
+/* Applies the reflectors to `vectors` strips of W from column j, and to the rows of R that `rows`
+ * points to. Inside a tile, the products v'v stand in for the changes not yet made to W. */
+INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], batch w, index_t j,
+                           int vectors)
+{
+    operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
+    for (int top = 0; top < PANEL; top += TILE_ROWS) {
+        multipliers v = multipliers_from_columns(h->v[0] + top, PANEL, w.count);
+        tile y;
+        tile_gather(&y, vectors, v, x);
+        unrolled_for (int p = 0; p < TILE_ROWS; p++) {
+            unrolled_for (int t = 0; t < vectors; t++) {
+                real *place = rows[top + p] + t * LANES;
+                vec old = load(place);
+                y.at[p][t] = h->tau[top + p] * madd(splat(sign), old, y.at[p][t]);
+                store(place, y.at[p][t] - old);
+            }
+            unrolled_for (int q = p + 1; q < TILE_ROWS; q++) {
+                vec product = splat(h->gram[top + q][top + p]);
+                unrolled_for (int t = 0; t < vectors; t++)
+                    y.at[q][t] = msub(product, y.at[p][t], y.at[q][t]);
+            }
+        }
+        tile_scatter(&y, vectors, v, x);
+    }
+}
+
+OUTLINE void panel_apply(const panel *h, real sign, real *const rows[PANEL], batch w, index_t j,
+                         index_t vectors)
+{
+    if (vectors == TILE_VECTORS)
+        panel_apply_as(h, sign, rows, w, j, TILE_VECTORS);
+    else if (vectors == 2)
+        panel_apply_as(h, sign, rows, w, j, 2);
+    else
+        panel_apply_as(h, sign, rows, w, j, 1);
+}

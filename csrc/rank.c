@@ -1,0 +1,86 @@
+/* Telling a small pivot from rounding error, free of units.
+ *
+ * A computed factor is exact for data whose column k is off by about `noise` times its norm g[k].
+ * Column j then depends on the earlier ones if changes of that size could remove its pivot, that
+ * is, if noise |g * inv(R)[:, j]| >= 1. Comparing the pivot with g[j] alone would miss a column
+ * that is a small difference of large ones. */
+
+/* Rounding errors add up like a random walk, over the sweeps and along each. */
+INLINE real noise_level(double roundings, index_t n)
+{
+    return 2 * EPSILON * (real)sqrt(roundings + (double)n);
+}
+
+/* |g * inv(R) b| for b of about unit norm. Destroys b. */
+static real weighted_solution_norm(triangle r, real *b, const real *g)
+{
+    /* The solution may be 1 / EPSILON times larger than 1 / g; this centres it in the range. */
+    for (index_t k = 0; k < r.n; k++)
+        b[k] *= HALF_DIGITS;
+    substitute(r, false, b);
+    for (index_t k = 0; k < r.n; k++)
+        b[k] *= g[k];
+    return norm(b, r.n) / HALF_DIGITS;
+}
+
+/* Makes row j zero, and folds what it said about the later columns into their triangle. */
+static void clear_row(triangle r, index_t j, real *w)
+{
+    real *row = line(r, j) + j;
+    size_t bytes = (size_t)(r.n - j - 1) * sizeof(real);
+    memcpy(w, row + 1, bytes);
+    memset(row, 0, bytes + sizeof(real));
+    if (j + 1 < r.n && vector_total(w, r.n - j - 1) != 0)
+        sweep(trailing(r, j + 1), (sweep_state){SF_GIVENS, 1, 1, r.n - j - 1}, true, w);
+}
+
+/* Examines the first `count` columns of a row layout. If none is dependent, returns how many times
+ * larger noise |g * inv(R)| could be with still none; otherwise 0. With `clear`, it makes the row
+ * of each dependent column zero, so that the rest is the factor of the other columns.
+ *
+ * One forward solve on a few probes estimates the norms of all the columns of g * inv(R), and only
+ * the suspects are computed. Scratch: PROBES + 2 vectors. */
+static double rank_margin(triangle r, index_t count, double roundings, bool clear, void *work)
+{
+    enum { PROBES = 4, DOUBT = 16 }; /* all probes fall DOUBT times short once in 200,000 */
+    index_t room = padded(r.n);
+    real *g = aligned(work), *spare = g + room, *sums = spare + room;
+    real noise = noise_level(roundings, r.n);
+    double squares = 0;
+    bool deficient = false;
+
+    column_norms(leading(r, count), g, spare);
+    /* Subnormal numbers have a fixed spacing, and a norm past LARGEST is still about that. */
+    for (index_t k = 0; k < count; k++)
+        g[k] = g[k] <= LARGEST ? larger(g[k], SMALLEST / HALF_DIGITS) : LARGEST;
+    memset(sums, 0, (size_t)(PROBES * room) * sizeof(real));
+
+    for (index_t j = 0; j < count; j++) {
+        const real *row = line(r, j);
+        real t[PROBES], estimate = noise * g[j] / row[j];
+        bool dependent = !(estimate < 1);
+        for (int p = 0; p < PROBES && !dependent; p++) {
+            t[p] = (noise * g[j] * probe(PROBES * j + p) - sums[p * room + j]) / row[j];
+            estimate = larger(estimate, magnitude(t[p]));
+        }
+        if (!dependent && !(estimate * DOUBT < 1)) {
+            memset(spare, 0, (size_t)j * sizeof(real));
+            spare[j] = 1;
+            dependent = !(noise * weighted_solution_norm(leading(r, j + 1), spare, g) < 1);
+        }
+        if (dependent) {
+            if (!clear)
+                return 0;
+            clear_row(r, j, spare);
+            deficient = true;
+            continue;
+        }
+        squares += (double)estimate * estimate;
+        for (index_t k = (j + 1) - (j + 1) % LANES; k < count; k += LANES) {
+            vec x = load_span(row + k, j + 1 - k, count - k);
+            unrolled_for (int p = 0; p < PROBES; p++)
+                store(sums + p * room + k, madd(splat(t[p]), x, load(sums + p * room + k)));
+        }
+    }
+    return deficient ? 0 : 1 / (DOUBT * sqrt(squares));
+}

@@ -1,0 +1,102 @@
+/* The working precision, and scalar arithmetic in it. */
+
+#define INLINE static inline __attribute__((always_inline))
+#define OUTLINE static __attribute__((noinline))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#if defined(__clang__)
+#define unrolled_for(...) _Pragma("unroll") for (__VA_ARGS__)
+#else
+#define unrolled_for(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
+#endif
+
+typedef sf_index index_t;
+
+/* Squares between SQUARE_MIN and SQUARE_MAX are safe: whatever underflows in a product with their
+ * root is below the rounding error of any other such root. */
+#if REAL_BYTES == 8
+typedef double real;
+typedef int64_t real_bits;
+#define MATH(name) __builtin_##name
+#define EPSILON DBL_EPSILON
+#define HALF_DIGITS 0x1p-26
+#define SMALLEST DBL_MIN
+#define LARGEST DBL_MAX
+#define SQUARE_MIN 0x1p-960
+#define SQUARE_MAX 0x1p+960
+#else
+typedef float real;
+typedef int32_t real_bits;
+#define MATH(name) __builtin_##name##f
+#define EPSILON FLT_EPSILON
+#define HALF_DIGITS 3.4526698e-4f
+#define SMALLEST FLT_MIN
+#define LARGEST FLT_MAX
+#define SQUARE_MIN 0x1p-96f
+#define SQUARE_MAX 0x1p+96f
+#endif
+
+#if VECTOR_BYTES > 16 || defined(__aarch64__)
+#define HAS_FMA 1
+#else
+#define HAS_FMA 0
+#endif
+
+/* a * b + c. Products are fused here and in `madd` alone, never by the compiler, so a rehearsal
+ * of a sweep rounds exactly as the sweep does. */
+INLINE real fused(real a, real b, real c)
+{
+    return HAS_FMA ? MATH(fma)(a, b, c) : a * b + c;
+}
+
+INLINE real root(real x)
+{
+    return MATH(sqrt)(x);
+}
+
+INLINE real magnitude(real x)
+{
+    return MATH(fabs)(x);
+}
+
+INLINE real larger(real a, real b)
+{
+    return a > b ? a : b;
+}
+
+INLINE index_t fewer(index_t a, index_t b)
+{
+    return a < b ? a : b;
+}
+
+INLINE bool safe_square(real square)
+{
+    return square >= SQUARE_MIN && square <= SQUARE_MAX;
+}
+
+/* sqrt(a^2 + b^2), with no needless overflow or underflow. */
+INLINE real length(real a, real b)
+{
+    real square = fused(a, a, b * b);
+    return likely(safe_square(square)) ? root(square) : MATH(hypot)(a, b);
+}
+
+/* The k-th of a fixed, patternless sequence with random signs and sizes from 1/2 to 3/2. A solve
+ * on such a vector reveals the large directions of an inverse. */
+INLINE real probe(index_t k)
+{
+    uint64_t bits = ((uint64_t)k + 1) * 0x9e3779b97f4a7c15u;
+    bits = (bits ^ bits >> 31) * 0xd6e8feb86659fd93u;
+    bits = (bits ^ bits >> 29) * 0x9e3779b97f4a7c15u;
+    real size = (real)0.5 + (real)(int32_t)(bits >> 40 & 0xffff) / 0x10000;
+    return bits >> 63 ? size : -size;
+}
+
+INLINE sf_status status(sf_code code, index_t row, index_t column)
+{
+    return (sf_status){code, row, column};
+}
+
+INLINE sf_status success(void)
+{
+    return status(SF_OK, 0, 0);
+}

@@ -1,0 +1,158 @@
+/* Many rows against the triangle, by the reflectors of panel.c. */
+
+INLINE real *batch_entry(batch w, index_t l, index_t j)
+{
+    return batch_vector(w, l, j - j % LANES) + j % LANES;
+}
+
+/* Applies one reflector to a padded row and to W, from the strip that holds column j. */
+static void reflect_once(real *row, batch w, index_t j, index_t n, const real *v, real tau,
+                         real sign)
+{
+    for (index_t c = j - j % LANES; c < n; c += LANES) {
+        real *x = batch_vector(w, 0, c);
+        vec sums[4] = {0}, old = load(row + c);
+        index_t l = 0;
+        for (; l + 4 <= w.count; l += 4)
+            unrolled_for (int s = 0; s < 4; s++)
+                sums[s] = madd(splat(v[l + s]), load(x + (l + s) * LANES), sums[s]);
+        for (; l < w.count; l++)
+            sums[0] = madd(splat(v[l]), load(x + l * LANES), sums[0]);
+        vec y = tau * madd(splat(sign), (sums[0] + sums[1]) + (sums[2] + sums[3]), old);
+        store(row + c, y - old);
+        for (l = 0; l < w.count; l++)
+            store(x + l * LANES, msub(splat(v[l]), y, load(x + l * LANES)));
+    }
+}
+
+/* Clears column j of W with one scaled reflector, whatever the values. Returns false if a downdate
+ * breaks down. `row` is a scratch vector, and *size becomes the norm of the column.
+ *
+ * An update first swaps the row with the largest entry into R. Otherwise that row would cancel
+ * against itself and leave its rounding error among the lighter ones, such as a vague prior. */
+static bool reflect_carefully(triangle r, batch w, index_t j, real sign, bool commit, real *row,
+                              real *size)
+{
+    real v[SF_BATCH];
+    index_t heaviest = 0;
+    for (index_t l = 0; l < w.count; l++) {
+        v[l] = *batch_entry(w, l, j);
+        if (magnitude(v[l]) > magnitude(v[heaviest]))
+            heaviest = l;
+    }
+    real rest = *size = norm(v, w.count);
+    if (rest == 0 && pivot(r, j) >= 0)
+        return true;
+
+    store(row + j - j % LANES, splat(0));
+    store(row + padded(r.n) - LANES, splat(0));
+    for (index_t c = j; c < r.n; c++)
+        row[c] = *entry(r, j, c);
+    if (sign > 0 && magnitude(v[heaviest]) > magnitude(row[j])) {
+        for (index_t c = j; c < r.n; c++)
+            swap(row + c, batch_entry(w, heaviest, c));
+        v[heaviest] = *batch_entry(w, heaviest, j);
+        rest = norm(v, w.count);
+    }
+    if (row[j] < 0)
+        for (index_t c = j; c < r.n; c++)
+            row[c] = -row[c];
+
+    real d = row[j];
+    for (index_t l = 0; l < w.count; l++)
+        v[l] /= d;
+    real ratio = d >= SMALLEST ? rest / d : norm(v, w.count);
+    real growth = root(sign > 0 ? fused(ratio, ratio, 1) : (1 - ratio) * (1 + ratio));
+    if (!(growth > 0))
+        return false;
+    for (index_t l = 0; l < w.count; l++)
+        v[l] /= 1 + growth;
+    reflect_once(row, w, j, r.n, v, (1 + growth) / growth, sign);
+    row[j] = d * growth;
+    for (index_t l = 0; l < w.count; l++)
+        *batch_entry(w, l, j) = 0;
+    for (index_t c = j; commit && c < r.n; c++)
+        *entry(r, j, c) = row[c];
+    return true;
+}
+
+/* Applies a panel to all the columns to its right. */
+static void reflect_panel(const panel *h, triangle r, batch w, index_t first, real sign,
+                          bool commit)
+{
+    ALIGNED real buffer[PANEL * TILE_WIDTH];
+    for (index_t j = first + PANEL; j < r.n;) {
+        /* Two tiles of two vectors run faster than one of three and one of one. */
+        index_t left = (r.n - j + LANES - 1) / LANES;
+        index_t vectors = left == 4 ? 2 : fewer(left, TILE_VECTORS), width = vectors * LANES;
+        block b = {first, PANEL, j, fewer(width, r.n - j)};
+        bool direct = commit && r.by_rows && b.columns == width;
+        real *rows[PANEL];
+        unrolled_for (int p = 0; p < PANEL; p++) {
+            rows[p] = direct ? line(r, first + p) + j : buffer + p * width;
+            if (direct)
+                for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
+                    __builtin_prefetch(rows[p] + TILE_WIDTH + c, 1);
+        }
+        if (!direct)
+            block_get(r, b, buffer, width);
+        panel_apply(h, sign, rows, w, j, vectors);
+        if (commit && !direct)
+            block_put(r, b, buffer, width);
+        j += width;
+    }
+}
+
+static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width)
+{
+    const real *x = batch_vector(w, 0, first);
+    if (likely(x[0] != 0) || vector_total(x, padded(width) * w.count) != 0)
+        return false;
+    for (index_t j = first; j < first + width; j++)
+        if (pivot(r, j) < 0)
+            return false;
+    return true;
+}
+
+static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, real *row)
+{
+    sweep_result result = {-1, 0};
+    panel h;
+    for (index_t first = 0; first < r.n; first += PANEL) {
+        index_t width = fewer(PANEL, r.n - first);
+        if (nothing_to_reflect(r, w, first, width)) {
+            result.last = 0;
+        } else if (panel_build(&h, r, w, first, width, sign)) {
+            if (commit)
+                block_put(r, (block){first, width, first, width}, h.diagonal[0], PANEL);
+            reflect_panel(&h, r, w, first, sign, commit);
+            result.last = h.last;
+        } else {
+            for (index_t j = first; j < first + width; j++)
+                if (!reflect_carefully(r, w, j, sign, commit, row, &result.last))
+                    return (sweep_result){j, 0};
+        }
+    }
+    return result;
+}
+
+/* R'R <- R'R + sign W'W, in equal batches of at most SF_BATCH rows. A downdate that breaks down
+ * leaves R half done. As in `sweep`, one batch can be rehearsed without `commit`. Scratch: one
+ * vector for each row of a batch, and one more. */
+static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, real *work)
+{
+    sweep_result result = {-1, 0};
+    index_t batches = (rows.count + SF_BATCH - 1) / SF_BATCH;
+    for (index_t done = 0; batches > 0 && result.breakdown < 0; batches--) {
+        batch w = {work + padded(r.n), (rows.count - done) / batches};
+        for (index_t l = 0; l < w.count; l++) {
+            row_fetch(rows, done + l, r.n, work);
+            for (index_t j = 0; j < r.n; j += LANES)
+                store(batch_vector(w, l, j), load(work + j));
+        }
+        sweep_result part = reflect_batch(r, w, sign, commit, work);
+        result = (sweep_result){part.breakdown, length(result.last, part.last)};
+        done += w.count;
+    }
+    return result;
+}

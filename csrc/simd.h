@@ -1,0 +1,198 @@
+/* Vectors of LANES numbers. Everything that differs between instruction sets is in this file,
+ * but for the tile shape in tile.h. */
+
+#define LANES (VECTOR_BYTES / REAL_BYTES)
+
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef real_bits lanes __attribute__((vector_size(VECTOR_BYTES)));
+typedef real stored_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
+
+#define ALIGNED _Alignas(64)
+
+#if VECTOR_BYTES == 64 && REAL_BYTES == 8
+#define X86(name) _mm512_##name##_pd
+#elif VECTOR_BYTES == 64
+#define X86(name) _mm512_##name##_ps
+#elif VECTOR_BYTES == 32 && REAL_BYTES == 8
+#define X86(name) _mm256_##name##_pd
+#elif VECTOR_BYTES == 32
+#define X86(name) _mm256_##name##_ps
+#endif
+
+/* f(0, s), f(1, s), ... for every lane. */
+#define EACH_2(f, s, k) f(k, s), f(k + 1, s)
+#define EACH_4(f, s, k) EACH_2(f, s, k), EACH_2(f, s, k + 2)
+#define EACH_8(f, s, k) EACH_4(f, s, k), EACH_4(f, s, k + 4)
+#if LANES == 2
+#define EACH_LANE(f, s) EACH_2(f, s, 0)
+#elif LANES == 4
+#define EACH_LANE(f, s) EACH_4(f, s, 0)
+#elif LANES == 8
+#define EACH_LANE(f, s) EACH_8(f, s, 0)
+#else
+#define EACH_LANE(f, s) EACH_8(f, s, 0), EACH_8(f, s, 8)
+#endif
+
+#if defined(__clang__)
+#define SHUFFLE(a, b, f, s) __builtin_shufflevector(a, b, EACH_LANE(f, s))
+#else
+#define SHUFFLE(a, b, f, s) __builtin_shuffle(a, b, (lanes){EACH_LANE(f, s)})
+#endif
+
+INLINE vec load(const real *p)
+{
+    return *(const stored_vec *)p;
+}
+
+INLINE void store(real *p, vec v)
+{
+    *(stored_vec *)p = v;
+}
+
+INLINE vec splat(real x)
+{
+    return x - (vec){0};
+}
+
+/* a * b + c */
+INLINE vec madd(vec a, vec b, vec c)
+{
+#if defined(X86)
+    return X86(fmadd)(a, b, c);
+#elif HAS_FMA
+    unrolled_for (int k = 0; k < LANES; k++)
+        c[k] = fused(a[k], b[k], c[k]);
+    return c;
+#else
+    return a * b + c;
+#endif
+}
+
+/* c - a * b */
+INLINE vec msub(vec a, vec b, vec c)
+{
+#if defined(X86)
+    return X86(fnmadd)(a, b, c);
+#else
+    return HAS_FMA ? madd(-a, b, c) : c - a * b;
+#endif
+}
+
+INLINE vec magnitudes(vec v)
+{
+    return (vec)((lanes)v & ~(lanes)splat((real)-0.0));
+}
+
+INLINE vec maxima(vec a, vec b)
+{
+    lanes first = (lanes)(a > b);
+    return (vec)((first & (lanes)a) | (~first & (lanes)b));
+}
+
+/* All ones in the lanes k with from <= k < to. The bounds may lie outside the vector. */
+INLINE lanes span(index_t from, index_t to)
+{
+#define LANE_NUMBER(k, s) k
+    lanes number = {EACH_LANE(LANE_NUMBER, 0)};
+    return (number >= (real_bits)from) & (number < (real_bits)to);
+}
+
+INLINE vec keep(vec v, lanes mask)
+{
+    return (vec)((lanes)v & mask);
+}
+
+#if VECTOR_BYTES == 64
+INLINE unsigned lanes_below(index_t k)
+{
+    return k <= 0 ? 0 : (1u << fewer(k, LANES)) - 1;
+}
+#endif
+
+/* Like load and store, but they touch only the memory of the span. Other lanes read as zero. */
+INLINE vec load_span(const real *p, index_t from, index_t to)
+{
+#if VECTOR_BYTES == 64
+    return X86(maskz_loadu)(lanes_below(to) & ~lanes_below(from), p);
+#else
+    if (from <= 0 && to >= LANES)
+        return load(p);
+#if VECTOR_BYTES == 32
+    return X86(maskload)(p, (__m256i)span(from, to));
+#else
+    vec v = {0};
+    unrolled_for (int k = 0; k < LANES; k++)
+        if (from <= k && k < to)
+            v[k] = p[k];
+    return v;
+#endif
+#endif
+}
+
+INLINE void store_span(real *p, index_t from, index_t to, vec v)
+{
+#if VECTOR_BYTES == 64
+    X86(mask_storeu)(p, lanes_below(to) & ~lanes_below(from), v);
+#else
+    if (from <= 0 && to >= LANES) {
+        store(p, v);
+        return;
+    }
+#if VECTOR_BYTES == 32
+    X86(maskstore)(p, (__m256i)span(from, to), v);
+#else
+    unrolled_for (int k = 0; k < LANES; k++)
+        if (from <= k && k < to)
+            p[k] = v[k];
+#endif
+#endif
+}
+
+INLINE real lane_sum(vec v)
+{
+#define PARTNER(k, s) ((k) ^ (s)) % LANES
+    if (LANES > 8)
+        v += SHUFFLE(v, v, PARTNER, 8);
+    if (LANES > 4)
+        v += SHUFFLE(v, v, PARTNER, 4);
+    if (LANES > 2)
+        v += SHUFFLE(v, v, PARTNER, 2);
+    return v[0] + v[1];
+}
+
+/* One stage of a transposition: swap the off-diagonal s x s blocks of every 2s x 2s block. */
+#define UPPER_LANE(k, s) ((k) & (s) ? (k) - (s) + LANES : (k))
+#define LOWER_LANE(k, s) ((k) & (s) ? (k) + LANES : (k) + (s))
+#define SWAP_BLOCKS(v, s)                                                                          \
+    unrolled_for (int k = 0; k < LANES; k++)                                                       \
+        if (!(k & s)) {                                                                            \
+            vec upper = v[k], lower = v[k + s];                                                    \
+            v[k] = SHUFFLE(upper, lower, UPPER_LANE, s);                                           \
+            v[k + s] = SHUFFLE(upper, lower, LOWER_LANE, s);                                       \
+        }
+
+INLINE void transpose_square(vec v[LANES])
+{
+    SWAP_BLOCKS(v, 1);
+#if LANES > 2
+    SWAP_BLOCKS(v, 2);
+#endif
+#if LANES > 4
+    SWAP_BLOCKS(v, 4);
+#endif
+#if LANES > 8
+    SWAP_BLOCKS(v, 8);
+#endif
+}
+
+/* The first cache-line boundary in scratch; the sizes in kernels.h allow for it. */
+INLINE real *aligned(void *work)
+{
+    return (real *)((char *)work + (-(uintptr_t)work & 63));
+}
+
+/* The room that a scratch vector of n numbers takes. */
+INLINE index_t padded(index_t n)
+{
+    return sf_round_up(n, LANES);
+}

@@ -1,0 +1,76 @@
+/* Solving with a triangle, and inverting it. */
+
+/* B <- inv(R) B or inv(R') B, for a contiguous B of `count` columns. Scratch: one strip, or
+ * one vector for one column. */
+static sf_status solve(triangle r, bool transpose, void *columns, index_t count, void *work)
+{
+    real *b = columns, *x = aligned(work);
+    index_t zero = first_zero_pivot(r);
+    if (zero < r.n)
+        return status(SF_SINGULAR, zero, zero);
+    for (index_t first = 0, width; first < count; first += width) {
+        /* A strip costs about as much as this many single vectors. */
+        enum { FEW = TILE_WIDTH / 4 > 1 ? TILE_WIDTH / 4 : 1 };
+        width = count - first <= FEW ? 1 : fewer(TILE_WIDTH, count - first);
+        if (width == 1) {
+            for (index_t i = 0; i < r.n; i++)
+                x[i] = b[i * count + first];
+            substitute(r, transpose, x);
+            for (index_t i = 0; i < r.n; i++)
+                b[i * count + first] = x[i];
+            continue;
+        }
+        for (index_t i = 0; i < r.n; i++)
+            for (index_t c = 0; c < TILE_WIDTH; c += LANES)
+                store(x + i * TILE_WIDTH + c, load_span(b + i * count + first + c, 0, width - c));
+        strip_substitute(r, transpose, x);
+        for (index_t i = 0; i < r.n; i++)
+            for (index_t c = 0; c < width; c += LANES)
+                store_span(b + i * count + first + c, 0, width - c, load(x + i * TILE_WIDTH + c));
+    }
+    return all_finite(b, r.n * count) ? success() : status(SF_OVERFLOW, 0, 0);
+}
+
+/* x <- inv(R) z for the triangle [R z; 0 e]. */
+static sf_status estimate(triangle r, void *x)
+{
+    index_t n = r.n - 1;
+    column_get(r, n, n, x);
+    substitute(leading(r, n), false, x);
+    return all_finite(x, n) ? success() : status(SF_OVERFLOW, 0, 0);
+}
+
+/* Columns of the inverse need only the columns of R up to their own, so strips taken from the
+ * right can overwrite R. Without `commit` it only finds out whether they are all finite. */
+static bool invert_strips(triangle r, bool commit, real *x)
+{
+    for (index_t end = r.n; end > 0; end -= TILE_WIDTH) {
+        index_t width = fewer(TILE_WIDTH, end), first = end - width;
+        strip_clear(x, end);
+        for (index_t c = 0; c < width; c++)
+            x[(first + c) * TILE_WIDTH + c] = 1;
+        strip_substitute(leading(r, end), false, x);
+        if (commit)
+            block_put(r, (block){0, end, first, width}, x, TILE_WIDTH);
+        else if (!all_finite(x, end * TILE_WIDTH))
+            return false;
+    }
+    return true;
+}
+
+/* R <- inv(R), or R is unchanged. Scratch: one strip. */
+static sf_status invert(triangle r, void *work)
+{
+    real *x = aligned(work);
+    index_t zero = first_zero_pivot(r);
+    if (zero < r.n)
+        return status(SF_SINGULAR, zero, zero);
+    /* If a hugely magnified mixture of the inverse's columns is finite, so is each of them. */
+    for (index_t i = 0; i < r.n; i++)
+        x[i] = probe(i) * root(LARGEST);
+    substitute(r, false, x);
+    if (!all_finite(x, r.n) && !invert_strips(r, false, x))
+        return status(SF_OVERFLOW, 0, 0);
+    invert_strips(r, true, x);
+    return success();
+}

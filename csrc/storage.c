@@ -1,0 +1,107 @@
+/* Moving and scaling whole triangles. */
+
+/* The side of the squares in which a transposition keeps to the cache. */
+enum { PATCH = 32 };
+
+static void copy(triangle to, triangle from)
+{
+    if (to.by_rows == from.by_rows) {
+        for (index_t i = 0; i < to.n; i++) {
+            index_t start = line_start(to, i);
+            memcpy(line(to, i) + start, line(from, i) + start,
+                   (size_t)(line_end(to, i) - start) * sizeof(real));
+        }
+        return;
+    }
+    ALIGNED real buffer[PATCH * PATCH];
+    for (index_t i = 0; i < to.n; i += PATCH)
+        for (index_t j = i; j < to.n; j += PATCH) {
+            block b = {i, fewer(PATCH, to.n - i), j, fewer(PATCH, to.n - j)};
+            block_get(from, b, buffer, PATCH);
+            block_put(to, b, buffer, PATCH);
+        }
+}
+
+/* R <- factor R. A subnormal number with few digits left becomes zero: under repeated scaling it
+ * would round back to itself for ever, and slow every later sweep. */
+static void scale(triangle r, double factor)
+{
+    for (; factor < SQUARE_MIN; factor /= SQUARE_MIN)
+        scale(r, SQUARE_MIN);
+    for (index_t i = 0; i < r.n; i++) {
+        real *x = line(r, i);
+        for (index_t k = line_start(r, i), end = line_end(r, i); k < end; k += LANES) {
+            vec v = (real)factor * load_span(x + k, 0, end - k);
+            store_span(x + k, 0, end - k, keep(v, (lanes)(magnitudes(v) > SMALLEST * HALF_DIGITS)));
+        }
+    }
+}
+
+/* Negates the rows with a negative pivot, which leaves R'R as it is. */
+static void make_pivots_positive(triangle r)
+{
+    for (index_t i = 0; i < r.n; i++)
+        if (pivot(r, i) < 0)
+            for (index_t j = i; j < r.n; j++)
+                *entry(r, i, j) = 0 - *entry(r, i, j);
+}
+
+INLINE void swap(real *a, real *b)
+{
+    real old = *a;
+    *a = *b;
+    *b = old;
+}
+
+static void reverse(real *x, index_t count)
+{
+    for (index_t k = 0; k < count / 2; k++)
+        swap(x + k, x + count - 1 - k);
+}
+
+/* Mirrors a triangle in its anti-diagonal: R[i, j] <-> R[last - j, last - i]. */
+static void mirror(triangle r)
+{
+    index_t last = r.n - 1;
+    for (index_t top = 0; 2 * top < last; top += PATCH)
+        for (index_t left = top; left < last - top; left += PATCH)
+            for (index_t i = top; i < top + PATCH; i++)
+                for (index_t j = left > i ? left : i; j < fewer(left + PATCH, last - i); j++)
+                    swap(line(r, i) + j, line(r, last - j) + last - i);
+}
+
+/* Changes a packed triangle to the other layout, with no scratch: a column-packed vector read
+ * backwards is the row-packed mirror image. */
+static void relayout(void *packed, index_t n, bool to_rows)
+{
+    if (to_rows)
+        reverse(packed, n * (n + 1) / 2);
+    mirror(sf_packed(packed, n, true));
+    if (!to_rows)
+        reverse(packed, n * (n + 1) / 2);
+}
+
+/* to <- the upper triangle of (A + A') / 2, for a contiguous A and a row layout. Fails where A is
+ * not finite, or where A[i, j] and A[j, i] differ by more than tolerance sqrt(A[i, i] A[j, j]).
+ * Scratch: one vector. */
+static sf_status symmetrize(triangle to, const void *dense, double tolerance, void *work)
+{
+    const real *a = dense;
+    real *roots = work;
+    index_t n = to.n;
+    for (index_t i = 0; i < n; i++)
+        if (!((roots[i] = root(magnitude(a[i * n + i]))) <= LARGEST))
+            return status(SF_NOT_FINITE, i, i);
+    for (index_t top = 0; top < n; top += PATCH)
+        for (index_t left = top; left < n; left += PATCH)
+            for (index_t i = top; i < fewer(top + PATCH, n); i++) {
+                real *row = line(to, i), allowed = (real)tolerance * roots[i];
+                for (index_t j = left > i ? left : i; j < fewer(left + PATCH, n); j++) {
+                    real upper = a[i * n + j], gap = a[j * n + i] - upper;
+                    if (!likely(magnitude(gap) <= allowed * roots[j]))
+                        return status(all_finite(a, n * n) ? SF_ASYMMETRIC : SF_NOT_FINITE, i, j);
+                    row[j] = upper + gap / 2;
+                }
+            }
+    return success();
+}
