@@ -1,0 +1,144 @@
+"""Station positions from a day of VLBI delays, by sequential least squares.
+
+    python examples/network.py               # a simulated day, with known truth
+    python examples/network.py delays.csv    # real delays; docs/network.md has the columns
+
+Two radio telescopes record the same quasar, and the difference in arrival time is measured. Less
+a model, and in metres, that delay is
+
+    -k . (shift2 - shift1) + (clock2 - clock1) + wet2 zenith2 - wet1 zenith1 + noise
+
+where k points to the quasar. The delays stream into a filter an hour at a time; then those that
+fit badly are taken back out, with no need to process the others again.
+"""
+
+import argparse
+import sys
+import time
+
+import numpy as np
+from vlbi import WANDER, Delays, read_delays, simulate
+
+import sqrtfilt as sf
+
+OUTLIER_SIGMAS = 4
+
+
+class Model:
+    """The parameters of a network, and how the delays depend on them.
+
+    Each station has a zenith delay. All but the reference also have a shift and a clock. Zenith
+    delays and clocks are linear between hourly knots, and a clock has a drift and a curvature too.
+    """
+
+    def __init__(self, delays: Delays, reference: str) -> None:
+        self.stations = delays.stations
+        self.free = [station for station in self.stations if station != reference]
+        self.knots = np.arange(np.floor(delays.hour.min()), np.floor(delays.hour.max()) + 2)
+        self.splines = [f"{station} clock" for station in self.free]
+        self.splines += [f"{station} zenith" for station in self.stations]
+        terms = ("x", "y", "z", "drift", "curvature")
+        # A row costs little before its first non-zero entry, so the knots come first, in order.
+        self.names = [f"{spline} {knot:g}" for knot in self.knots for spline in self.splines]
+        self.names += [f"{station} {term}" for station in self.free for term in terms]
+        self.column = {name: i for i, name in enumerate(self.names)}
+
+    def design(self, delays: Delays) -> np.ndarray:
+        """H, with one row for each delay."""
+        H = np.zeros((len(delays), len(self.names)))
+        elapsed = delays.hour - self.knots[0]
+        interval, fraction = elapsed.astype(int), elapsed % 1
+        tau = 2 * elapsed / (len(self.knots) - 1) - 1
+
+        def add_spline(spline: str, rows: np.ndarray, partial: np.ndarray | int) -> None:
+            left = self.splines.index(spline) + interval[rows] * len(self.splines)
+            H[rows, left] = partial * (1 - fraction[rows])
+            H[rows, left + len(self.splines)] = partial * fraction[rows]
+
+        for end, sign in enumerate((-1, 1)):
+            for station in self.stations:
+                rows = np.flatnonzero(delays.ends[:, end] == station)
+                add_spline(f"{station} zenith", rows, sign * delays.wet[rows, end])
+                if station in self.free:
+                    add_spline(f"{station} clock", rows, sign)
+                    first = self.column[f"{station} x"]
+                    partials = np.column_stack([-delays.k[rows], tau[rows], tau[rows] ** 2])
+                    H[rows, first : first + 5] = sign * partials
+        return H
+
+    def steps(self) -> np.ndarray:
+        """Rows for the differences between neighbouring knots, which are observed to be zero."""
+        shape = (len(self.knots) - 1) * len(self.splines), len(self.names)
+        return np.eye(*shape, k=len(self.splines)) - np.eye(*shape)
+
+    def shift(self, station: str) -> list[int]:
+        return [self.column[f"{station} {axis}"] for axis in "xyz"]
+
+
+class Solution:
+    """The fit to all the delays, and then to all but the outliers."""
+
+    def __init__(self, model: Model, delays: Delays) -> None:
+        H, y, variance = model.design(delays), delays.residual, delays.sigma**2
+        steps = model.steps()
+        start = time.perf_counter()
+
+        self.filter = f = sf.SRIFilter.empty(len(model.names), names=model.names)
+        f.update(steps, np.zeros(len(steps)), WANDER**2)
+        for knot in model.knots:
+            now = np.floor(delays.hour) == knot
+            f.update(H[now], y[now], variance[now])
+        self.first_chi2 = f.chi2
+
+        self.outliers = np.abs(y - H @ f.x) > OUTLIER_SIGMAS * delays.sigma
+        f.downdate(H[self.outliers], y[self.outliers], variance[self.outliers])
+        self.x, self.std = f.x, f.std
+        self.seconds = time.perf_counter() - start
+
+        kept = ~self.outliers & ~np.isnan(y)
+        self.rms = np.sqrt(np.average((y - H @ self.x)[kept] ** 2, weights=1 / variance[kept]))
+
+
+def report(model: Model, delays: Delays, fit: Solution, truth: dict[str, np.ndarray]) -> None:
+    def millimetres(values: np.ndarray, width: int) -> str:
+        return "".join(f"{1000 * value:{width}.2f}" for value in values)
+
+    f = fit.filter
+    missing = np.isnan(delays.residual).sum()
+    print(f"{len(delays) - missing} delays, {len(model.stations)} stations, {f.n} parameters")
+    if missing:
+        print(f"{missing} more have no residual_m, and are skipped")
+    print(f"chi2 {fit.first_chi2:.5f} with all the delays")
+    print(f"chi2 {f.chi2:.5f} without the {fit.outliers.sum()} beyond {OUTLIER_SIGMAS} sigma")
+    print(f"{f.nobs - f.n} degrees of freedom, weighted RMS {1000 * fit.rms:.2f} mm")
+    print(f"log det P {f.logdet:.5f}\n")
+    print(f"{'station':10}{'shift x, y, z (mm)':>27}{'std (mm)':>21}", end="")
+    print(f"{'true shift (mm)':>27}" if truth else "")
+    for station in model.free:
+        which = model.shift(station)
+        line = f"{station:10}{millimetres(fit.x[which], 9)}{millimetres(fit.std[which], 7)}"
+        print(line + (millimetres(truth[station], 9) if truth else ""))
+    print(f"\nsolved in {1000 * fit.seconds:.0f} ms with the {sf.build_info()['isa']} kernels")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("file", nargs="?", help="a CSV file of delays; by default, simulate")
+    parser.add_argument("--reference", help="the station held fixed; by default WETTZELL, if there")
+    arguments = parser.parse_args()
+    try:
+        delays, truth = simulate() if arguments.file is None else (read_delays(arguments.file), {})
+        stations = delays.stations
+        reference = arguments.reference or ("WETTZELL" if "WETTZELL" in stations else stations[0])
+        if reference not in stations:
+            raise ValueError(f"there is no station {reference}, only {', '.join(stations)}")
+        model = Model(delays, reference)
+        fit = Solution(model, delays)
+    except (OSError, ValueError, MemoryError, np.linalg.LinAlgError) as error:
+        sys.exit(f"error: {error}")
+    print(f"{arguments.file or 'A simulated day'}, with {reference} held fixed")
+    report(model, delays, fit, {name: shift - truth[reference] for name, shift in truth.items()})
+
+
+if __name__ == "__main__":
+    main()

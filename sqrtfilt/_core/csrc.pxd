@@ -1,0 +1,80 @@
+# The C layer, as csrc/kernels.h declares and describes it.
+from libc.stdint cimport int64_t
+
+
+cdef extern from "kernels.h" nogil:
+    ctypedef int64_t sf_index
+
+    ctypedef struct sf_triangle:
+        void *data
+        sf_index n, stride, growth
+        bint by_rows
+
+    ctypedef struct sf_rows:
+        const void *data
+        sf_index count, row_step, column_step
+        const void *rhs
+        const double *scale
+
+    ctypedef enum sf_method:
+        SF_AUTO, SF_GIVENS, SF_HOUSEHOLDER, SF_AGEE_TURNER, SF_CHOLESKY, SF_HYPERBOLIC
+        SF_ORTHOGONAL
+
+    ctypedef enum sf_code:
+        SF_OK, SF_INDEFINITE, SF_INACCURATE, SF_SINGULAR, SF_OVERFLOW, SF_ASYMMETRIC, SF_NOT_FINITE
+
+    ctypedef struct sf_status:
+        sf_code code
+        sf_index row, column
+
+    ctypedef struct sf_history:
+        void *peak
+        double roundings
+        bint accept_loss
+
+    ctypedef struct sf_volume:
+        double log
+        sf_index zeros
+
+    ctypedef struct sf_kernels:
+        sf_index bytes
+        double epsilon, safe_total
+
+        double total(sf_triangle r)
+        double rows_total(sf_rows rows, sf_index n)
+        bint is_diagonal(sf_triangle r)
+        sf_volume volume(sf_triangle r)
+
+        void copy(sf_triangle to, sf_triangle source)
+        void scale(sf_triangle r, double factor)
+        void make_pivots_positive(sf_triangle r)
+        void relayout(void *packed, sf_index n, bint to_rows)
+        sf_status symmetrize(sf_triangle to, const void *dense, double tolerance, void *work)
+
+        sf_status cholesky(sf_triangle a, void *work)
+        double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
+        sf_status downdate(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
+                           double *residual, void *work, void *backup)
+
+        sf_status solve(sf_triangle r, bint transpose, void *b, sf_index count, void *work)
+        sf_status estimate(sf_triangle r, void *x)
+        sf_status invert(sf_triangle r, void *work)
+        sf_status deviations(sf_triangle r, void *out, void *work)
+        sf_status covariance(sf_triangle r, const sf_index *which, sf_index count, void *out,
+                             void *space)
+
+        double rank_margin(sf_triangle r, sf_index count, double roundings, bint clear, void *work)
+
+    sf_index sf_work_size(sf_index n, sf_index rows)
+    sf_index sf_strip_size(sf_index n)
+    sf_index sf_backup_size(sf_index n)
+    sf_index sf_covariance_size(sf_index n, sf_index count)
+    sf_triangle sf_packed(void *data, sf_index n, bint by_rows)
+    sf_triangle sf_dense(void *data, sf_index n, sf_index stride, bint by_rows)
+
+    ctypedef enum sf_isa:
+        SF_BASELINE
+
+    bint sf_isa_available(sf_isa isa)
+    const sf_kernels *sf_kernel_set(sf_isa isa, bint single)
+    const char *sf_compiler()

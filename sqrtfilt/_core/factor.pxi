@@ -1,0 +1,184 @@
+# A row-packed triangle that belongs to an object, with what is known of its past.
+
+cdef class Factor:
+    """R, or [R z; 0 e]. It takes `packed` for its own.
+
+    `peak` and `roundings` are the history that tells information from rounding error.
+    """
+
+    cdef readonly cnp.ndarray packed
+    cdef readonly cnp.ndarray peak
+    cdef readonly double roundings
+    cdef readonly sf_index n          # parameters
+    cdef readonly object names
+    cdef const sf_kernels *k
+    cdef sf_triangle whole
+    cdef double bound                 # on the column norms
+    cdef double ceiling               # see has_full_rank
+    cdef bint busy
+
+    def __init__(self, packed, peak=None, double roundings=0):
+        self.k = open_packed(packed, "packed", True, True, &self.whole)
+        self.bound = checked_total(self.k, self.whole, packed, "packed")
+        self.k.make_pivots_positive(self.whole)
+        self.packed = packed
+        self.n = self.whole.n
+        self.peak = np.zeros(self.n, packed.dtype)
+        if peak is not None:
+            self.peak[:] = peak
+        self.roundings = roundings
+        self.ceiling = -INFINITY
+
+    cdef inline sf_triangle leading(self) noexcept:
+        cdef sf_triangle r = self.whole
+        r.n = self.n
+        return r
+
+    cdef inline int enter(self, Arena *arena) except -1:
+        """Begin a call that uses the triangle. Kernels run without the GIL, so calls can meet."""
+        if self.busy:
+            raise RuntimeError(
+                "this object is in use by another thread; guard it with a lock, or give each "
+                "thread its own copy"
+            )
+        self.busy = True
+        arena_open(arena)
+        return 0
+
+    cdef inline void leave(self, Arena *arena) noexcept:
+        arena_close(arena)
+        self.busy = False
+
+    cdef inline int apply(self, Change *change, Arena *arena) except -1:
+        if not self.bound + change.total < self.k.safe_total:
+            self.bound = self.k.total(self.whole)
+        change.history = sf_history(cnp.PyArray_DATA(self.peak), self.roundings, False)
+        modify(self.k, self.whole, self.bound, change, arena, self.names)
+        self.bound += change.total
+        # Reflectors round the triangle once for many rows.
+        if change.method == SF_HOUSEHOLDER or (change.method == SF_AUTO and not change.downdate):
+            self.roundings += (change.rows.count + 31) // 32
+        else:
+            self.roundings += change.rows.count
+        return 0
+
+    def modify(self, rows, weights, bint downdate, method):
+        cdef Change change
+        cdef Arena arena
+        begin_change(&change, downdate, method)
+        self.enter(&arena)
+        try:
+            rows = read_rows(&change, self.k, self.n, rows, weights, self.packed, &arena)
+            self.apply(&change, &arena)
+            if downdate:
+                self.ceiling = -INFINITY
+        finally:
+            self.leave(&arena)
+
+    cdef double margin(self, sf_triangle r, bint clear, Arena *arena) except -1:
+        cdef void *scratch = take(arena, self.k, sf_work_size(r.n, 5))
+        cdef PyThreadState *thread = release_gil(r.n, 4)
+        cdef double margin = self.k.rank_margin(r, self.n, self.roundings, clear, scratch)
+        retake_gil(thread)
+        return margin
+
+    cdef bint has_full_rank(self, Arena *arena) except -1:
+        """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
+        more than it enlarges det R, and makes no variance larger."""
+        cdef sf_volume volume = self.k.volume(self.leading())
+        if volume.zeros > 0:
+            return False
+        cdef double level = volume.log + log(self.roundings + self.whole.n) / 2, margin
+        if level > self.ceiling:
+            margin = self.margin(self.whole, False, arena)
+            if margin == 0:
+                return False
+            self.ceiling = level + log(margin)
+        return True
+
+    cdef sf_triangle cleared(self, Arena *arena) except *:
+        """A copy in scratch, with a zero row for each dependent column."""
+        cdef sf_index order = self.whole.n
+        cdef sf_triangle r = sf_packed(take(arena, self.k, sf_backup_size(order)), order, True)
+        copy_triangle(self.k, r, self.whole)
+        self.margin(r, True, arena)
+        return r
+
+    cdef inline double pivot(self, sf_triangle r, sf_index i) noexcept:
+        return number_at(self.k, r.data, i * r.n - i * (i - 1) // 2)
+
+    cdef list dependents(self, Arena *arena):
+        if self.has_full_rank(arena):
+            return []
+        cdef sf_triangle r = self.cleared(arena)
+        return [_errors.parameter(i, self.names) for i in range(self.n) if self.pivot(r, i) == 0]
+
+    cdef int require_full_rank(self, Arena *arena) except -1:
+        if not self.has_full_rank(arena):
+            raise _errors.undetermined(self.dependents(arena))
+        return 0
+
+    def undetermined(self):
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            return self.dependents(&arena)
+        finally:
+            self.leave(&arena)
+
+    def logdet(self):
+        """log det R'R"""
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            if not self.has_full_rank(&arena):
+                return -INFINITY
+            return 2 * self.k.volume(self.leading()).log
+        finally:
+            self.leave(&arena)
+
+    def solve(self, b):
+        """inv(R'R) b"""
+        cdef Arena arena
+        cdef cnp.ndarray x = copy_columns(b, self.k, self.n)
+        self.enter(&arena)
+        try:
+            self.require_full_rank(&arena)
+            scratch = strip_work(None, self.k, self.n, column_count(x), self.packed, &arena)
+            solve_in_place(self.k, self.leading(), True, x, scratch)
+            solve_in_place(self.k, self.leading(), False, x, scratch)
+        finally:
+            self.leave(&arena)
+        return x
+
+    def covariance(self, cnp.ndarray which):
+        """inv(R'R)[which][:, which], for a contiguous int64 array of valid indices."""
+        cdef Arena arena
+        cdef sf_index count = len(which)
+        cdef cnp.ndarray out
+        self.enter(&arena)
+        try:
+            self.require_full_rank(&arena)
+            out = _arrays.zero_square(count, dtype_of(self.k))
+            space = take(&arena, self.k, sf_covariance_size(self.n, count))
+            thread = release_gil(self.n, count)
+            status = self.k.covariance(self.leading(), <sf_index *>cnp.PyArray_DATA(which), count,
+                                       cnp.PyArray_DATA(out), space)
+            retake_gil(thread)
+        finally:
+            self.leave(&arena)
+        check(status, self.k, "the inverse or covariance")
+        return out
+
+    def state(self):
+        """The constructor's arguments for a copy, all from one moment."""
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            _limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
+            return self.fields()
+        finally:
+            self.leave(&arena)
+
+    cdef dict fields(self):
+        return {"packed": self.packed.copy(), "peak": self.peak.copy(), "roundings": self.roundings}

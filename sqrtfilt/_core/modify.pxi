@@ -1,0 +1,139 @@
+# The one way in which rows enter or leave a triangle, whoever owns it.
+
+cdef dict UPDATE_METHODS = {
+    "auto": SF_AUTO,
+    "givens": SF_GIVENS,
+    "householder": SF_HOUSEHOLDER,
+    "agee-turner": SF_AGEE_TURNER,
+    "cholesky": SF_CHOLESKY,
+}
+cdef dict DOWNDATE_METHODS = {
+    "auto": SF_AUTO,
+    "hyperbolic": SF_HYPERBOLIC,
+    "orthogonal": SF_ORTHOGONAL,
+    "householder": SF_HOUSEHOLDER,
+    "agee-turner": SF_AGEE_TURNER,
+    "cholesky": SF_CHOLESKY,
+}
+cdef str AUTO = "auto"
+
+
+cdef struct Change:
+    sf_rows rows
+    double total       # of the rows
+    bint downdate
+    sf_method method
+    sf_history history
+    void *work         # the caller's scratch, or NULL
+    double residual    # the result, where the rows have a right-hand side
+
+
+cdef inline int begin_change(Change *change, bint downdate, method) except -1:
+    change.downdate = downdate
+    change.method = SF_AUTO
+    change.history = sf_history(NULL, 0, False)
+    change.work = NULL
+    if method is AUTO:
+        return 0
+    cdef dict methods = DOWNDATE_METHODS if downdate else UPDATE_METHODS
+    if not isinstance(method, str) or method not in methods:
+        raise ValueError(f"method must be one of {_errors.listing(list(methods))}, not {method!r}")
+    change.method = <sf_method><int>methods[method]
+    return 0
+
+
+cdef inline int total_rows(Change *change, const sf_kernels *k, sf_index n, rows,
+                           str argument) except -1:
+    change.total = k.rows_total(change.rows, n)
+    if not change.total < INFINITY:
+        _arrays.require_finite(rows, argument)
+        change.total = INFINITY
+    return 0
+
+
+cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, weights,
+                      cnp.ndarray target, Arena *arena):
+    """Put rows and their weights into `change`. The caller must hold on to what this returns."""
+    cdef PerRow given
+    cdef double *scale
+    cdef double weight
+    cdef sf_index i
+    if not (are_rows(rows, k, n)
+            and (weights is None or read_per_row(weights, row_count(<cnp.ndarray>rows), &given))):
+        rows, weights = _observations.weighted_rows(rows, weights, n, dtype_of(k))
+        read_per_row(weights, row_count(<cnp.ndarray>rows), &given)
+    if may_overlap(<cnp.ndarray>rows, target):
+        rows = rows.copy()
+    change.rows = describe_rows(<cnp.ndarray>rows)
+    if weights is not None:
+        change.rows.scale = scale = <double *>take(arena, DOUBLES, change.rows.count)
+        for i in range(change.rows.count):
+            weight = given.data[i * given.step]
+            if not 0 <= weight < INFINITY:
+                _observations.reject_weights(weights)
+            scale[i] = sqrt(weight)
+    total_rows(change, k, n, rows, "rows")
+    return rows
+
+
+cdef inline sf_index change_work_size(Change *change, sf_index n) noexcept:
+    cdef bint blocked = change.method == SF_AUTO or change.method == SF_HOUSEHOLDER
+    return sf_work_size(n, change.rows.count if blocked else 1)
+
+
+cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *change,
+                                 void *backup) noexcept:
+    cdef sf_status status = sf_status(SF_OK, 0, 0)
+    cdef PyThreadState *thread = release_gil(r.n, change.rows.count)
+    if change.downdate:
+        status = k.downdate(r, change.rows, change.method, change.history, &change.residual,
+                            change.work, backup)
+    else:
+        change.residual = k.update(r, change.rows, change.method, change.work)
+    retake_gil(thread)
+    return status
+
+
+cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Arena *arena,
+                         names) except -1:
+    cdef void *backup = NULL
+    if change.work == NULL:
+        change.work = take(arena, k, change_work_size(change, r.n))
+    if change.downdate and change.rows.count > 1:
+        backup = take(arena, k, sf_backup_size(r.n))
+    cdef sf_status status = run_change(k, r, change, backup)
+    while status.code != SF_OK:
+        column = None if change.rows.rhs != NULL and status.column == r.n - 1 else status.column
+        if status.code != SF_INACCURATE:
+            raise _errors.refused_downdate(status.row, column, names)
+        # The warning comes before the change, because it may be set to raise.
+        _errors.warn_of_lost_digits(status.row, column, names)
+        change.history.accept_loss = True
+        status = run_change(k, r, change, backup)
+    return 0
+
+
+cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change, Arena *arena,
+                              names) except -1:
+    """Rotations overflow only if the result does, so they are tried, and undone if it did."""
+    cdef sf_triangle saved = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, r.by_rows)
+    cdef void *peak = change.history.peak
+    if peak != NULL:
+        change.history.peak = memcpy(take(arena, k, r.n), peak, r.n * k.bytes)
+    k.copy(saved, r)
+    change.method = SF_ORTHOGONAL if change.downdate else SF_GIVENS
+    modify_in_range(k, r, change, arena, names)
+    if isnan(k.total(r)):
+        k.copy(r, saved)
+        raise _errors.overflow("the new factor", k.bytes)
+    if peak != NULL:
+        memcpy(peak, change.history.peak, r.n * k.bytes)
+    return 0
+
+
+cdef inline int modify(const sf_kernels *k, sf_triangle r, double bound, Change *change,
+                       Arena *arena, names) except -1:
+    """Make the change, or raise and leave r as it was. No column norm of r exceeds `bound`."""
+    if bound + change.total < k.safe_total:
+        return modify_in_range(k, r, change, arena, names)
+    return modify_near_overflow(k, r, change, arena, names)

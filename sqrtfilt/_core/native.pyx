@@ -1,0 +1,33 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: auto_pickle=False, binding=False
+"""Checks arguments, finds scratch, calls the kernels, and turns their codes into exceptions.
+
+Input that is already right goes straight to C. Anything else goes through the Python modules
+imported here, which convert it or say what is wrong.
+"""
+cimport cython
+cimport numpy as cnp
+from cpython.float cimport PyFloat_AS_DOUBLE
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
+from libc.string cimport memcpy
+
+from .csrc cimport *
+
+import os
+
+import numpy as np
+
+from sqrtfilt import _arrays, _errors, _limits, _observations
+
+cnp.import_array()
+
+include "dispatch.pxi"
+include "calls.pxi"
+include "arrays.pxi"
+include "modify.pxi"
+include "packed.pxi"
+include "dense.pxi"
+include "noise.pxi"
+include "factor.pxi"
+include "information.pxi"

@@ -1,0 +1,108 @@
+"""The exceptions, and the words for each way in which a kernel can refuse."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+
+from numpy.linalg import LinAlgError
+
+Names = tuple[str, ...] | None
+
+
+class NotPositiveDefiniteError(LinAlgError):
+    """A matrix is not positive definite, or would not be after a downdate."""
+
+    __module__ = "sqrtfilt"
+
+
+class RankDeficientError(LinAlgError):
+    """The answer depends on parameters that are not determined.
+
+    Attributes
+    ----------
+    parameters : list
+        Those parameters: their names if they have any, and otherwise their indices.
+    """
+
+    __module__ = "sqrtfilt"
+
+    def __init__(self, message: str = "", parameters: Sequence[int | str] = ()) -> None:
+        super().__init__(message)
+        self.parameters = list(parameters)
+
+
+class AccuracyWarning(UserWarning):
+    """More than half the digits of a result are lost."""
+
+    __module__ = "sqrtfilt"
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def parameter(index: int, names: Names) -> int | str:
+    return index if names is None else names[index]
+
+
+def indefinite(argument: str, index: int | str) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"{argument} is not positive definite: its row {index!r} leaves a pivot that is negative, "
+        "or zero to within rounding"
+    )
+
+
+def asymmetric(argument: str, i: int, j: int) -> ValueError:
+    return ValueError(
+        f"{argument} is not symmetric: entries [{i}, {j}] and [{j}, {i}] differ by more than "
+        "rounding; pass both triangles of the matrix"
+    )
+
+
+def zero_pivot(index: int) -> RankDeficientError:
+    return RankDeficientError(f"r is singular: its diagonal entry {index} is zero", [index])
+
+
+def overflow(result: str, itemsize: int) -> ValueError:
+    advice = "rescale the problem" + (" or use float64" if itemsize == 4 else "")
+    return ValueError(f"{result} is too large for float{8 * itemsize}; {advice}")
+
+
+def undetermined(parameters: Sequence[int | str]) -> RankDeficientError:
+    return RankDeficientError(
+        f"the rows so far do not determine parameter{'s' * (len(parameters) > 1)} "
+        f"{listing(parameters)}: each has a column that is zero or depends on earlier ones. "
+        "Add rows or a prior that bear on them, or leave them out",
+        parameters,
+    )
+
+
+def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveDefiniteError:
+    """`column` is None where the trouble is in the residuals."""
+    effect = (
+        "make chi2 negative"
+        if column is None
+        else f"take all the information on parameter {parameter(column, names)!r}, or more"
+    )
+    return NotPositiveDefiniteError(
+        f"cannot downdate: removing row {row} would {effect}, so the result is not positive "
+        "definite. Remove only rows that were added, with the weight that they now have"
+    )
+
+
+def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
+    """Warn at the first caller outside the package. `column` is None for the residuals."""
+    victim = "chi2" if column is None else f"parameter {parameter(column, names)!r}"
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sqrtfilt."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(
+        f"after the downdate of row {row}, {victim} has lost more than half its digits; "
+        "rebuild the factor from the rows that remain",
+        AccuracyWarning,
+        stacklevel=level,
+    )

@@ -1,0 +1,150 @@
+"""Names of parameters, and matching labelled input to them. Nothing here imports pandas."""
+
+import operator
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._arrays import DOUBLE, Array, DType, as_real, is_integer, zeros
+from ._errors import Names, listing
+
+Indices = NDArray[np.int64]
+Which = int | str | slice | Iterable[int | str | np.integer[Any] | np.bool_] | np.integer[Any]
+
+
+def _repeated(labels: Iterable[Hashable]) -> list[Hashable]:
+    return [label for label, count in Counter(labels).items() if count > 1]
+
+
+def as_names(names: Iterable[str] | None, n: int | None) -> Names:
+    if names is None:
+        return None
+    if isinstance(names, str | bytes | set | frozenset) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a sequence of strings, not {type(names).__name__}")
+    given = list(names)
+    if strangers := [name for name in given if not isinstance(name, str)]:
+        raise TypeError(f"names must be strings, unlike {listing(strangers)}")
+    if n is not None and len(given) != n:
+        raise ValueError(f"names has {len(given)} entries for {n} parameters")
+    if repeated := _repeated(given):
+        raise ValueError(f"names must differ, but {listing(repeated)} is repeated")
+    # Subclasses of str, such as NumPy's, would otherwise end up in pickles.
+    return tuple("".join(name) for name in given)
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a Series or DataFrame, or None. (The `index` of a list is a method.)"""
+    index = getattr(value, "index", None)
+    return None if callable(index) else index
+
+
+def column_labels(value: Any) -> Any:
+    """The labels along the last axis of a table or a Series, or None."""
+    columns = getattr(value, "columns", None) if len(getattr(value, "shape", ())) == 2 else None
+    return row_labels(value) if columns is None else columns
+
+
+def _places(labels: Iterable[Hashable], known: Sequence[Hashable], argument: str) -> list[int]:
+    """Where each of the labels stands among those known."""
+    given = list(labels)
+    place = {label: i for i, label in enumerate(known)}
+    if unknown := [label for label in given if label not in place]:
+        raise ValueError(
+            f"{argument} has the unknown label {listing(unknown)}; expected {listing(known)}"
+        )
+    if repeated := _repeated(given):
+        raise ValueError(f"{argument} has the label {listing(repeated)} more than once")
+    return [place[label] for label in given]
+
+
+def _order(labels: Iterable[Hashable], known: Sequence[Hashable], argument: str) -> Indices:
+    """The order that takes entries with these labels to the known ones, which must all be there."""
+    places = _places(labels, known, argument)
+    if absent := [known[i] for i in sorted(set(range(len(known))) - set(places))]:
+        raise ValueError(f"{argument} has no entry for {listing(absent)}")
+    return np.argsort(places).astype(np.int64)
+
+
+def by_name(value: object, argument: str, names: Sequence[Hashable] | None, dtype: DType) -> Array:
+    """A vector or square matrix over the parameters, with labelled axes put in their order."""
+    array = as_real(value, argument, dtype)
+    if names is not None and (columns := column_labels(value)) is not None:
+        rows = row_labels(value)
+        array = array[..., _order(columns, names, argument)]
+        if array.ndim == 2:
+            array = array[_order(columns if rows is None else rows, names, argument)]
+    return array
+
+
+def design_by_name(H: object, names: Names, dtype: DType) -> object:
+    """A labelled H spread over all the parameters, with zeros for those that it leaves out."""
+    if names is None or (labels := column_labels(H)) is None:
+        return H
+    places = _places(labels, names, "H")
+    array = as_real(H, "H", dtype)
+    spread = zeros((*array.shape[:-1], len(names)), dtype, "H, with a column for every parameter,")
+    spread[..., places] = array
+    return spread
+
+
+def _is_default(labels: Any) -> bool:
+    return bool(np.array_equal(np.asarray(labels), np.arange(len(labels))))
+
+
+def by_row(value: object, argument: str, leader: Any, dtype: DType) -> Array:
+    """Values for rows that carry the labels `leader` (or None), in the order of those rows.
+
+    The same labels in another order are matched. Where they differ, a default index 0, 1, 2, ...
+    on either side says nothing, and the position counts. Any other difference raises.
+    """
+    array = as_real(value, argument, dtype)
+    axes = [row_labels(value), column_labels(value)][: array.ndim]
+    if leader is None:
+        leader = axes[0] if axes else None
+    for axis, labels in enumerate(axes):
+        if labels is None or leader is None or len(labels) != len(leader) or labels.equals(leader):
+            continue
+        if set(labels) != set(leader) and (_is_default(labels) or _is_default(leader)):
+            continue
+        array = array.take(_order(labels, list(leader), f"the index of {argument}"), axis)
+    return array
+
+
+def _index(item: Any, n: int, place: dict[str, int]) -> int:
+    if isinstance(item, str):
+        if item not in place:
+            known = f"the names are {listing(list(place))}" if place else "there are no names"
+            raise ValueError(f"which has the unknown name {item!r}; {known}")
+        return place[item]
+    if not is_integer(item):
+        raise TypeError(f"which must hold indices or names, or be a mask, but has {item!r}")
+    index = operator.index(item)
+    if not -n <= index < n:
+        raise ValueError(f"which has the index {index}, but there are {n} parameters")
+    return index % n
+
+
+def select(which: Any, n: int, names: Names) -> Indices:
+    """The indices that `which` stands for, in the order asked."""
+    if isinstance(which, slice):
+        if not all(end is None or is_integer(end) for end in (which.start, which.stop, which.step)):
+            raise TypeError(f"which must be a slice of integers, not {which}")
+        return np.arange(n, dtype=np.int64)[which].copy()
+    if isinstance(which, set | frozenset | bytes):
+        raise TypeError(f"which must be an ordered sequence, not {type(which).__name__}")
+    single = isinstance(which, str) or not np.iterable(which)
+    items = [which] if single else list(which)
+    if not single and items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != n:
+            raise ValueError(f"which is a mask of length {len(items)} for {n} parameters")
+        mask = by_name(items if row_labels(which) is None else which, "which", names, DOUBLE)
+        return np.flatnonzero(mask).astype(np.int64)
+    place = {name: i for i, name in enumerate(names or ())}
+    indices = [_index(item, n, place) for item in items]
+    if len(set(indices)) < len(indices):
+        repeated = [i if names is None else names[i] for i in indices if indices.count(i) > 1]
+        raise ValueError(f"which has parameter {repeated[0]!r} more than once")
+    return np.array(indices, dtype=np.int64)

@@ -1,0 +1,54 @@
+"""Combining the information arrays of independent problems."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._arrays import Array, DType, as_real, zero_square
+from ._core import native
+from ._errors import Names
+from ._limits import require_order
+
+
+def _union(own: native.Information, other: native.Information) -> tuple[Names, list[int]]:
+    """The names of the result, and the places in it of the other's parameters."""
+    if own.names is None or other.names is None:
+        if own.n != other.n:
+            raise ValueError(
+                f"cannot merge {other.n} parameters into {own.n} by position; "
+                "give both filters names"
+            )
+        return own.names, list(range(own.n))
+    place = {name: i for i, name in enumerate(dict.fromkeys(own.names + other.names))}
+    return tuple(place), [place[name] for name in other.names]
+
+
+def _spread(packed: Array, places: Sequence[int], order: int, dtype: DType) -> Array:
+    """A square matrix of that order, with the triangle's rows and columns at `places`."""
+    dense = zero_square(order, dtype)
+    dense[np.ix_(places, places)] = as_real(native.unpack(packed, "row"), "other", dtype)
+    return dense
+
+
+def merged(own: native.Information, other: native.Information) -> native.Information:
+    """A new array, in the precision of the first, for the rows of both."""
+    names, places = _union(own, other)
+    n, dtype = own.n if names is None else len(names), own.packed.dtype
+    require_order(n)
+    first, second = own.state(), other.state()
+    own_places, other_places = [*range(own.n), n], [*places, n]
+
+    packed = first["packed"]
+    if n > own.n:
+        packed = native.pack(_spread(packed, own_places, n + 1, dtype), "row", "packed")
+    rows = _spread(second["packed"], other_places, n + 1, dtype)
+    peak = np.zeros(n + 1, dtype)
+    peak[own_places] = first["peak"]
+    peak[other_places] = np.maximum(peak[other_places], as_real(second["peak"], "other", dtype))
+    # The errors of a float32 filter stay as large in a float64 one.
+    coarser = max(1.0, float(np.finfo(other.packed.dtype).eps) / float(np.finfo(dtype).eps))
+    roundings = first["roundings"] + (second["roundings"] + (coarser > 1) * other.n) * coarser**2
+
+    result = native.Information(packed, peak, roundings, first["nobs"] + second["nobs"], names)
+    result.absorb(rows)
+    return result

@@ -1,0 +1,43 @@
+"""Copying and pickling, through a versioned state of plain values that docs/formats.md lists."""
+
+import copy
+from typing import Any, TypeVar
+
+VERSION = 1
+
+_Self = TypeVar("_Self", bound="Stored")
+
+
+class Stored:
+    """An object whose whole state is a dict of arrays, numbers, strings and lists."""
+
+    __slots__ = ("__weakref__",)
+
+    def _fields(self) -> dict[str, Any]:
+        """The state, sharing nothing with the object."""
+        raise NotImplementedError
+
+    def _restore(self, **fields: Any) -> None:
+        """Take on a state, sharing nothing with it."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"version": VERSION, **self._fields()}
+        if attributes := getattr(self, "__dict__", None):  # those of a user's subclass
+            state["attributes"] = dict(attributes)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = dict(state)
+        if (version := fields.pop("version", None)) != VERSION:
+            raise ValueError(
+                f"this {type(self).__name__} was stored in format {version!r}, but this release "
+                f"reads only up to format {VERSION}; upgrade sqrtfilt"
+            )
+        for name, value in fields.pop("attributes", {}).items():
+            vars(self)[name] = value
+        self._restore(**fields)
+
+    def copy(self: _Self) -> _Self:
+        """Return an independent copy."""
+        return copy.copy(self)

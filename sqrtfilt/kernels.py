@@ -1,0 +1,159 @@
+"""Operations on packed triangles, for filter code that owns its arrays.
+
+Each function works in place on a contiguous float32 or float64 vector, as made by
+`sqrtfilt.pack`, and refuses one that it would have to copy. Other arguments are converted to its
+type and are not changed. A call that raises leaves the vector as it was, except for `cholesky`.
+"""
+
+from typing import Literal as _Literal
+
+from numpy.typing import ArrayLike as _ArrayLike
+
+from ._arrays import Array as _Array
+from ._arrays import as_count as _as_count
+from ._core import native as _native
+from ._limits import require_order as _require_order
+from ._packing import Layout as _Layout
+
+__all__ = ["cholesky", "downdate", "invert", "solve", "update", "work_size"]
+
+_UpdateMethod = _Literal["auto", "givens", "householder", "agee-turner", "cholesky"]
+_DowndateMethod = _Literal[
+    "auto", "hyperbolic", "orthogonal", "householder", "agee-turner", "cholesky"
+]
+
+
+def work_size(n: int, rows: int = 1) -> int:
+    """The length of a `work` array for a triangle of order n and that many rows at a time.
+
+    It is about 3 n for one row, and at most about 97 n. `work` has the type of the factor, and
+    what it holds before and after a call means nothing. `cholesky`, `invert` and `solve` with
+    several columns need ``work_size(n, 48)``, and allocate that much if they are given less.
+    """
+    order = _as_count(n, "n")
+    _require_order(order - 1, least=-1)
+    return _native.work_size(order, min(_as_count(rows, "rows"), 2**31))
+
+
+def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) -> None:
+    """Replace the packed upper triangle of a symmetric A by R, with RᵀR = A.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If a pivot is negative, or zero to within rounding. `a` is then partly overwritten.
+
+    Examples
+    --------
+    >>> a = sf.pack([[4, 2], [2, 10]])
+    >>> sf.kernels.cholesky(a)
+    >>> a
+    array([2., 1., 3.])
+    """
+    _native.cholesky(a, layout, work, "a")
+
+
+def update(
+    r: _Array,
+    rows: _ArrayLike,
+    *,
+    layout: _Layout = "row",
+    method: _UpdateMethod = "auto",
+    work: _Array | None = None,
+) -> None:
+    """Replace R by the factor of RᵀR + rowsᵀ rows.
+
+    Parameters
+    ----------
+    r : (n (n + 1) / 2,) ndarray
+        R may be singular, and its diagonal may be negative. The new one is non-negative.
+    rows : (n,) or (k, n) array_like
+    layout : {"row", "column"}
+    method : {"auto", "givens", "householder", "agee-turner", "cholesky"}
+        ``"auto"`` takes Givens rotations for a row or two, and Householder reflectors for more.
+    work : ndarray, optional
+        Scratch of ``work_size(n, k)`` numbers.
+
+    Examples
+    --------
+    >>> r = sf.pack([[3, 0], [0, 1]])
+    >>> sf.kernels.update(r, [4, 0])
+    >>> r
+    array([5., 0., 1.])
+    """
+    _native.modify_packed(r, rows, False, layout, method, work)
+
+
+def downdate(
+    r: _Array,
+    rows: _ArrayLike,
+    *,
+    layout: _Layout = "row",
+    method: _DowndateMethod = "auto",
+    work: _Array | None = None,
+) -> None:
+    """Replace R by the factor of RᵀR − rowsᵀ rows.
+
+    The arguments are those of `update`, but `method` is one of ``"auto"``, ``"hyperbolic"``,
+    ``"orthogonal"``, ``"householder"``, ``"agee-turner"`` and ``"cholesky"``. With several rows,
+    the call holds a copy of R so that it can fail cleanly.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If the result would be indefinite, or would lose rank.
+
+    Warns
+    -----
+    AccuracyWarning
+        If more than half the digits are lost.
+
+    Examples
+    --------
+    >>> r = sf.pack([[5, 0], [0, 1]])
+    >>> sf.kernels.downdate(r, [3, 0])
+    >>> r
+    array([4., 0., 1.])
+    """
+    _native.modify_packed(r, rows, True, layout, method, work)
+
+
+def solve(
+    r: _Array,
+    b: _ArrayLike,
+    *,
+    transpose: bool = False,
+    layout: _Layout = "row",
+    work: _Array | None = None,
+) -> _Array:
+    """Return R⁻¹b, or R⁻ᵀb, as a new array. `b` is (n,) or (n, k); `r` may be read-only.
+
+    Raises
+    ------
+    RankDeficientError
+        If the diagonal of R has a zero.
+
+    Examples
+    --------
+    >>> sf.kernels.solve(sf.pack([[2, 1], [0, 4]]), [4, 8])
+    array([1., 2.])
+    """
+    return _native.solve(r, b, transpose, layout, work)
+
+
+def invert(r: _Array, *, layout: _Layout = "row", work: _Array | None = None) -> None:
+    """Replace R by R⁻¹, in the same layout.
+
+    Raises
+    ------
+    RankDeficientError
+        If the diagonal of R has a zero.
+
+    Examples
+    --------
+    >>> r = sf.pack([[2, 1], [0, 4]])
+    >>> sf.kernels.invert(r)
+    >>> r
+    array([ 0.5  , -0.125,  0.25 ])
+    """
+    _native.invert(r, layout, work)

@@ -1,0 +1,63 @@
+"""One array in every form that a user may pass, and checks that a call left things alone."""
+
+import contextlib
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+
+def forms(values):
+    """Pairs of a description and `values`, which must be small whole numbers."""
+    a = np.array(values, float)
+    yield "list", a.tolist()
+    yield "tuple", tuple(a.tolist())
+    yield "integers", a.astype(np.int32)
+    yield "float32", a.astype(np.float32)
+    yield "float16", a.astype(np.float16)
+    yield "long double", a.astype(np.longdouble)
+    yield "objects", a.astype(object)
+    yield "Fortran order", np.asfortranarray(a)
+    yield "big-endian", a.astype(">f8")
+    yield "masked", np.ma.masked_array(a, mask=False)
+
+    wider = np.full((*a.shape[:-1], a.shape[-1] + 3), np.nan)
+    wider[..., 1:-2] = a
+    yield "slice of a wider array", wider[..., 1:-2]
+    yield "column of a matrix", np.stack([a, np.full_like(a, np.nan)], axis=-1)[..., 0]
+    yield "reversed", np.flip(np.flip(a).copy())
+
+    frozen = a.copy()
+    frozen.flags.writeable = False
+    yield "read-only", frozen
+    yield "unaligned", np.frombuffer(b"\0" + a.tobytes(), offset=1).reshape(a.shape)
+    record = np.zeros(a.shape, [("value", "f8"), ("flag", "i4")])
+    record["value"] = a
+    yield "field of a record", record["value"]
+
+    table = pd.Series if a.ndim == 1 else pd.DataFrame
+    yield "pandas", table(a)
+    yield "nullable pandas", table(a).astype("Int64")
+
+
+def snapshot(value):
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.to_numpy().tolist()
+    return pickle.dumps(value)
+
+
+@contextlib.contextmanager
+def unchanged(*values):
+    before = [snapshot(value) for value in values]
+    yield
+    assert [snapshot(value) for value in values] == before
+
+
+@contextlib.contextmanager
+def refused(value, error, match=None):
+    """The block must raise, and leave `value` as it was, bit for bit."""
+    with unchanged(value), pytest.raises(error, match=match) as caught:
+        yield caught

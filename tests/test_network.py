@@ -1,0 +1,76 @@
+"""The VLBI example, on simulated and on real delays."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "network.py"
+HEADER = "hour,station1,station2,residual_m,sigma_m,kx,ky,kz,wet1,wet2\n"
+
+# Shifts and standard deviations in mm for IVS session 15AUG04XA, by dense QR.
+STATIONS = {
+    "HART15M": [42.69, 4.64, 1.65, 3.83, 1.99, 3.06],
+    "HOBART26": [-37.06, -30.96, 90.67, 3.75, 2.61, 4.14],
+    "KATH12M": [-49.27, -60.75, 116.34, 3.21, 2.84, 3.00],
+    "NYALES20": [7.29, -24.14, 15.65, 1.87, 0.95, 3.65],
+    "SESHAN25": [-60.17, -58.83, -53.83, 2.90, 3.71, 3.74],
+    "WARK12M": [-2.90, -45.58, 69.96, 5.11, 2.35, 4.76],
+    "WETTZ13N": [52.66, -42.67, -8.79, 1.96, 0.82, 2.41],
+    "YARRA12M": [-69.21, -22.00, 110.53, 2.87, 3.06, 3.45],
+}
+
+
+def run(*arguments):
+    command = [sys.executable, "-W", "error", EXAMPLE, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def table(result):
+    assert (result.returncode, result.stderr) == (0, "")
+    rows = re.findall(r"^([A-Z0-9]+)((?: +-?\d+\.\d\d)+)$", result.stdout, re.MULTILINE)
+    return {name: [float(cell) for cell in cells.split()] for name, cells in rows}
+
+
+@pytest.mark.parametrize("arguments", [[], ["--reference", "STATION4"]])
+def test_the_simulated_truth_is_found(arguments):
+    shift, std, truth = np.split(np.array([*table(run(*arguments)).values()]), 3, axis=1)
+    assert len(shift) == 8 and std.max() < 10
+    assert 1 < np.abs((shift - truth) / std).max() < 4
+
+
+def test_real_delays(data):
+    result = run(data("vlbi/delays.csv"))
+    assert table(result) == STATIONS
+    figures = re.findall(r"(?:chi2|log det P) (\S+)", result.stdout)
+    expected = [26631.41154, 9221.31258, -5684.16408]
+    np.testing.assert_allclose(np.array(figures, float), expected, rtol=0, atol=1.1e-5)
+    assert "without the 152 " in result.stdout and "RMS 14.05 mm" in result.stdout
+
+
+def test_delays_saved_by_a_spreadsheet(data, tmp_path):
+    text = data("vlbi/delays.csv").read_text().replace(",", ";").replace(".", ",")
+    (tmp_path / "delays.csv").write_bytes((text + ";;\n").replace("\n", "\r\n").encode("utf-16"))
+    assert table(run(tmp_path / "delays.csv")) == STATIONS
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "line 1: the header"),
+        (HEADER, "no delays"),
+        (HEADER.replace("kz", "k3"), "once: kz"),
+        (HEADER + "1,A,B,0.1,0.01,0,0,1,1\n", "line 2: there are 9 cells"),
+        (HEADER + "\n1,A,B,0.1,-0.01,0,0,1,1,1\n", "line 3: sigma_m must be a positive"),
+        (HEADER + "1,A,B,x,0.01,0,0,1,1,1\n", "residual_m must be a finite number, not 'x'"),
+        (HEADER + "1,A,A,0.1,0.01,0,0,1,1,1\n", "two different stations"),
+        (HEADER + "1,A,B,0.1,0.01,0,0,1,1,1\n", "do not determine"),
+    ],
+)
+def test_a_bad_file_gets_one_clear_line(tmp_path, text, words):
+    (tmp_path / "delays.csv").write_text(text)
+    result = run(tmp_path / "delays.csv")
+    assert result.returncode == 1 and words in result.stderr and "Traceback" not in result.stderr

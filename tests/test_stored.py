@@ -1,0 +1,90 @@
+"""Pickles and copies. The files in stored/ were written by earlier formats, and never change."""
+
+import copy
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from awkward import unchanged
+from oracle import assert_close
+
+import sqrtfilt as sf
+
+
+def samples():
+    """The objects in each stored file."""
+    c = sf.Cholesky([[25, 5], [5, 10]], dtype=np.float32)
+    c.downdate([3, 0])
+    f = sf.SRIFilter.empty(2, names=np.array(["offset", "slope"]))
+    f.update([[1, 0], [1, 1], [1, 2], [1, 3]], [1, 3, 2, 70], 0.25)
+    f.downdate([1, 3], 70, 0.25)
+    return [c, f, sf.SRIFilter.empty(3)]
+
+
+def assert_same(actual, expected):
+    assert type(actual) is type(expected) and actual.dtype == expected.dtype
+    for key, value in expected.__getstate__().items():
+        if isinstance(value, np.ndarray):
+            assert_close(actual.__getstate__()[key], value, expected.dtype)
+        else:
+            assert actual.__getstate__()[key] == value
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_round_trip(protocol):
+    for original in samples():
+        stored = pickle.dumps(original, protocol)
+        assert pickle.dumps(pickle.loads(stored), protocol) == stored
+        assert_same(pickle.loads(stored), original)
+
+
+def test_format_1_opens():
+    loaded = pickle.loads((Path(__file__).parent / "stored" / "format1.pickle").read_bytes())
+    for actual, expected in zip(loaded, samples(), strict=True):
+        assert_same(actual, expected)
+    assert_close(loaded[1].x, [1.5, 0.5])
+
+
+def test_a_pickle_names_nothing_private():
+    operations = pickletools.genops(pickle.dumps(samples(), 2))
+    names = {name for code, name, _ in operations if code.name == "GLOBAL" and "sqrtfilt" in name}
+    assert names == {"sqrtfilt Cholesky", "sqrtfilt SRIFilter"}
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda value: value.copy()])
+def test_copies_are_independent(duplicate):
+    c, f, _ = samples()
+    twins = duplicate(c), duplicate(f)
+    with unchanged(c, f):
+        twins[0].update([1, 1])
+        twins[1].update([1, 1], 1)
+    assert twins[1].nobs == f.nobs + 1
+
+
+def test_a_state_from_read_only_or_foreign_memory():
+    f = samples()[1]
+    state = f.__getstate__()
+    state["packed"] = state["packed"].astype(">f8")
+    state["packed"].flags.writeable = state["peak"].flags.writeable = False
+    restored = sf.SRIFilter.__new__(sf.SRIFilter)
+    restored.__setstate__(state)
+    assert restored.update([1, 1], 1) == f.update([1, 1], 1)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    for value in samples():
+        with pytest.raises(ValueError, match="format 99.*upgrade"):
+            value.__setstate__({**value.__getstate__(), "version": 99})
+
+
+class Tagged(sf.SRIFilter):
+    pass
+
+
+def test_a_subclass_keeps_its_attributes():
+    f = Tagged.empty(2)
+    f.tag = "north"
+    for twin in (f.copy(), pickle.loads(pickle.dumps(f))):
+        assert (type(twin), twin.tag, twin.n) == (Tagged, "north", 2)
