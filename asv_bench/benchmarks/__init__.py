@@ -1,0 +1,1 @@
+"""Each benchmark times sqrtfilt beside a peer, checks both answers, and tracks the ratio."""
