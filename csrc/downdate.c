@@ -36,7 +36,7 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
      * as the residual. */
     index_t pivots = r.n - (row.rhs != NULL);
     if (row.rhs) {
-        w[pivots] = v.residual;
+        w[pivots] = v.residual * root(v.kept);
         *entry(r, pivots, pivots) = v.e;
     }
     sweep(r, (sweep_state){method, -1, v.kept, pivots}, true, w);

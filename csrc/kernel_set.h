@@ -39,6 +39,7 @@
 #include "solve.c"
 #include "cholesky.c"
 #include "covariance.c"
+#include "band.c"
 #include "sweep.c"
 #include "panel.c"
 #include "reflect.c"

@@ -34,15 +34,18 @@ static bool all_finite(const real *x, index_t count)
 }
 
 /* The sum of the magnitudes: one pass that bounds every column norm. It is NaN exactly when an
- * entry is not finite. The pass runs backwards, which leaves in the cache what a sweep reads
- * first. */
+ * entry is not finite. A large triangle is read from its last line, which leaves in the cache what
+ * a sweep reads first. */
 static double total(triangle r)
 {
     vec sums = {0};
-    for (index_t i = r.n - 1; i >= 0; i--) {
-        index_t start = line_start(r, i);
-        sums += add_magnitudes(splat(0), line(r, i) + start, line_end(r, i) - start);
-    }
+    if (is_packed(r) && r.n < 256)
+        sums = add_magnitudes(sums, r.data, r.n * (r.n + 1) / 2);
+    else
+        for (index_t i = r.n - 1; i >= 0; i--) {
+            index_t start = line_start(r, i);
+            sums += add_magnitudes(splat(0), line(r, i) + start, line_end(r, i) - start);
+        }
     real sum = lane_sum(sums);
     for (index_t i = 0; i < r.n && !(sum <= LARGEST); i++)
         if (!all_finite(line(r, i) + line_start(r, i), line_end(r, i) - line_start(r, i)))

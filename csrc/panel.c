@@ -33,6 +33,23 @@ typedef struct {
     real last;                           /* the norm of the last column when its turn came */
 } panel;
 
+/* Copies the diagonal block of R into the panel, or back. */
+INLINE void panel_move_diagonal(panel *h, triangle r, index_t first, index_t width, bool back)
+{
+    if (!r.by_rows || width < PANEL) {
+        block b = {first, width, first, width};
+        back ? block_put(r, b, h->diagonal[0], PANEL) : block_get(r, b, h->diagonal[0], PANEL);
+        return;
+    }
+    real *row = line(r, first) + first;
+    unrolled_for (int p = 0; p < PANEL; row += line_step(r, first + p), p++)
+        unrolled_for (int c = 0; c < PANEL; c += LANES)
+            if (back)
+                store_span(row + c, p - c, LANES, load(h->diagonal[p] + c));
+            else
+                store(h->diagonal[p] + c, load_span(row + c, p - c, LANES));
+}
+
 /* V <- V - V[:, j] z', and then products <- V[:, j + 1]'V, in one pass. j = -1 only multiplies. */
 INLINE void panel_pass(panel *h, index_t rows, index_t j, const vec z[PANEL_VECTORS],
                        vec products[PANEL_VECTORS])
@@ -82,22 +99,26 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
             store(h->v[l] + t * LANES, l < w.count && t * LANES < width
                                            ? load(batch_vector(w, l, first + t * LANES))
                                            : splat(0));
-    block_get(r, (block){first, width, first, width}, h->diagonal[0], PANEL);
+    panel_move_diagonal(h, r, first, width, false);
     panel_pass(h, rows, -1, z, products);
     for (index_t j = 0; j < width; j++) {
         unrolled_for (int t = 0; t < PANEL_VECTORS; t++)
             store(h->gram[j] + t * LANES, products[t]);
         real d = h->diagonal[j][j], column = h->gram[j][j], square = fused(sign, column, d * d);
-        real beta = root(square), tau = (d + beta) / beta, inverse = 1 / (d + beta);
+        /* The next pass waits for z = (r + sign v'W) / beta, which takes one division this way. */
+        real beta = root(square), both = 1 / fused(d, beta, square), inverse = beta * both;
+        real tau = (d + beta) / beta;
         if (!likely(d > 0 && safe_square(square) && column <= STIFFNESS * STIFFNESS * (d * d))) {
             if (!panel_column_is_zero(h, rows, j))
                 return false;
-            tau = 2, inverse = 0; /* nothing is known of this parameter: leave its row alone */
+            tau = 2,
+            inverse = both = 0; /* nothing is known of this parameter: leave its row alone */
         }
         unrolled_for (int t = 0; t < PANEL_VECTORS; t++) {
             vec old = load(h->diagonal[j] + t * LANES);
             vec y = tau * madd(splat(inverse), sign * products[t], old);
-            z[t] = keep(y * inverse, span(j + 1 - t * LANES, LANES));
+            z[t] = both * keep(madd(splat(d + beta), old, sign * products[t]),
+                               span(j + 1 - t * LANES, LANES));
             store(h->diagonal[j] + t * LANES, y - old);
         }
         h->diagonal[j][j] = beta;
@@ -117,10 +138,11 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
     return true;
 }
 
-/* Applies the reflectors to `vectors` strips of W from column j, and to the rows of R that `rows`
- * points to. Inside a tile, the products v'v stand in for the changes not yet made to W. */
-INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], batch w, index_t j,
-                           int vectors)
+/* Applies the reflectors to `vectors` strips of W from column j, and to rows[p][offset:], which
+ * ends after `tail` numbers of the last vector. Inside a tile, the products v'v stand in for the
+ * changes not yet made to W. */
+INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], index_t offset,
+                           batch w, index_t j, int vectors, index_t tail)
 {
     operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
     for (int top = 0; top < PANEL; top += TILE_ROWS) {
@@ -129,10 +151,11 @@ INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], b
         tile_gather(&y, vectors, v, x);
         unrolled_for (int p = 0; p < TILE_ROWS; p++) {
             unrolled_for (int t = 0; t < vectors; t++) {
-                real *place = rows[top + p] + t * LANES;
-                vec old = load(place);
+                real *place = rows[top + p] + offset + t * LANES;
+                vec old = t + 1 < vectors ? load(place) : load_span(place, 0, tail);
                 y.at[p][t] = h->tau[top + p] * madd(splat(sign), old, y.at[p][t]);
-                store(place, y.at[p][t] - old);
+                t + 1 < vectors ? store(place, y.at[p][t] - old)
+                                : store_span(place, 0, tail, y.at[p][t] - old);
             }
             unrolled_for (int q = p + 1; q < TILE_ROWS; q++) {
                 vec product = splat(h->gram[top + q][top + p]);
@@ -144,13 +167,16 @@ INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], b
     }
 }
 
-OUTLINE void panel_apply(const panel *h, real sign, real *const rows[PANEL], batch w, index_t j,
-                         index_t vectors)
+/* The same for `columns` <= TILE_WIDTH columns. */
+OUTLINE void panel_apply(const panel *h, real sign, real *const rows[PANEL], index_t offset,
+                         batch w, index_t j, index_t columns)
 {
-    if (vectors == TILE_VECTORS)
-        panel_apply_as(h, sign, rows, w, j, TILE_VECTORS);
-    else if (vectors == 2)
-        panel_apply_as(h, sign, rows, w, j, 2);
+    if (columns == TILE_WIDTH)
+        panel_apply_as(h, sign, rows, offset, w, j, TILE_VECTORS, LANES);
+    else if (TILE_VECTORS > 2 && columns > 2 * LANES)
+        panel_apply_as(h, sign, rows, offset, w, j, TILE_VECTORS, columns - 2 * LANES);
+    else if (columns > LANES)
+        panel_apply_as(h, sign, rows, offset, w, j, 2, columns - LANES);
     else
-        panel_apply_as(h, sign, rows, w, j, 1);
+        panel_apply_as(h, sign, rows, offset, w, j, 1, columns);
 }

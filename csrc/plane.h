@@ -4,9 +4,11 @@
 typedef enum {
     IDENTITY,
     ROTATION,  /* r <- rr r + rw w and w <- rr w - rw r, both from the old values */
+    SCALED,    /* r <- rr r + rw w and w <- w + wr r, both from the old values */
     TOGETHER,  /* r <- rr r + rw w and w <- ww w + wr r, both from the old values */
     ROW_FIRST, /* r <- rr r + rw w, then w <- ww w + wr r */
     W_FIRST,   /* w <- w + wr r, then r <- rr r + rw w */
+    MIXED,     /* not a form: said of planes that differ */
 } plane_form;
 
 typedef struct {
@@ -24,6 +26,8 @@ INLINE void plane_apply(plane g, plane_form form, vec *r, vec *w)
     *r = madd(splat(g.rw), *w, g.rr * old);
     if (form == ROTATION)
         *w = madd(splat(g.rr), *w, -g.rw * old);
+    else if (form == SCALED)
+        *w = madd(splat(g.wr), old, *w);
     else if (form != W_FIRST)
         *w = madd(splat(g.ww), *w, g.wr * (form == ROW_FIRST ? *r : old));
 }
@@ -38,6 +42,8 @@ INLINE void plane_apply_scalar(plane g, real *r, real *w)
     *r = fused(g.rw, *w, g.rr * old);
     if (g.form == ROTATION)
         *w = fused(g.rr, *w, -g.rw * old);
+    else if (g.form == SCALED)
+        *w = fused(g.wr, old, *w);
     else if (g.form != W_FIRST)
         *w = fused(g.ww, *w, g.wr * (g.form == ROW_FIRST ? *r : old));
 }
@@ -47,7 +53,7 @@ typedef struct {
     sf_method method;
     real sign;      /* +1 to update, -1 to downdate */
     real carry;     /* starts at 1, or at 1 - a'a for SF_ORTHOGONAL */
-    index_t pivots; /* SF_ORTHOGONAL leaves out the last row if this is n - 1 */
+    index_t pivots; /* n; or n - 1 in a row layout, to leave out the last row */
 } sweep_state;
 
 /* Each function below takes d >= 0 and w != 0, and replaces d by the new pivot. A downdate that
@@ -81,7 +87,7 @@ INLINE plane weighted_plane(real *d, real p, real growth, real b, bool old_w)
 {
     *d *= growth;
     if (growth > 2 || (old_w && growth >= (real)0.5))
-        return (plane){1 / growth, b, 1, -p, TOGETHER};
+        return (plane){1 / growth, b, 1, -p, SCALED};
     return (plane){growth, b, 1, -p, W_FIRST};
 }
 
@@ -92,6 +98,8 @@ INLINE plane weighted_plane(real *d, real p, real growth, real b, bool old_w)
 INLINE plane normalising_plane(sweep_state *state, real *d, real w, real weight)
 {
     real size = root(weight);
+    if (size * w == 0)
+        return (plane){.rr = 1, .form = IDENTITY};
     plane g = givens_plane(d, size * w);
     state->carry = 1;
     return (plane){g.rr, g.rw * size, g.rr * size, -g.rw, TOGETHER};
@@ -119,17 +127,26 @@ INLINE plane cholesky_plane(sweep_state *state, real *d, real w)
     return weighted_plane(d, a, growth, state->sign * a / (before * growth), false);
 }
 
+/* The rotation that turns (sqrt(carry), a) into (sqrt(carry + a^2), 0), for a w that is kept
+ * multiplied by sqrt(carry). That takes three products an entry instead of four, and the next
+ * plane need not wait for a square root. */
+INLINE plane scaled_rotation(sweep_state *state, real a)
+{
+    real before = state->carry;
+    state->carry = fused(a, a, before);
+    real mean = root(before * state->carry);
+    return (plane){before / mean, a / mean, 1, -a, SCALED};
+}
+
 /* LINPACK's downdate runs from the last row up, on a with R'a = w. The rotations that turn
  * (a, sqrt(1 - a'a)) into the last unit vector take (R, 0) to (the new R, w). Entry i of the
  * vector holds a[i] until row i is reached, and the growing w afterwards. */
 INLINE plane orthogonal_plane(sweep_state *state, real *d, real *a)
 {
-    real before = root(state->carry);
-    state->carry = fused(*a, *a, state->carry);
-    real after = root(state->carry), c = before / after, s = *a / after;
-    *a = s * *d;
-    *d *= c;
-    return (plane){.rr = c, .rw = -s, .form = ROTATION};
+    plane g = scaled_rotation(state, -*a);
+    *a *= *d;
+    *d *= g.rr;
+    return g;
 }
 
 /* The plane that does to -r what g does to r. */
@@ -151,7 +168,8 @@ INLINE plane next_plane(sweep_state *state, sf_method method, real *d, real *w)
     if (method == SF_ORTHOGONAL && !likely(!negative))
         *w = -*w; /* a was solved for with the row as it stood */
     if (likely(*w != 0))
-        g = method == SF_GIVENS        ? givens_plane(d, *w)
+        g = method == SF_AUTO          ? normalising_plane(state, d, *w, 1 / state->carry)
+            : method == SF_GIVENS      ? givens_plane(d, *w)
             : method == SF_ORTHOGONAL  ? orthogonal_plane(state, d, w)
             : method == SF_HYPERBOLIC  ? hyperbolic_plane(d, *w)
             : method == SF_AGEE_TURNER ? agee_turner_plane(state, d, *w)

@@ -81,25 +81,21 @@ static void reflect_panel(const panel *h, triangle r, batch w, index_t first, re
                           bool commit)
 {
     ALIGNED real buffer[PANEL * TILE_WIDTH];
-    for (index_t j = first + PANEL; j < r.n;) {
+    bool direct = commit && r.by_rows;
+    real *rows[PANEL], *row = direct ? line(r, first) : buffer;
+    unrolled_for (int p = 0; p < PANEL; p++) {
+        rows[p] = row;
+        row += direct ? line_step(r, first + p) : TILE_WIDTH;
+    }
+    for (index_t j = first + PANEL, columns; j < r.n; j += columns) {
         /* Two tiles of two vectors run faster than one of three and one of one. */
-        index_t left = (r.n - j + LANES - 1) / LANES;
-        index_t vectors = left == 4 ? 2 : fewer(left, TILE_VECTORS), width = vectors * LANES;
-        block b = {first, PANEL, j, fewer(width, r.n - j)};
-        bool direct = commit && r.by_rows && b.columns == width;
-        real *rows[PANEL];
-        unrolled_for (int p = 0; p < PANEL; p++) {
-            rows[p] = direct ? line(r, first + p) + j : buffer + p * width;
-            if (direct)
-                for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
-                    __builtin_prefetch(rows[p] + TILE_WIDTH + c, 1);
-        }
+        columns = padded(r.n - j) == 4 * LANES ? 2 * LANES : fewer(TILE_WIDTH, r.n - j);
+        block b = {first, PANEL, j, columns};
         if (!direct)
-            block_get(r, b, buffer, width);
-        panel_apply(h, sign, rows, w, j, vectors);
+            block_get(r, b, buffer, TILE_WIDTH);
+        panel_apply(h, sign, rows, direct ? j : 0, w, j, columns);
         if (commit && !direct)
-            block_put(r, b, buffer, width);
-        j += width;
+            block_put(r, b, buffer, TILE_WIDTH);
     }
 }
 
@@ -124,7 +120,7 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, r
             result.last = 0;
         } else if (panel_build(&h, r, w, first, width, sign)) {
             if (commit)
-                block_put(r, (block){first, width, first, width}, h.diagonal[0], PANEL);
+                panel_move_diagonal(&h, r, first, width, true);
             reflect_panel(&h, r, w, first, sign, commit);
             result.last = h.last;
         } else {
@@ -145,11 +141,8 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
     index_t batches = (rows.count + SF_BATCH - 1) / SF_BATCH;
     for (index_t done = 0; batches > 0 && result.breakdown < 0; batches--) {
         batch w = {work + padded(r.n), (rows.count - done) / batches};
-        for (index_t l = 0; l < w.count; l++) {
-            row_fetch(rows, done + l, r.n, work);
-            for (index_t j = 0; j < r.n; j += LANES)
-                store(batch_vector(w, l, j), load(work + j));
-        }
+        for (index_t l = 0; l < w.count; l++)
+            row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
         sweep_result part = reflect_batch(r, w, sign, commit, work);
         result = (sweep_result){part.breakdown, length(result.last, part.last)};
         done += w.count;

@@ -6,25 +6,38 @@ INLINE const real *row_start(sf_rows rows, index_t l)
     return (const real *)rows.data + l * rows.row_step;
 }
 
-/* w[:n] <- row l, and zeros to the end of its last vector. */
-INLINE void row_fetch(sf_rows rows, index_t l, index_t n, real *restrict w)
+/* x times a factor that may be out of the range of `real`. */
+INLINE real scaled_entry(real x, double factor)
+{
+    return safe_square((real)factor) ? (real)factor * x : (real)(factor * x);
+}
+
+/* Writes row l, with zeros to the end of its last vector, into every `gap`-th vector of w. */
+INLINE void row_spread(sf_rows rows, index_t l, index_t n, real *restrict w, index_t gap)
 {
     const real *x = row_start(rows, l);
-    index_t count = n - (rows.rhs != NULL);
+    index_t count = n - (rows.rhs != NULL), k = 0;
     double factor = rows.scale ? rows.scale[l] : 1;
-    if (rows.column_step == 1 && (REAL_BYTES == 8 || factor == 1 || safe_square((real)factor))) {
-        for (index_t k = 0; k < n; k += LANES)
-            store(w + k, (real)factor * load_span(x + k, 0, count - k));
+    if (rows.column_step == 1 && (REAL_BYTES == 8 || safe_square((real)factor))) {
+        for (; k + LANES <= count; k += LANES)
+            store(w + k * gap, (real)factor * load(x + k));
+        if (k < n)
+            store(w + k * gap, (real)factor * load_span(x + k, 0, count - k));
     } else {
-        store(w + padded(n) - LANES, splat(0));
-        for (index_t k = 0; k < count; k++)
-            w[k] = safe_square((real)factor) ? (real)factor * x[k * rows.column_step]
-                                             : (real)(factor * x[k * rows.column_step]);
+        for (; k < n; k += LANES)
+            unrolled_for (int c = 0; c < LANES; c++)
+                w[k * gap + c] =
+                    k + c < count ? scaled_entry(x[(k + c) * rows.column_step], factor) : 0;
     }
-    if (rows.rhs && factor != 0) {
-        real y = ((const real *)rows.rhs)[l];
-        w[count] = safe_square((real)factor) ? (real)factor * y : (real)(factor * y);
-    }
+    if (rows.rhs && factor != 0)
+        w[(count - count % LANES) * gap + count % LANES] =
+            scaled_entry(((const real *)rows.rhs)[l], factor);
+}
+
+/* w <- row l, padded. */
+INLINE void row_fetch(sf_rows rows, index_t l, index_t n, real *restrict w)
+{
+    row_spread(rows, l, n, w, 1);
 }
 
 /* The sum of the magnitudes of the scaled rows. It is not finite if an entry is not. */

@@ -5,6 +5,10 @@ enum { PATCH = 32 };
 
 static void copy(triangle to, triangle from)
 {
+    if (is_packed(to) && is_packed(from) && to.by_rows == from.by_rows) {
+        memcpy(to.data, from.data, (size_t)(to.n * (to.n + 1) / 2) * sizeof(real));
+        return;
+    }
     if (to.by_rows == from.by_rows) {
         for (index_t i = 0; i < to.n; i++) {
             index_t start = line_start(to, i);

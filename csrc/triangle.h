@@ -35,6 +35,12 @@ INLINE real pivot(triangle r, index_t i)
     return line(r, i)[i];
 }
 
+/* Whether the entries fill one stretch of memory. */
+INLINE bool is_packed(triangle r)
+{
+    return r.by_rows ? r.growth == -1 && r.stride == r.n - 1 : r.growth == 1 && r.stride == 1;
+}
+
 /* R[:count, :count] */
 INLINE triangle leading(triangle r, index_t count)
 {

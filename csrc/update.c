@@ -3,7 +3,7 @@
 /* Whether reflectors beat one sweep for each row. */
 INLINE bool reflectors_pay(triangle r, sf_rows rows)
 {
-    return rows.count > (r.n < 48 ? 2 : 1);
+    return rows.count > (r.n < 1000 ? 2 : 1);
 }
 
 /* R'R <- R'R + W'W, leaving no pivot negative. Returns the norm of what the last pivot took in,
@@ -16,9 +16,7 @@ static double update(triangle r, sf_rows rows, sf_method method, void *work)
         make_pivots_positive(r);
         return 0;
     }
-    if (method == SF_AUTO)
-        method = reflectors_pay(r, rows) ? SF_HOUSEHOLDER : SF_GIVENS;
-    if (method == SF_HOUSEHOLDER)
+    if (method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_pay(r, rows)))
         return reflect(r, rows, 1, true, w).last;
     for (index_t l = 0; l < rows.count; l++) {
         row_fetch(rows, l, r.n, w);
