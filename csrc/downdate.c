@@ -43,29 +43,50 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
     return success();
 }
 
-/* Whether a finished downdate of many rows plainly kept most digits in every direction. The pivots
- * show most losses. One spread over many pivots shows in inv(R') W', whose singular values s give
- * the fractions kept as 1 / (1 + s^2). */
-static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, real *work)
+/* After a downdate of many rows, about the least fraction of the information that any direction
+ * has kept. The singular values s of inv(R') W' give those fractions as 1 / (1 + s^2). */
+static real least_kept(triangle r, sf_rows rows, real *work)
 {
-    real kept = 1, suspicious = (real)cbrt(EPSILON);
-    for (index_t j = 0; j < r.n; j++) {
-        real share = peak[j] > 0 ? pivot(r, j) / peak[j] : 1;
-        if (!(share >= PLAINLY_SAFE))
-            return false;
-        kept = larger(kept * share * share, SMALLEST / EPSILON);
-    }
-    if (kept >= suspicious)
-        return true;
     real *mixture = work, *w = work + padded(r.n);
     memset(mixture, 0, (size_t)padded(r.n) * sizeof(real));
     for (index_t l = 0; l < rows.count; l++) {
+        vec share = splat(probe(l));
         row_fetch(rows, l, r.n, w);
         for (index_t j = 0; j < r.n; j += LANES)
-            store(mixture + j, madd(splat(probe(l)), load(w + j), load(mixture + j)));
+            store(mixture + j, madd(share, load(w + j), load(mixture + j)));
     }
+    r.n -= rows.rhs != NULL;
     substitute(r, true, mixture);
-    return norm(mixture, r.n) * root(suspicious) < 1;
+    real s = norm(mixture, r.n);
+    return 1 / fused(s, s, 1);
+}
+
+/* How far the pivots are below their peaks. */
+typedef struct {
+    real kept;        /* of det R'R; no direction has kept less */
+    real least_share; /* of any one pivot */
+    index_t weakest;  /* that pivot */
+} shrinkage;
+
+static shrinkage shrinkage_of(triangle r, const real *peak)
+{
+    shrinkage s = {1, 1, 0};
+    for (index_t j = 0; j < r.n; j++) {
+        real share = peak[j] > 0 ? pivot(r, j) / peak[j] : 1;
+        if (!(share >= s.least_share))
+            s.least_share = share > 0 ? share : 0, s.weakest = j;
+        s.kept = larger(s.kept * share * share, SMALLEST / EPSILON);
+    }
+    return s;
+}
+
+/* Whether a finished downdate of many rows plainly kept most digits in every direction. */
+static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, real *work)
+{
+    shrinkage s = shrinkage_of(r, peak);
+    real suspicious = (real)cbrt(EPSILON);
+    return s.least_share >= PLAINLY_SAFE &&
+           (s.kept >= suspicious || least_kept(r, rows, work) >= suspicious);
 }
 
 /* R'R <- R'R - W'W, leaving no pivot negative; or R and the history are unchanged. With a
@@ -119,6 +140,12 @@ static sf_status downdate(triangle r, sf_rows rows, sf_method method, sf_history
             break;
         }
         *residual = hypot(*residual, taken);
+    }
+    /* Rows that each lose a little can together lose much, in a direction that no pivot shows. */
+    if (!reflectors && result.code == SF_OK && !history.accept_loss) {
+        shrinkage s = shrinkage_of(leading(r, r.n - (rows.rhs != NULL)), trial.peak);
+        if (s.kept < HALF_DIGITS && least_kept(r, rows, w) < HALF_DIGITS)
+            result = status(SF_INACCURATE, rows.count - 1, s.weakest);
     }
     if (result.code != SF_OK)
         copy(r, saved);

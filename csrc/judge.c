@@ -133,21 +133,22 @@ INLINE verdict judge(triangle whole, sf_rows row, sf_history history, real *a)
     substitute(r, true, a);
 
     bool singular = false;
+    real fallen = 1; /* the largest ratio of a peak to its pivot */
     for (index_t j = 0; j < r.n; j++) {
         v.kept = fused(-a[j], a[j], v.kept);
         if (!likely(v.kept > 0))
             return v.status = status(SF_INDEFINITE, 0, j), v;
-        singular |= pivot(r, j) == 0;
+        real d = magnitude(pivot(r, j));
+        singular |= d == 0;
+        if (history.peak && ((real *)history.peak)[j] > fallen * d)
+            fallen = ((real *)history.peak)[j] / d;
     }
     index_t overdrawn = singular ? overdrawn_column(r, row, whole.n, a, work) : -1;
     if (overdrawn >= 0)
         return v.status = status(SF_INDEFINITE, 0, overdrawn), v;
 
     real gamma = root(v.kept);
-    bool doubtful = gamma < PLAINLY_SAFE;
-    for (index_t j = 0; history.peak && j < r.n; j++)
-        doubtful |= gamma * magnitude(pivot(r, j)) < PLAINLY_SAFE * ((real *)history.peak)[j];
-    if (doubtful)
+    if (gamma < PLAINLY_SAFE * fallen)
         v.status = judge_loss(r, history, a, v.kept, work);
     if (row.rhs && v.status.code != SF_INDEFINITE) {
         v.residual = unexplained(whole, r.n, a[r.n], a) / gamma;

@@ -97,6 +97,8 @@ INLINE void substitute_as(triangle r, bool by_rows, bool transpose, real *x)
     r.by_rows = by_rows;
     for (index_t number = 0; number * LINES < r.n; number++) {
         line_group g = group_of_lines(r, transpose, LINES, number);
+        if (by_rows)
+            prefetch_rows(r, transpose ? g.first + LINES : g.first - LINES, LINES);
         if (likely(g.count == LINES))
             substitute_group(r, by_rows != transpose, g, LINES, x);
         else

@@ -139,6 +139,7 @@ INLINE sweep_result sweep_rows(triangle r, sweep_state state, sf_method method, 
             continue;
         }
         b.count = ROW_BAND, b.planes = planes;
+        prefetch_rows(r, b.upward ? b.first - ROW_BAND : b.first + ROW_BAND, ROW_BAND);
         if (!find_planes(r, &state, method, b, planes, w, &result)) {
             b.planes = memcpy(few, planes, sizeof planes);
             any_band_along_rows(r, b, w);

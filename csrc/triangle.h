@@ -55,6 +55,18 @@ INLINE triangle trailing(triangle r, index_t first)
                       r.by_rows};
 }
 
+/* Asks the cache for the starts of `count` rows from i, if they exist. The hardware fetches ahead
+ * along a row, but only once it has missed at the start. */
+INLINE void prefetch_rows(triangle r, index_t i, int count)
+{
+    if (r.n < 256 || i < 0 || i + count > r.n)
+        return;
+    const real *row = line(r, i) + i;
+    unrolled_for (int p = 0; p < count; row += line_step(r, i + p), p++)
+        unrolled_for (int k = 0; k < 2; k++)
+            __builtin_prefetch(row + k * (64 / REAL_BYTES));
+}
+
 /* The first zero pivot, or r.n. */
 static index_t first_zero_pivot(triangle r)
 {

@@ -93,16 +93,26 @@ def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveD
     )
 
 
-def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
-    """Warn at the first caller outside the package. `column` is None for the residuals."""
-    victim = "chi2" if column is None else f"parameter {parameter(column, names)!r}"
+def _warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sqrtfilt."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
+    """`column` is None where the loss is in the residuals."""
+    victim = "chi2" if column is None else f"parameter {parameter(column, names)!r}"
+    _warn(
         f"after the downdate of row {row}, {victim} has lost more than half its digits; "
-        "rebuild the factor from the rows that remain",
-        AccuracyWarning,
-        stacklevel=level,
+        "rebuild the factor from the rows that remain"
+    )
+
+
+def warn_of_many_updates(count: float, itemsize: int) -> None:
+    _warn(
+        f"after {count:,.0f} updates, float{8 * itemsize} can barely resolve another, and the "
+        "factor is losing more than half its digits; use float64, or add many rows at a time"
     )

@@ -49,6 +49,7 @@ def merged(own: native.Information, other: native.Information) -> native.Informa
     coarser = max(1.0, float(np.finfo(other.packed.dtype).eps) / float(np.finfo(dtype).eps))
     roundings = first["roundings"] + (second["roundings"] + (coarser > 1) * other.n) * coarser**2
 
-    result = native.Information(packed, peak, roundings, first["nobs"] + second["nobs"], names)
+    depth, nobs = first["depth"] + second["depth"], first["nobs"] + second["nobs"]
+    result = native.Information(packed, peak, roundings, depth, nobs, names)
     result.absorb(rows)
     return result

@@ -101,7 +101,7 @@ class SRIFilter(Stored):
         array = row_packed_copy(packed, "packed", layout, choose_dtype(dtype, packed), extra=1)
         count = as_count(nobs, "nobs")
         checked = as_names(names, packed_order(array.shape, "packed") - 1)
-        return cls._owning(native.Information(array, None, count, count, checked))
+        return cls._owning(native.Information(array, roundings=count, nobs=count, names=checked))
 
     def update(
         self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0, *, predicted: ArrayLike | None = None

@@ -141,6 +141,14 @@ def test_digits_lost_over_many_downdates_are_noticed():
             c.downdate(c.R[0] / 2**0.5)
 
 
+def test_more_updates_than_single_precision_can_resolve_warn():
+    c, rows = sf.Cholesky.zeros(1, dtype=np.float32), np.ones((300_000, 1))
+    c.update(rows, method="givens")
+    c.update(rows)
+    with refused(c, sf.AccuracyWarning, "use float64"):
+        c.update(rows, method="givens")
+
+
 def test_properties_are_read_only_and_stay():
     c = sf.Cholesky([[4, 2], [2, 10]])
     R, twin = c.R, c.copy()

@@ -191,6 +191,15 @@ def test_losing_half_the_digits_warns_the_caller(make, dtype):
         np.testing.assert_allclose(c.R, [[1, 0.3], [0, 2]], rtol=0.05)
 
 
+def test_a_loss_spread_over_rows_and_pivots_warns(make, dtype):
+    size = np.finfo(dtype).eps ** -0.32
+    rows = np.tile([size**0.5, size], (16, 1)) / 4
+    c = make(np.eye(2))
+    c.update(rows)
+    with pytest.warns(sf.AccuracyWarning):
+        c.downdate(rows)
+
+
 def test_no_rows(make):
     c = make([[2, 1], [0, 3]])
     c.update(np.zeros((0, 2)))

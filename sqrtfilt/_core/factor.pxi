@@ -3,12 +3,13 @@
 cdef class Factor:
     """R, or [R z; 0 e]. It takes `packed` for its own.
 
-    `peak` and `roundings` are the history that tells information from rounding error.
+    `peak`, `roundings` and `depth` are the history that tells information from rounding error;
+    docs/formats.md defines them.
     """
 
     cdef readonly cnp.ndarray packed
     cdef readonly cnp.ndarray peak
-    cdef readonly double roundings
+    cdef readonly double roundings, depth
     cdef readonly sf_index n          # parameters
     cdef readonly object names
     cdef const sf_kernels *k
@@ -17,7 +18,7 @@ cdef class Factor:
     cdef double ceiling               # see has_full_rank
     cdef bint busy
 
-    def __init__(self, packed, peak=None, double roundings=0):
+    def __init__(self, packed, peak=None, double roundings=0, double depth=0):
         self.k = open_packed(packed, "packed", True, True, &self.whole)
         self.bound = checked_total(self.k, self.whole, packed, "packed")
         self.k.make_pivots_positive(self.whole)
@@ -27,6 +28,7 @@ cdef class Factor:
         if peak is not None:
             self.peak[:] = peak
         self.roundings = roundings
+        self.depth = depth
         self.ceiling = -INFINITY
 
     cdef inline sf_triangle leading(self) noexcept:
@@ -50,16 +52,23 @@ cdef class Factor:
         self.busy = False
 
     cdef inline int apply(self, Change *change, Arena *arena) except -1:
+        # Reflectors round the triangle once for many rows.
+        cdef bint blocked = change.method == SF_AUTO or change.method == SF_HOUSEHOLDER
+        cdef double sweeps = (change.rows.count + 31) // 32 if blocked else change.rows.count
+        # Once a sweep moves a pivot by only a few units in its last place, errors stop cancelling.
+        if not change.downdate and self.depth <= 1 / (16 * self.k.epsilon) < self.depth + sweeps:
+            _errors.warn_of_many_updates(self.depth, self.k.bytes)
         if not self.bound + change.total < self.k.safe_total:
             self.bound = self.k.total(self.whole)
         change.history = sf_history(cnp.PyArray_DATA(self.peak), self.roundings, False)
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
-        # Reflectors round the triangle once for many rows.
-        if change.method == SF_HOUSEHOLDER or (change.method == SF_AUTO and not change.downdate):
-            self.roundings += (change.rows.count + 31) // 32
-        else:
+        if change.downdate:  # which may have gone a row at a time
             self.roundings += change.rows.count
+            self.depth = max(self.depth - change.rows.count, 0)
+        else:
+            self.roundings += sweeps
+            self.depth += sweeps
         return 0
 
     def modify(self, rows, weights, bint downdate, method):
@@ -181,4 +190,5 @@ cdef class Factor:
             self.leave(&arena)
 
     cdef dict fields(self):
-        return {"packed": self.packed.copy(), "peak": self.peak.copy(), "roundings": self.roundings}
+        return {"packed": self.packed.copy(), "peak": self.peak.copy(),
+                "roundings": self.roundings, "depth": self.depth}

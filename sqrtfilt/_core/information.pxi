@@ -8,8 +8,9 @@ cdef double DOUBLE_TOLERANCE = sqrt(DOUBLES.epsilon)
 cdef class Information(Factor):
     cdef readonly sf_index nobs
 
-    def __init__(self, packed, peak=None, double roundings=0, sf_index nobs=0, names=None):
-        Factor.__init__(self, packed, peak, roundings)
+    def __init__(self, packed, peak=None, double roundings=0, double depth=0, sf_index nobs=0,
+                 names=None):
+        Factor.__init__(self, packed, peak, roundings, depth)
         self.n -= 1
         self.nobs = nobs
         self.names = None if names is None else tuple(names)
@@ -106,6 +107,7 @@ cdef class Information(Factor):
         for i in range(self.whole.n):
             set_number(self.k, peak, i, shrink * number_at(self.k, peak, i))
         self.roundings = (self.roundings + 1) * factor
+        self.depth *= factor
         self.ceiling = -INFINITY
         self.leave(&arena)
 
