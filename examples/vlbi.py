@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,8 +73,9 @@ def _delay(cells: dict[str, str], decimal_comma: bool) -> tuple[list[float], lis
 
 def read_delays(path: str) -> Delays:
     """Read a CSV file with a header. Other columns, blank lines and # comments are ignored."""
-    text = _text(path)
-    lines = ("\n" if line.startswith(("#", "sep=")) else line for line in io.StringIO(text, None))
+    # A comment needs its space: a line that starts with #N/A or #DIV/0! is a damaged row.
+    text = io.StringIO(_text(path), None)
+    lines = ("\n" if re.match(r"#+\s|sep=", line) else line for line in text)
     lines, ahead = itertools.tee(lines)
     delimiter = max(",;\t", key=next((line for line in ahead if line.strip()), "").count)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

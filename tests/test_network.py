@@ -66,6 +66,7 @@ def test_delays_saved_by_a_spreadsheet(data, tmp_path):
         (HEADER + "1,A,B,0.1,0.01,0,0,1,1\n", "line 2: there are 9 cells"),
         (HEADER + "\n1,A,B,0.1,-0.01,0,0,1,1,1\n", "line 3: sigma_m must be a positive"),
         (HEADER + "1,A,B,x,0.01,0,0,1,1,1\n", "residual_m must be a finite number, not 'x'"),
+        (HEADER + "# note\n#REF!,A,B,0.1,0.01,0,0,1,1,1\n", "line 3: hour must be"),
         (HEADER + "1,A,A,0.1,0.01,0,0,1,1,1\n", "two different stations"),
         (HEADER + "1,A,B,0.1,0.01,0,0,1,1,1\n", "do not determine"),
     ],
