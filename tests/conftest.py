@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# On small matrices and a busy machine, the oracle's threads make it many times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 
