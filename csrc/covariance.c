@@ -5,12 +5,19 @@
 static index_t inverse_columns(triangle r, const index_t *which, index_t width, real *z)
 {
     index_t top = r.n - 1;
+    /* Starting from the pivots and not from ones keeps ratios of columns out of the solve. */
+    real pivots[TILE_WIDTH];
+    for (index_t c = width; c < TILE_WIDTH; c++)
+        pivots[c] = 1;
     strip_clear(z, r.n);
     for (index_t c = 0; c < width; c++) {
-        z[which[c] * TILE_WIDTH + c] = 1;
+        z[which[c] * TILE_WIDTH + c] = pivots[c] = pivot(r, which[c]);
         top = fewer(top, which[c]);
     }
     strip_substitute(trailing(r, top), true, z + top * TILE_WIDTH);
+    for (index_t i = top; i < r.n; i++)
+        for (index_t c = 0; c < width; c += LANES)
+            store(z + i * TILE_WIDTH + c, load(z + i * TILE_WIDTH + c) / load(pivots + c));
     return top;
 }
 

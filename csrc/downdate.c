@@ -27,11 +27,14 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
         index_t breakdown = hyperbolic_pass(r, row, method, false, w);
         if (breakdown >= 0)
             return status(SF_INDEFINITE, 0, breakdown);
-        record_peaks(r, history);
+    }
+    record_peaks(r, history);
+    if (history.peak)
+        mix_rows(history.removed, r.n, row, history.removals, w + padded(r.n));
+    if (method != SF_ORTHOGONAL) {
         hyperbolic_pass(r, row, method, true, w);
         return success();
     }
-    record_peaks(r, history);
     /* A right-hand side rides along: its row stays out of the sweep, and its entry of w starts
      * as the residual. */
     index_t pivots = r.n - (row.rhs != NULL);
@@ -41,24 +44,6 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
     }
     sweep(r, (sweep_state){method, -1, v.kept, pivots}, true, w);
     return success();
-}
-
-/* After a downdate of many rows, about the least fraction of the information that any direction
- * has kept. The singular values s of inv(R') W' give those fractions as 1 / (1 + s^2). */
-static real least_kept(triangle r, sf_rows rows, real *work)
-{
-    real *mixture = work, *w = work + padded(r.n);
-    memset(mixture, 0, (size_t)padded(r.n) * sizeof(real));
-    for (index_t l = 0; l < rows.count; l++) {
-        vec share = splat(probe(l));
-        row_fetch(rows, l, r.n, w);
-        for (index_t j = 0; j < r.n; j += LANES)
-            store(mixture + j, madd(share, load(w + j), load(mixture + j)));
-    }
-    r.n -= rows.rhs != NULL;
-    substitute(r, true, mixture);
-    real s = norm(mixture, r.n);
-    return 1 / fused(s, s, 1);
 }
 
 /* How far the pivots are below their peaks. */
@@ -80,21 +65,109 @@ static shrinkage shrinkage_of(triangle r, const real *peak)
     return s;
 }
 
-/* Whether a finished downdate of many rows plainly kept most digits in every direction. */
-static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, real *work)
+/* Whether a finished downdate of many rows plainly kept most digits in every direction. The
+ * singular values s of inv(R') W' give the fractions kept as 1 / (1 + s^2), and `mixture` mixes
+ * those rows. */
+static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, const real *mixture,
+                             real *u)
 {
     shrinkage s = shrinkage_of(r, peak);
     real suspicious = (real)cbrt(EPSILON);
+    r.n -= rows.rhs != NULL;
     return s.least_share >= PLAINLY_SAFE &&
-           (s.kept >= suspicious || least_kept(r, rows, work) >= suspicious);
+           (s.kept >= suspicious || removed_size(r, mixture, u) * root(suspicious) < 1);
+}
+
+/* Rows that each lose a little can together lose much, or all, in a direction that no pivot shows.
+ * Judges the whole change from `old` to r. Scratch: two vectors. */
+static sf_status judge_together(triangle r, triangle old, sf_history history, const real *mixture,
+                                real *work)
+{
+    real *g = work, *u = work + padded(r.n);
+    index_t weakest = shrinkage_of(r, history.peak).weakest;
+    column_norms(old, g, u);
+    real loss = removed_size(r, mixture, u);
+    /* The mixture may understate the loss, so it is given a margin. */
+    if (loss * PLAINLY_SAFE > 1 &&
+        !(4 * noise_level(history.roundings, r.n) * weighted_solution_norm(r, u, g) < 1))
+        return status(SF_INDEFINITE, 0, weakest);
+    if (loss * root(HALF_DIGITS) > 1 && !history.accept_loss)
+        return status(SF_INACCURATE, 0, weakest);
+    return success();
+}
+
+/* Judges and takes out the rows one at a time. A loss of accuracy is reported only once every row
+ * is known to be removable. */
+static sf_status downdate_in_turn(triangle r, sf_rows rows, sf_method method, sf_history trial,
+                                  double *residual, real *w)
+{
+    sf_status result = success();
+    for (index_t l = 0; l < rows.count; l++, trial.roundings++, trial.removals++) {
+        real taken;
+        sf_status step = downdate_row(r, rows_slice(rows, l, 1), method, trial, &taken, w);
+        if (step.code == SF_INACCURATE) {
+            /* e only falls, so it is judged where it ends, which may be at an exact fit. */
+            if (!rows.rhs || step.column < r.n - 1 || l == rows.count - 1)
+                result = status(step.code, l, step.column);
+            trial.accept_loss = true;
+            step = downdate_row(r, rows_slice(rows, l, 1), method, trial, &taken, w);
+            trial.accept_loss = result.code != SF_OK;
+        }
+        if (step.code != SF_OK)
+            return status(step.code, l, step.column);
+        *residual = hypot(*residual, taken);
+    }
+    return result;
+}
+
+/* Reflectors that fail or lose many digits are undone, and the rows are taken one at a time. */
+static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool reflectors,
+                               sf_history history, double *residual, real *w, real *backup)
+{
+    size_t bytes = (size_t)r.n * sizeof(real);
+    real *peak = backup, *removed = peak + r.n, *mixture = removed + r.n;
+    triangle saved = sf_packed(mixture + r.n, r.n, r.by_rows);
+    triangle parameters = leading(r, r.n - (rows.rhs != NULL));
+    sf_history trial = history;
+    trial.peak = peak, trial.removed = removed;
+    copy(saved, r);
+    for (index_t j = 0; j < r.n; j++) {
+        peak[j] = peak_of(r, history, j), mixture[j] = 0;
+        removed[j] = history.peak ? ((real *)history.removed)[j] : 0;
+    }
+    mix_rows(mixture, r.n, rows, history.removals, w);
+
+    sf_status result = success();
+    sweep_result done = reflectors ? reflect(r, rows, -1, true, w) : (sweep_result){0, 0};
+    if (done.breakdown < 0 && plainly_accurate(r, rows, peak, mixture, w)) {
+        *residual = done.last;
+        for (index_t j = 0; j < r.n; j++)
+            removed[j] += mixture[j];
+        if (review_due(history, rows.count))
+            result = review(parameters, trial, w), result.row = rows.count - 1;
+    } else {
+        if (reflectors)
+            copy(r, saved);
+        result = downdate_in_turn(r, rows, method, trial, residual, w);
+        if (result.code != SF_INDEFINITE) {
+            sf_status whole =
+                judge_together(parameters, leading(saved, parameters.n), trial, mixture, w);
+            if (whole.code == SF_INDEFINITE || result.code == SF_OK)
+                result = status(whole.code, rows.count - 1, whole.column);
+        }
+    }
+    if (result.code != SF_OK)
+        copy(r, saved);
+    else if (history.peak)
+        memcpy(history.peak, peak, bytes), memcpy(history.removed, removed, bytes);
+    return result;
 }
 
 /* R'R <- R'R - W'W, leaving no pivot negative; or R and the history are unchanged. With a
  * right-hand side, the method must be SF_AUTO or SF_ORTHOGONAL, the last pivot may reach zero, and
  * *residual becomes the root of the fall in its square.
  *
- * Several rows can fail midway, and need a `backup` of sf_backup_size numbers. Reflectors that fail
- * or lose many digits are undone, and the rows are then judged and taken one at a time. */
+ * Several rows can fail midway, and need a `backup` of sf_backup_size numbers. */
 static sf_status downdate(triangle r, sf_rows rows, sf_method method, sf_history history,
                           double *residual, void *work, void *backup)
 {
@@ -108,48 +181,9 @@ static sf_status downdate(triangle r, sf_rows rows, sf_method method, sf_history
     }
     if (method == SF_AUTO)
         method = SF_ORTHOGONAL;
-    if (rows.count == 1) {
-        result = downdate_row(r, rows, method, history, &taken, w);
-        *residual = taken;
-        return result;
-    }
-
-    triangle saved = sf_packed((real *)backup + r.n, r.n, r.by_rows);
-    sf_history trial = {backup, history.roundings, history.accept_loss};
-    copy(saved, r);
-    for (index_t j = 0; j < r.n; j++)
-        ((real *)trial.peak)[j] = peak_of(r, history, j);
-    if (reflectors) {
-        sweep_result done = reflect(r, rows, -1, true, w);
-        reflectors = done.breakdown < 0 && plainly_accurate(r, rows, trial.peak, w);
-        if (reflectors)
-            *residual = done.last;
-        else
-            copy(r, saved);
-    }
-    /* A loss of accuracy is reported only once every row is known to be removable. */
-    for (index_t l = 0; !reflectors && l < rows.count; l++, trial.roundings++) {
-        sf_status step = downdate_row(r, rows_slice(rows, l, 1), method, trial, &taken, w);
-        if (step.code == SF_INACCURATE) {
-            result = status(step.code, l, step.column);
-            trial.accept_loss = true;
-            step = downdate_row(r, rows_slice(rows, l, 1), method, trial, &taken, w);
-        }
-        if (step.code != SF_OK) {
-            result = status(step.code, l, step.column);
-            break;
-        }
-        *residual = hypot(*residual, taken);
-    }
-    /* Rows that each lose a little can together lose much, in a direction that no pivot shows. */
-    if (!reflectors && result.code == SF_OK && !history.accept_loss) {
-        shrinkage s = shrinkage_of(leading(r, r.n - (rows.rhs != NULL)), trial.peak);
-        if (s.kept < HALF_DIGITS && least_kept(r, rows, w) < HALF_DIGITS)
-            result = status(SF_INACCURATE, rows.count - 1, s.weakest);
-    }
-    if (result.code != SF_OK)
-        copy(r, saved);
-    else if (history.peak)
-        memcpy(history.peak, trial.peak, (size_t)r.n * sizeof(real));
+    if (rows.count > 1)
+        return downdate_rows(r, rows, method, reflectors, history, residual, w, backup);
+    result = downdate_row(r, rows, method, history, &taken, w);
+    *residual = taken;
     return result;
 }

@@ -14,12 +14,6 @@ typedef struct {
     real e;        /* and the new last pivot */
 } verdict;
 
-INLINE real peak_of(triangle r, sf_history history, index_t j)
-{
-    real d = magnitude(pivot(r, j));
-    return history.peak ? larger(((const real *)history.peak)[j], d) : d;
-}
-
 /* w[j] - R[:j, j]'a */
 static real unexplained(triangle r, index_t j, real w, const real *a)
 {
@@ -54,9 +48,12 @@ static real kept_error(triangle r, sf_history history, const real *a, const real
 {
     for (index_t j = 0; j < r.n; j++)
         spare[j] = a[j] == 0 ? 0 : a[j] * (peak_of(r, history, j) / pivot(r, j));
-    real former = norm(spare, r.n);
+    real noise = noise_level(history.roundings, r.n) * norm(spare, r.n), along = 0;
+    if (history.removals > 0 && history.peak && removed_size(r, history.removed, spare) > 0)
+        for (index_t j = 0; j < r.n; j++)
+            along = fused(a[j], spare[j], along);
     memcpy(spare, a, (size_t)r.n * sizeof(real));
-    return noise_level(history.roundings, r.n) * former * weighted_solution_norm(r, spare, g);
+    return (noise + noise_level(0, r.n) * magnitude(along)) * weighted_solution_norm(r, spare, g);
 }
 
 /* Looks closely at a downdate that takes much of what there is, or was. */
@@ -78,7 +75,7 @@ static sf_status judge_loss(triangle r, sf_history history, const real *a, real 
         return status(SF_INDEFINITE, 0, weakest);
     if ((kept < HALF_DIGITS || least < HALF_DIGITS) && !history.accept_loss)
         return status(SF_INACCURATE, 0, weakest);
-    return success();
+    return review(r, history, work);
 }
 
 /* Finds the new e of [R z; 0 e], from e^2 - residual^2. That may be zero, so a difference that is
@@ -113,11 +110,14 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
         v.status = status(SF_INDEFINITE, 0, n);
         return v;
     }
-    /* chi2 has a natural unit, so its digits are counted from 1 down. What may be an exact fit has
-     * no digits to lose, unless the error would show in a statistical test. */
-    bool lost_half = peak * root(HALF_DIGITS) > larger(v.e, 1);
-    bool harmless = left <= doubt && peak * root(EPSILON) < (real)0.1;
-    if (lost_half && !harmless && !history.accept_loss)
+    if (history.accept_loss || v.status.code != SF_OK || peak * root(HALF_DIGITS) <= v.e)
+        return v;
+    /* What may be an exact fit has no digits to lose. Its error matters only if it would show
+     * beside 1, the natural unit of chi2, or beside the new z. */
+    for (index_t i = 0; i < n; i++)
+        spare[i] = fused(-a[i], v.residual / root(v.kept), *entry(whole, i, n));
+    real signal = norm(spare, n), blur = 10 * peak * root(EPSILON);
+    if (left > doubt || blur > 1 || (blur > signal && signal > 8 * error * unit / root(v.kept)))
         v.status = status(SF_INACCURATE, 0, n);
     return v;
 }
@@ -150,6 +150,8 @@ INLINE verdict judge(triangle whole, sf_rows row, sf_history history, real *a)
     real gamma = root(v.kept);
     if (gamma < PLAINLY_SAFE * fallen)
         v.status = judge_loss(r, history, a, v.kept, work);
+    else if (review_due(history, 1))
+        v.status = review(r, history, work);
     if (row.rhs && v.status.code != SF_INDEFINITE) {
         v.residual = unexplained(whole, r.n, a[r.n], a) / gamma;
         v = judge_fit(whole, history, a, v, work);

@@ -45,6 +45,7 @@
 #include "reflect.c"
 #include "update.c"
 #include "rank.c"
+#include "history.c"
 #include "judge.c"
 #include "downdate.c"
 
@@ -74,6 +75,7 @@ const sf_kernels KERNEL_SET = {
     .deviations = deviations,
     .covariance = covariance,
     .rank_margin = rank_margin,
+    .blur_dependents = blur_dependents,
 };
 
 #endif

@@ -54,11 +54,14 @@ typedef struct {
     sf_index row, column; /* where it went wrong */
 } sf_status;
 
-/* What a downdate needs to tell information from rounding error. */
+/* What tells information from rounding error. The three vectors are all there, or all NULL. */
 typedef struct {
-    void *peak;       /* the largest pivots that downdates have started from, or NULL */
-    double roundings; /* how many sweeps have rounded the factor */
-    bool accept_loss; /* go ahead where the answer would be SF_INACCURATE */
+    void *peak;    /* the largest pivots that downdates have started from */
+    void *removed; /* the sum of the rows removed so far, each times a random number */
+    void *blur;    /* a column's errors are relative to this, if it is above the column's norm */
+    sf_index removals; /* how many rows have been removed */
+    double roundings;  /* how many sweeps have rounded the factor */
+    bool accept_loss;  /* go ahead where the answer would be SF_INACCURATE */
 } sf_history;
 
 typedef struct {
@@ -95,7 +98,9 @@ typedef struct {
     sf_status (*covariance)(sf_triangle r, const sf_index *which, sf_index count, void *out,
                             void *space);
 
-    double (*rank_margin)(sf_triangle r, sf_index count, double roundings, bool clear, void *work);
+    double (*rank_margin)(sf_triangle r, sf_index count, sf_history history, bool clear,
+                          void *work);
+    void (*blur_dependents)(sf_triangle r, sf_index count, sf_history history, void *work);
 } sf_kernels;
 
 enum {
@@ -125,7 +130,7 @@ static inline sf_index sf_strip_size(sf_index n)
 
 static inline sf_index sf_backup_size(sf_index n)
 {
-    return n * (n + 1) / 2 + n;
+    return n * (n + 1) / 2 + 3 * n;
 }
 
 static inline sf_index sf_covariance_size(sf_index n, sf_index count)

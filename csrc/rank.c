@@ -40,16 +40,18 @@ static void clear_row(triangle r, index_t j, real *w)
  *
  * One forward solve on a few probes estimates the norms of all the columns of g * inv(R), and only
  * the suspects are computed. Scratch: PROBES + 2 vectors. */
-static double rank_margin(triangle r, index_t count, double roundings, bool clear, void *work)
+static double rank_margin(triangle r, index_t count, sf_history history, bool clear, void *work)
 {
     enum { PROBES = 4, DOUBT = 16 }; /* all probes fall DOUBT times short once in 200,000 */
     index_t room = padded(r.n);
     real *g = aligned(work), *spare = g + room, *sums = spare + room;
-    real noise = noise_level(roundings, r.n);
+    real noise = noise_level(history.roundings, r.n);
     double squares = 0;
     bool deficient = false;
 
     column_norms(leading(r, count), g, spare);
+    for (index_t k = 0; history.blur && k < count; k++)
+        g[k] = larger(g[k], ((const real *)history.blur)[k]);
     /* Subnormal numbers have a fixed spacing, and a norm past LARGEST is still about that. */
     for (index_t k = 0; k < count; k++)
         g[k] = g[k] <= LARGEST ? larger(g[k], SMALLEST / HALF_DIGITS) : LARGEST;
@@ -83,4 +85,24 @@ static double rank_margin(triangle r, index_t count, double roundings, bool clea
         }
     }
     return deficient ? 0 : 1 / (DOUBT * sqrt(squares));
+}
+
+/* After a downdate, a dependent column is a combination of the others less exactly than before, and
+ * later rows would turn the difference into a pivot. So its blur grows with the loss. Each
+ * dependent column must have a zero row. Scratch: two vectors. */
+static void blur_dependents(triangle r, index_t count, sf_history history, void *work)
+{
+    real *g = aligned(work), *spare = g + padded(r.n), *blur = history.blur, loss = 1;
+    column_norms(leading(r, count), g, spare);
+    for (index_t j = 0; j < count; j++)
+        if (pivot(r, j) > 0)
+            loss = larger(loss, ((const real *)history.peak)[j] / pivot(r, j));
+    for (index_t j = 0; j < count; j++) {
+        if (pivot(r, j) != 0 || g[j] == 0)
+            continue;
+        for (index_t i = 0; i < j; i++)
+            spare[i] = *entry(r, i, j) / g[j];
+        real terms = g[j] * weighted_solution_norm(leading(r, j), spare, g);
+        blur[j] = larger(blur[j], loss * loss * terms < LARGEST ? loss * loss * terms : LARGEST);
+    }
 }

@@ -1,5 +1,28 @@
 /* Solving with a triangle, and inverting it. */
 
+/* Solving with R' multiplies a column by the solution, which may underflow where both are small. */
+static bool has_tiny_pivot(triangle r)
+{
+    bool tiny = false;
+    for (index_t i = 0; i < r.n; i++)
+        tiny |= magnitude(pivot(r, i)) < root(root(SMALLEST));
+    return tiny;
+}
+
+/* x <- inv(R') x, by way of a multiple whose solution is not small. */
+static void substitute_magnified(triangle r, real *x)
+{
+    real size = SMALLEST;
+    for (index_t i = 0; i < r.n; i++)
+        size = larger(size, magnitude(x[i] / pivot(r, i)));
+    size = size < 1 ? (real)ldexp(1, ilogb(size)) : 1;
+    for (index_t i = 0; i < r.n; i++)
+        x[i] /= size;
+    substitute(r, true, x);
+    for (index_t i = 0; i < r.n; i++)
+        x[i] *= size;
+}
+
 /* B <- inv(R) B or inv(R') B, for a contiguous B of `count` columns. Scratch: one strip, or
  * one vector for one column. */
 static sf_status solve(triangle r, bool transpose, void *columns, index_t count, void *work)
@@ -8,14 +31,15 @@ static sf_status solve(triangle r, bool transpose, void *columns, index_t count,
     index_t zero = first_zero_pivot(r);
     if (zero < r.n)
         return status(SF_SINGULAR, zero, zero);
+    bool delicate = transpose && has_tiny_pivot(r);
     for (index_t first = 0, width; first < count; first += width) {
         /* A strip costs about as much as this many single vectors. */
         enum { FEW = TILE_WIDTH / 4 > 1 ? TILE_WIDTH / 4 : 1 };
-        width = count - first <= FEW ? 1 : fewer(TILE_WIDTH, count - first);
+        width = delicate || count - first <= FEW ? 1 : fewer(TILE_WIDTH, count - first);
         if (width == 1) {
             for (index_t i = 0; i < r.n; i++)
                 x[i] = b[i * count + first];
-            substitute(r, transpose, x);
+            delicate ? substitute_magnified(r, x) : substitute(r, transpose, x);
             for (index_t i = 0; i < r.n; i++)
                 b[i * count + first] = x[i];
             continue;

@@ -60,7 +60,7 @@ def _unmasked(value: Any, argument: str) -> Any:
     if "numpy.ma" not in sys.modules:
         return value
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, _numeric(value.filled(0), argument))
+        return np.where(np.ma.getmaskarray(value), np.nan, _numeric(value.filled(0), argument))[()]
     nested = (list, tuple, np.ma.MaskedArray)
     if isinstance(value, list | tuple) and any(issubclass(t, nested) for t in {*map(type, value)}):
         return [_unmasked(item, argument) for item in value]
@@ -171,7 +171,7 @@ def packed_order(shape: tuple[int, ...], argument: str) -> int:
 
 def refuse_in_place(value: object, argument: str, layout: str) -> Exception:
     """Why a kernel cannot work in `value`, given that it cannot."""
-    start = f"{argument} is used in place, so it must be"
+    start = f"{argument} is used in place and never copied, so it must be"
     if not isinstance(value, np.ndarray) or hasattr(value, "mask"):
         return TypeError(f"{start} a plain NumPy array, not {type(value).__name__}")
     if value.dtype not in (SINGLE, DOUBLE):

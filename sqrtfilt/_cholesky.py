@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import Array, DType, as_count, as_square, choose_dtype, read_only, zero_triangle
 from ._core import native
+from ._labels import row_labels, symmetric_by_label
 from ._limits import require_order
 from ._observations import symmetry_tolerance
 from ._packing import Layout, row_packed_copy
@@ -46,7 +47,10 @@ class Cholesky(Stored):
     __slots__ = ("_factor",)
 
     def __init__(self, A: ArrayLike, dtype: DTypeLike | None = None) -> None:
-        matrix = as_square(A, "A", choose_dtype(dtype, A))
+        chosen = choose_dtype(dtype, A)
+        matrix = as_square(
+            A if row_labels(A) is None else symmetric_by_label(A, "A", chosen), "A", chosen
+        )
         require_order(len(matrix), least=1)
         tolerance = max(symmetry_tolerance(A), symmetry_tolerance(matrix))
         packed = native.pack_symmetric(matrix, tolerance, "A")

@@ -74,8 +74,8 @@ def overflow(result: str, itemsize: int) -> ValueError:
 def undetermined(parameters: Sequence[int | str]) -> RankDeficientError:
     return RankDeficientError(
         f"the rows so far do not determine parameter{'s' * (len(parameters) > 1)} "
-        f"{listing(parameters)}: each has a column that is zero or depends on earlier ones. "
-        "Add rows or a prior that bear on them, or leave them out",
+        f"{listing(parameters)}: each has a column that is zero or depends on earlier ones, "
+        "to within rounding. Add rows or a firmer prior that bear on them, or leave them out",
         parameters,
     )
 
@@ -89,7 +89,8 @@ def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveD
     )
     return NotPositiveDefiniteError(
         f"cannot downdate: removing row {row} would {effect}, so the result is not positive "
-        "definite. Remove only rows that were added, with the weight that they now have"
+        "definite. Remove only rows that were added, with the weight that they now have; "
+        "after an AccuracyWarning, rebuild the factor"
     )
 
 

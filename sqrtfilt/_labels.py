@@ -113,6 +113,14 @@ def by_row(value: object, argument: str, leader: Any, dtype: DType) -> Array:
     return array
 
 
+def symmetric_by_label(table: object, argument: str, dtype: DType) -> Array:
+    """A table in the order of its index, if its columns carry the same labels."""
+    rows = row_labels(table)
+    if len(rows) == len(column_labels(table)) and set(rows) == set(column_labels(table)):
+        return by_row(table, argument, rows, dtype)
+    return as_real(table, argument, dtype)
+
+
 def _index(item: Any, n: int, place: dict[str, int]) -> int:
     if isinstance(item, str):
         if item not in place:

@@ -18,7 +18,7 @@ def _union(own: native.Information, other: native.Information) -> tuple[Names, l
                 f"cannot merge {other.n} parameters into {own.n} by position; "
                 "give both filters names"
             )
-        return own.names, list(range(own.n))
+        return own.names or other.names, list(range(own.n))
     place = {name: i for i, name in enumerate(dict.fromkeys(own.names + other.names))}
     return tuple(place), [place[name] for name in other.names]
 
@@ -42,14 +42,15 @@ def merged(own: native.Information, other: native.Information) -> native.Informa
     if n > own.n:
         packed = native.pack(_spread(packed, own_places, n + 1, dtype), "row", "packed")
     rows = _spread(second["packed"], other_places, n + 1, dtype)
-    peak = np.zeros(n + 1, dtype)
-    peak[own_places] = first["peak"]
-    peak[other_places] = np.maximum(peak[other_places], as_real(second["peak"], "other", dtype))
-    # The errors of a float32 filter stay as large in a float64 one.
-    coarser = max(1.0, float(np.finfo(other.packed.dtype).eps) / float(np.finfo(dtype).eps))
-    roundings = first["roundings"] + (second["roundings"] + (coarser > 1) * other.n) * coarser**2
+    history = {key: first[key] + second[key] for key in ("nobs", "removals", "roundings", "depth")}
+    for key in ("peak", "removed", "blur"):
+        vectors = np.zeros((2, n + 1))
+        vectors[0, own_places], vectors[1, other_places] = first[key], second[key]
+        with np.errstate(all="ignore"):
+            history[key] = (vectors.sum(0) if key == "removed" else vectors.max(0)).astype(dtype)
+    if other.packed.itemsize < dtype.itemsize:  # the errors of float32 stay as large in float64
+        history["roundings"] += (second["roundings"] + other.n) * 2.0**58
 
-    depth, nobs = first["depth"] + second["depth"], first["nobs"] + second["nobs"]
-    result = native.Information(packed, peak, roundings, depth, nobs, names)
+    result = native.Information(packed, names=names, **history)
     result.absorb(rows)
     return result

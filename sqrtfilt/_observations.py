@@ -80,7 +80,7 @@ def reject_variances(R: object, exact: bool) -> None:
     """Raise for the variance that a kernel has found wrong: one that is zero, if `exact`."""
     array = np.asarray(R)
     variance = np.eye(len(array), dtype=bool) if array.ndim == 2 else np.True_
-    advice = "it must be finite; to leave an observation out, make its y NaN"
+    advice = "it must be finite, even for a missing observation, which is marked in y alone"
     reject(~np.isfinite(array), array, "R", advice)
     reject(variance & (array < 0), array, "R", "a variance cannot be negative")
     reject(variance & (array == 0) & exact, array, "R", NO_ZERO_VARIANCE)

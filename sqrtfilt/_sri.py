@@ -158,7 +158,8 @@ class SRIFilter(Stored):
         """Add another filter's information, which must be independent of this one's.
 
         If both have names, the result is over their union, with the new parameters last.
-        Otherwise they must have the same n. A prior that both hold counts twice.
+        Otherwise they must have the same n, and the result has whatever names there are. A prior
+        that both hold counts twice.
         """
         if not isinstance(other, SRIFilter):
             raise TypeError(f"other must be an SRIFilter, not {type(other).__name__}")

@@ -178,6 +178,27 @@ def test_removing_the_last_information_raises_despite_rounding(make, rng, dtype)
                 c.downdate(leaving)
 
 
+def test_a_block_cannot_leave_too_few_rows(make, rng):
+    for rows in [[[9, 1], [0, 2], [1, 6]], *rng.integers(1, 10, (60, 3, 2))]:
+        c = make(np.zeros((2, 2)))
+        c.update(rows)
+        if np.linalg.matrix_rank(rows) == 2:
+            with refused(c.state, sf.NotPositiveDefiniteError):
+                c.downdate(rows[:2])
+
+
+def test_a_singular_factor_can_lose_rows_and_keep_its_rank(make, rng, dtype):
+    c = make([[0, 1], [0, 0]])
+    c.downdate([0, 0.5])
+    assert_close(c.R.T @ c.R, np.diag([0, 0.75]), dtype, 1)
+    for k in (1, 4) * 5:
+        rows = rng.normal(size=(30, 3)) @ rng.normal(size=(3, 6))
+        c = make(np.zeros((6, 6)))
+        c.update(rows)
+        c.downdate(rows[:k])
+        assert_close(c.R.T @ c.R, rows[k:].T @ rows[k:], dtype, 10)
+
+
 def test_losing_half_the_digits_warns_the_caller(make, dtype):
     spike = np.finfo(dtype).eps ** -0.35 * np.array([1, 0.5])
     for rows in (spike, [spike / 2] * 4):

@@ -104,6 +104,12 @@ def test_solve_takes_any_right_hand_side():
         kernels.solve(r, np.ones((3, 2)))
 
 
+def test_a_transposed_solve_across_the_whole_range(layout):
+    r = pack(np.array([[1e200, 1e-200], [0, 1e-200]]), layout)
+    x = kernels.solve(r, [[1] * 9, [0] * 9], transpose=True, layout=layout)
+    assert_close(1e200 * x, [[1] * 9, [-1] * 9])
+
+
 def test_singular_and_overflowing_inverses(layout):
     for R, error, words in [
         ([[1, 1, 1], [0, 0, 1], [0, 0, 1]], sf.RankDeficientError, "entry 1 is zero"),

@@ -1,5 +1,7 @@
 """SRIFilter against dense least squares."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,6 +130,7 @@ def test_ways_to_be_missing():
         [1, np.nan, 3],
         [1, pd.NA, 3],
         [1, np.ma.masked, 3],
+        [np.ma.masked_array(1.0), pd.NA, 3],
         np.ma.masked_array([1, 99, 3], [0, 1, 0]),
         np.ma.masked_invalid([1, np.inf, 3]),
         pd.Series([1, None, 3], dtype="Int64"),
@@ -237,8 +240,11 @@ def test_downdating_to_an_exact_fit(rng, dtype):
         H[:n] += 3 * n**0.5 * np.eye(n) * np.sign(H[:n].diagonal())
         by_row, by_block = fitted(H, y, dtype=dtype), fitted(H, y, dtype=dtype)
         by_block.downdate(H[n:], y[n:])
-        for h, value in zip(H[n:], y[n:], strict=True):
-            by_row.downdate(h, value)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # chi2 may happen to be tiny on the way
+            for h, value in zip(H[n:-1], y[n:-1], strict=True):
+                by_row.downdate(h, value)
+        by_row.downdate(H[-1], y[-1])
         for f in (by_row, by_block):
             assert_close(f.x, scipy.linalg.solve(H[:n], y[:n]), dtype)
             assert 0 <= f.chi2 < 100 * np.finfo(dtype).eps * (y @ y)
@@ -267,6 +273,44 @@ def test_an_outlier_that_swamps_chi2_warns_as_it_leaves(rng):
     f.update(H[0], 1e8)
     with pytest.warns(sf.AccuracyWarning, match="chi2"):
         f.downdate(H[0], 1e8)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e6])
+def test_the_verdict_on_chi2_does_not_depend_on_the_size_of_y(unit):
+    for outlier in (1e6, 1e9):
+        f = fitted(np.ones((4, 1)), unit * np.array([1, 2, 3, outlier]))
+        with pytest.warns(sf.AccuracyWarning, match="chi2"):
+            f.downdate([1], unit * outlier)
+
+
+@pytest.mark.parametrize("block", [1, 5])
+def test_a_window_sliding_along_a_trend_warns_before_it_goes_wrong(rng, dtype, block):
+    t = np.arange(20_000.0)
+    H, y = t[:, None] ** np.arange(3 if dtype == np.float64 else 2), rng.normal(size=len(t))
+    f = fitted(H[:50], y[:50], dtype=dtype)
+    with pytest.raises(sf.AccuracyWarning):
+        for i in range(50, len(t), block):
+            f.update(H[i : i + block], y[i : i + block])
+            f.downdate(H[i - 50 : i - 50 + block], y[i - 50 : i - 50 + block])
+    fresh = fitted(H[i - 50 : i + block], y[i - 50 : i + block])
+    np.testing.assert_allclose(f.std, fresh.std, rtol=np.finfo(dtype).eps ** 0.25)
+
+
+def test_a_window_sliding_over_steady_data_stays_quiet(rng, dtype):
+    H, y = problem(rng, 20_000, 5)
+    f = fitted(H[:30], y[:30], dtype=dtype)
+    for i in range(30, len(y)):
+        f.update(H[i], y[i])
+        f.downdate(H[i - 30], y[i - 30])
+    Fit(H[-30:], y[-30:]).check(f)
+
+
+def test_columns_of_wildly_different_sizes(rng, dtype):
+    H, y = problem(rng, 30, 12)
+    for _ in range(10):
+        units = np.finfo(dtype).max ** rng.uniform(-0.8, 0.8, 12)
+        f, fit = fitted(H * units, y, dtype=dtype), Fit(H, y)
+        assert_close([f.x * units, f.std * units], [fit.x, fit.P.diagonal() ** 0.5], dtype)
 
 
 def test_forget(rng, dtype):

@@ -142,3 +142,14 @@ def test_merge_over_the_union_of_names(rng):
     f.merge(other)
     assert (f.names, f.nobs) == (("a", "b", "c", "d", "e"), 40)
     Fit(H, y).check(f)
+
+
+def test_merging_by_position_keeps_the_names_that_there_are():
+    f = sf.SRIFilter.empty(3)
+    f.merge(sf.SRIFilter([1, 2, 3], 1, NAMES))
+    assert f.names == ("a", "b", "c")
+
+
+def test_a_matrix_that_is_symmetric_by_label():
+    table = pd.DataFrame([[2, 4], [10, 2]], index=["a", "b"], columns=["b", "a"])
+    np.testing.assert_array_equal(sf.Cholesky(table).R, [[2, 1], [0, 3]])

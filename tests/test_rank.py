@@ -128,6 +128,18 @@ def test_dependence_outlasts_the_removal_of_heavy_rows(fitted, rng):
         assert f.undetermined == dependent
 
 
+def test_a_loss_in_one_column_does_not_cost_another_its_rank(fitted):
+    t = np.arange(60.0)
+    f = fitted(
+        np.column_stack([t**0, 1.7e9 + t, 0 * t, np.cos(t), np.sin(t), 3 * np.sin(t)]),
+        np.sin(3 * t),
+    )
+    chi2, outlier = f.chi2, [1, 1.7e9, 0, 3e4, 0, 0]
+    f.update(outlier, 0)
+    f.downdate(outlier, 0)
+    assert f.undetermined == [2, 5] and f.chi2 == pytest.approx(chi2, rel=1e-4)
+
+
 def test_a_downdate_cannot_take_what_a_deficient_fit_lacks(fitted):
     f = fitted([[1, 13.47, t] for t in range(6)], [1, 3, 2, 7, 5, 8])
     with refused(f, sf.NotPositiveDefiniteError, "parameter 1"):

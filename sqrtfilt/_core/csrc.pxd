@@ -29,6 +29,9 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_history:
         void *peak
+        void *removed
+        void *blur
+        sf_index removals
         double roundings
         bint accept_loss
 
@@ -63,7 +66,9 @@ cdef extern from "kernels.h" nogil:
         sf_status covariance(sf_triangle r, const sf_index *which, sf_index count, void *out,
                              void *space)
 
-        double rank_margin(sf_triangle r, sf_index count, double roundings, bint clear, void *work)
+        double rank_margin(sf_triangle r, sf_index count, sf_history history, bint clear,
+                           void *work)
+        void blur_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
 
     sf_index sf_work_size(sf_index n, sf_index rows)
     sf_index sf_strip_size(sf_index n)

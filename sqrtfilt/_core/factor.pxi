@@ -3,12 +3,13 @@
 cdef class Factor:
     """R, or [R z; 0 e]. It takes `packed` for its own.
 
-    `peak`, `roundings` and `depth` are the history that tells information from rounding error;
-    docs/formats.md defines them.
+    Its other arguments are the history that tells information from rounding error, which
+    docs/formats.md defines.
     """
 
     cdef readonly cnp.ndarray packed
-    cdef readonly cnp.ndarray peak
+    cdef cnp.ndarray past             # peak, removed and blur
+    cdef readonly sf_index removals
     cdef readonly double roundings, depth
     cdef readonly sf_index n          # parameters
     cdef readonly object names
@@ -18,15 +19,16 @@ cdef class Factor:
     cdef double ceiling               # see has_full_rank
     cdef bint busy
 
-    def __init__(self, packed, peak=None, double roundings=0, double depth=0):
+    def __init__(self, packed, *, peak=0, removed=0, blur=0, sf_index removals=0,
+                 double roundings=0, double depth=0):
         self.k = open_packed(packed, "packed", True, True, &self.whole)
         self.bound = checked_total(self.k, self.whole, packed, "packed")
         self.k.make_pivots_positive(self.whole)
         self.packed = packed
         self.n = self.whole.n
-        self.peak = np.zeros(self.n, packed.dtype)
-        if peak is not None:
-            self.peak[:] = peak
+        self.past = np.empty((3, self.n), packed.dtype)
+        self.past[0], self.past[1], self.past[2] = peak, removed, blur
+        self.removals = removals
         self.roundings = roundings
         self.depth = depth
         self.ceiling = -INFINITY
@@ -35,6 +37,11 @@ cdef class Factor:
         cdef sf_triangle r = self.whole
         r.n = self.n
         return r
+
+    cdef inline sf_history history(self) noexcept:
+        cdef char *past = cnp.PyArray_BYTES(self.past)
+        cdef sf_index size = self.whole.n * self.k.bytes
+        return sf_history(past, past + size, past + 2 * size, self.removals, self.roundings, False)
 
     cdef inline int enter(self, Arena *arena) except -1:
         """Begin a call that uses the triangle. Kernels run without the GIL, so calls can meet."""
@@ -60,11 +67,12 @@ cdef class Factor:
             _errors.warn_of_many_updates(self.depth, self.k.bytes)
         if not self.bound + change.total < self.k.safe_total:
             self.bound = self.k.total(self.whole)
-        change.history = sf_history(cnp.PyArray_DATA(self.peak), self.roundings, False)
+        change.history = self.history()
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
         if change.downdate:  # which may have gone a row at a time
             self.roundings += change.rows.count
+            self.removals += change.rows.count
             self.depth = max(self.depth - change.rows.count, 0)
         else:
             self.roundings += sweeps
@@ -84,13 +92,6 @@ cdef class Factor:
         finally:
             self.leave(&arena)
 
-    cdef double margin(self, sf_triangle r, bint clear, Arena *arena) except -1:
-        cdef void *scratch = take(arena, self.k, sf_work_size(r.n, 5))
-        cdef PyThreadState *thread = release_gil(r.n, 4)
-        cdef double margin = self.k.rank_margin(r, self.n, self.roundings, clear, scratch)
-        retake_gil(thread)
-        return margin
-
     cdef bint has_full_rank(self, Arena *arena) except -1:
         """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
         more than it enlarges det R, and makes no variance larger."""
@@ -99,19 +100,18 @@ cdef class Factor:
             return False
         cdef double level = volume.log + log(self.roundings + self.whole.n) / 2, margin
         if level > self.ceiling:
-            margin = self.margin(self.whole, False, arena)
+            scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
+            thread = release_gil(self.n, 4)
+            margin = self.k.rank_margin(self.whole, self.n, self.history(), False, scratch)
+            retake_gil(thread)
             if margin == 0:
                 return False
             self.ceiling = level + log(margin)
         return True
 
     cdef sf_triangle cleared(self, Arena *arena) except *:
-        """A copy in scratch, with a zero row for each dependent column."""
-        cdef sf_index order = self.whole.n
-        cdef sf_triangle r = sf_packed(take(arena, self.k, sf_backup_size(order)), order, True)
-        copy_triangle(self.k, r, self.whole)
-        self.margin(r, True, arena)
-        return r
+        cdef bint deficient
+        return cleared_copy(self.k, self.whole, self.n, self.history(), arena, &deficient)
 
     cdef inline double pivot(self, sf_triangle r, sf_index i) noexcept:
         return number_at(self.k, r.data, i * r.n - i * (i - 1) // 2)
@@ -190,5 +190,6 @@ cdef class Factor:
             self.leave(&arena)
 
     cdef dict fields(self):
-        return {"packed": self.packed.copy(), "peak": self.peak.copy(),
-                "roundings": self.roundings, "depth": self.depth}
+        peak, removed, blur = [vector.copy() for vector in self.past]
+        return {"packed": self.packed.copy(), "peak": peak, "removed": removed, "blur": blur,
+                "removals": self.removals, "roundings": self.roundings, "depth": self.depth}

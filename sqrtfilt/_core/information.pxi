@@ -8,9 +8,8 @@ cdef double DOUBLE_TOLERANCE = sqrt(DOUBLES.epsilon)
 cdef class Information(Factor):
     cdef readonly sf_index nobs
 
-    def __init__(self, packed, peak=None, double roundings=0, double depth=0, sf_index nobs=0,
-                 names=None):
-        Factor.__init__(self, packed, peak, roundings, depth)
+    def __init__(self, packed, *, sf_index nobs=0, names=None, **history):
+        Factor.__init__(self, packed, **history)
         self.n -= 1
         self.nobs = nobs
         self.names = None if names is None else tuple(names)
@@ -18,27 +17,6 @@ cdef class Information(Factor):
     cdef dict fields(self):
         names = None if self.names is None else list(self.names)
         return {**Factor.fields(self), "nobs": self.nobs, "names": names}
-
-    cdef int remove_from_deficient(self, Change *change, Arena *arena) except -1:
-        """A dependent column's pivot is rounding error, and a downdate would divide by it. So the
-        rows leave a cleared copy, which then takes the triangle's place."""
-        cdef sf_triangle own = self.whole
-        cdef sf_triangle r = self.cleared(arena)
-        cdef double loss = 1
-        cdef sf_index i
-        self.whole = r
-        try:
-            self.apply(change, arena)
-        finally:
-            self.whole = own
-        copy_triangle(self.k, own, r)
-        # The dependence now holds less exactly, and must not pass for information later.
-        for i in range(self.n):
-            if self.pivot(r, i) > 0:
-                peak = number_at(self.k, cnp.PyArray_DATA(self.peak), i)
-                loss = max(loss, peak / self.pivot(r, i))
-        self.roundings += loss ** 4
-        return 0
 
     def observe(self, H, y, R, predicted, bint downdate):
         """Add or remove observations, and return their log-likelihood."""
@@ -62,10 +40,8 @@ cdef class Information(Factor):
             if noise.present == 0:
                 return 0.0
             before = self.k.volume(self.leading())
-            if downdate and not self.has_full_rank(&arena):
-                self.remove_from_deficient(&change, &arena)
-            else:
-                self.apply(&change, &arena)
+            change.deficient = downdate and not self.has_full_rank(&arena)
+            self.apply(&change, &arena)
             after = self.k.volume(self.leading())
         finally:
             self.leave(&arena)
@@ -95,7 +71,7 @@ cdef class Information(Factor):
 
     def forget(self, double factor):
         cdef Arena arena
-        cdef void *peak = cnp.PyArray_DATA(self.peak)
+        cdef void *past = cnp.PyArray_DATA(self.past)
         cdef double shrink = sqrt(factor)
         cdef sf_index i
         if factor == 1:
@@ -104,8 +80,8 @@ cdef class Information(Factor):
         thread = release_gil(self.n, 1)
         self.k.scale(self.whole, shrink)
         retake_gil(thread)
-        for i in range(self.whole.n):
-            set_number(self.k, peak, i, shrink * number_at(self.k, peak, i))
+        for i in range(3 * self.whole.n):
+            set_number(self.k, past, i, shrink * number_at(self.k, past, i))
         self.roundings = (self.roundings + 1) * factor
         self.depth *= factor
         self.ceiling = -INFINITY

@@ -22,6 +22,7 @@ cdef struct Change:
     sf_rows rows
     double total       # of the rows
     bint downdate
+    bint deficient     # the factor is known to be
     sf_method method
     sf_history history
     void *work         # the caller's scratch, or NULL
@@ -31,7 +32,8 @@ cdef struct Change:
 cdef inline int begin_change(Change *change, bint downdate, method) except -1:
     change.downdate = downdate
     change.method = SF_AUTO
-    change.history = sf_history(NULL, 0, False)
+    change.history = sf_history(NULL, NULL, NULL, 0, 0, False)
+    change.deficient = False
     change.work = NULL
     if method is AUTO:
         return 0
@@ -94,22 +96,57 @@ cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *cha
     return status
 
 
+cdef int object_or_warn(sf_status status, sf_index n, names) except -1:
+    """Raise for a downdate that is impossible, and warn of one that is inaccurate. The warning
+    comes before the change, because it may be set to raise."""
+    column = None if status.column == n else status.column
+    if status.code != SF_INACCURATE:
+        raise _errors.refused_downdate(status.row, column, names)
+    _errors.warn_of_lost_digits(status.row, column, names)
+    return 0
+
+
+cdef sf_triangle cleared_copy(const sf_kernels *k, sf_triangle r, sf_index count,
+                              sf_history history, Arena *arena, bint *deficient) except *:
+    """A copy in scratch, with a zero row for each of the first `count` columns that is dependent."""
+    cdef sf_triangle cleared = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, True)
+    cdef void *scratch = take(arena, k, sf_work_size(r.n, 5))
+    cdef PyThreadState *thread = release_gil(r.n, 4)
+    k.copy(cleared, r)
+    k.make_pivots_positive(cleared)
+    deficient[0] = k.rank_margin(cleared, count, history, True, scratch) == 0
+    retake_gil(thread)
+    return cleared
+
+
 cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Arena *arena,
                          names) except -1:
+    cdef sf_index n = r.n - (change.rows.rhs != NULL)
+    cdef sf_triangle target = r
+    cdef sf_status status = sf_status(SF_INDEFINITE, 0, 0)
     cdef void *backup = NULL
     if change.work == NULL:
         change.work = take(arena, k, change_work_size(change, r.n))
     if change.downdate and change.rows.count > 1:
         backup = take(arena, k, sf_backup_size(r.n))
-    cdef sf_status status = run_change(k, r, change, backup)
-    while status.code != SF_OK:
-        column = None if change.rows.rhs != NULL and status.column == r.n - 1 else status.column
-        if status.code != SF_INACCURATE:
-            raise _errors.refused_downdate(status.row, column, names)
-        # The warning comes before the change, because it may be set to raise.
-        _errors.warn_of_lost_digits(status.row, column, names)
-        change.history.accept_loss = True
+    if not change.deficient:
         status = run_change(k, r, change, backup)
+    if status.code == SF_INDEFINITE:
+        # A dependent column's pivot is rounding error, and a downdate would divide by it.
+        cleared = cleared_copy(k, r, n, change.history, arena, &change.deficient)
+        if change.deficient:
+            target = cleared
+            if change.method != SF_AUTO:
+                change.method = SF_ORTHOGONAL  # the one method that passes over a zero row
+            status = run_change(k, target, change, backup)
+    while status.code != SF_OK:
+        object_or_warn(status, n, names)
+        change.history.accept_loss = True
+        status = run_change(k, target, change, backup)
+    if change.deficient:
+        k.copy(r, target)
+        if change.history.peak != NULL:
+            k.blur_dependents(target, n, change.history, change.work)
     return 0
 
 
@@ -117,17 +154,18 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
                               names) except -1:
     """Rotations overflow only if the result does, so they are tried, and undone if it did."""
     cdef sf_triangle saved = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, r.by_rows)
-    cdef void *peak = change.history.peak
-    if peak != NULL:
-        change.history.peak = memcpy(take(arena, k, r.n), peak, r.n * k.bytes)
+    cdef sf_index size = 3 * r.n * k.bytes  # the vectors of a history lie together
+    cdef void *past = NULL
+    if change.history.peak != NULL:
+        past = memcpy(take(arena, k, 3 * r.n), change.history.peak, size)
     k.copy(saved, r)
     change.method = SF_ORTHOGONAL if change.downdate else SF_GIVENS
     modify_in_range(k, r, change, arena, names)
     if isnan(k.total(r)):
         k.copy(r, saved)
+        if past != NULL:
+            memcpy(change.history.peak, past, size)
         raise _errors.overflow("the new factor", k.bytes)
-    if peak != NULL:
-        memcpy(peak, change.history.peak, r.n * k.bytes)
     return 0
 
 

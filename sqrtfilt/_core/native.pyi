@@ -28,9 +28,7 @@ class Factor:
     packed: Array
     n: int
     names: Names
-    def __init__(
-        self, packed: Array, peak: Array | None = ..., roundings: float = ..., depth: float = ...
-    ) -> None: ...
+    def __init__(self, packed: Array, **history: Any) -> None: ...
     def modify(self, rows: object, weights: object, downdate: bool, method: str) -> None: ...
     def undetermined(self) -> list[int | str]: ...
     def logdet(self) -> float: ...
@@ -41,13 +39,7 @@ class Factor:
 class Information(Factor):
     nobs: int
     def __init__(
-        self,
-        packed: Array,
-        peak: Array | None = ...,
-        roundings: float = ...,
-        depth: float = ...,
-        nobs: int = ...,
-        names: Sequence[str] | None = ...,
+        self, packed: Array, *, nobs: int = ..., names: Sequence[str] | None = ..., **history: Any
     ) -> None: ...
     def observe(
         self, H: object, y: object, R: object, predicted: object, downdate: bool
