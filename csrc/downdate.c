@@ -10,7 +10,7 @@ INLINE void record_peaks(triangle r, sf_history history)
 static index_t hyperbolic_pass(triangle r, sf_rows row, sf_method method, bool commit, real *w)
 {
     if (method == SF_HOUSEHOLDER)
-        return reflect(r, row, -1, commit, w).breakdown;
+        return reflect(r, row, -1, commit, w, NULL).breakdown;
     row_fetch(row, 0, r.n, w);
     return sweep(r, (sweep_state){method, -1, 1, r.n}, commit, w).breakdown;
 }
@@ -130,7 +130,6 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
     triangle parameters = leading(r, r.n - (rows.rhs != NULL));
     sf_history trial = history;
     trial.peak = peak, trial.removed = removed;
-    copy(saved, r);
     for (index_t j = 0; j < r.n; j++) {
         peak[j] = peak_of(r, history, j), mixture[j] = 0;
         removed[j] = history.peak ? ((real *)history.removed)[j] : 0;
@@ -138,7 +137,8 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
     mix_rows(mixture, r.n, rows, history.removals, w);
 
     sf_status result = success();
-    sweep_result done = reflectors ? reflect(r, rows, -1, true, w) : (sweep_result){0, 0};
+    sweep_result done =
+        reflectors ? reflect(r, rows, -1, true, w, saved.data) : (sweep_result){0, 0};
     if (done.breakdown < 0 && plainly_accurate(r, rows, peak, mixture, w)) {
         *residual = done.last;
         for (index_t j = 0; j < r.n; j++)
@@ -146,8 +146,7 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
         if (review_due(history, rows.count))
             result = review(parameters, trial, w), result.row = rows.count - 1;
     } else {
-        if (reflectors)
-            copy(r, saved);
+        reflectors ? copy(r, saved) : copy(saved, r);
         result = downdate_in_turn(r, rows, method, trial, residual, w);
         if (result.code != SF_INDEFINITE) {
             sf_status whole =

@@ -35,10 +35,11 @@ static real removed_size(triangle r, const real *mixture, real *u)
     return size <= LARGEST ? size : 0;
 }
 
+/* Rows cost less in a block, so there the looks are further apart. */
 INLINE bool review_due(sf_history history, index_t rows)
 {
-    return history.peak &&
-           (history.removals + rows) / REVIEW_PERIOD > history.removals / REVIEW_PERIOD;
+    index_t period = REVIEW_PERIOD * fewer(rows, 16);
+    return history.peak && (history.removals + rows) / period > history.removals / period;
 }
 
 /* Whether downdates have made R much less accurate than a fresh factor of its rows would be, and

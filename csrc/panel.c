@@ -138,12 +138,18 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
     return true;
 }
 
-/* Applies the reflectors to `vectors` strips of W from column j, and to rows[p][offset:], which
+/* Where a panel's rows of R are, and where to save their old values if saved[0] is not NULL. */
+typedef struct {
+    real *at[PANEL], *saved[PANEL];
+} panel_rows;
+
+/* Applies the reflectors to `vectors` strips of W from column j, and to rows->at[p][offset:], which
  * ends after `tail` numbers of the last vector. Inside a tile, the products v'v stand in for the
  * changes not yet made to W. */
-INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], index_t offset,
+INLINE void panel_apply_as(const panel *h, real sign, const panel_rows *rows, index_t offset,
                            batch w, index_t j, int vectors, index_t tail)
 {
+    bool saving = rows->saved[0] != NULL;
     operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
     for (int top = 0; top < PANEL; top += TILE_ROWS) {
         multipliers v = multipliers_from_columns(h->v[0] + top, PANEL, w.count);
@@ -151,8 +157,11 @@ INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], i
         tile_gather(&y, vectors, v, x);
         unrolled_for (int p = 0; p < TILE_ROWS; p++) {
             unrolled_for (int t = 0; t < vectors; t++) {
-                real *place = rows[top + p] + offset + t * LANES;
+                real *place = rows->at[top + p] + offset + t * LANES;
                 vec old = t + 1 < vectors ? load(place) : load_span(place, 0, tail);
+                if (!likely(!saving))
+                    store_span(rows->saved[top + p] + offset + t * LANES, 0,
+                               t + 1 < vectors ? LANES : tail, old);
                 y.at[p][t] = h->tau[top + p] * madd(splat(sign), old, y.at[p][t]);
                 t + 1 < vectors ? store(place, y.at[p][t] - old)
                                 : store_span(place, 0, tail, y.at[p][t] - old);
@@ -168,8 +177,8 @@ INLINE void panel_apply_as(const panel *h, real sign, real *const rows[PANEL], i
 }
 
 /* The same for `columns` <= TILE_WIDTH columns. */
-OUTLINE void panel_apply(const panel *h, real sign, real *const rows[PANEL], index_t offset,
-                         batch w, index_t j, index_t columns)
+OUTLINE void panel_apply(const panel *h, real sign, const panel_rows *rows, index_t offset, batch w,
+                         index_t j, index_t columns)
 {
     if (columns == TILE_WIDTH)
         panel_apply_as(h, sign, rows, offset, w, j, TILE_VECTORS, LANES);

@@ -76,15 +76,24 @@ static bool reflect_carefully(triangle r, batch w, index_t j, real sign, bool co
     return true;
 }
 
+/* Copies R[from:to, :end] of a row layout, if there is anywhere to save it. */
+static void save_rows(triangle saved, triangle r, index_t from, index_t to, index_t end)
+{
+    for (index_t i = from; saved.data && i < to; i++)
+        memcpy(line(saved, i) + i, line(r, i) + i, (size_t)(end - i) * sizeof(real));
+}
+
 /* Applies a panel to all the columns to its right. */
 static void reflect_panel(const panel *h, triangle r, batch w, index_t first, real sign,
-                          bool commit)
+                          bool commit, triangle saved)
 {
     ALIGNED real buffer[PANEL * TILE_WIDTH];
     bool direct = commit && r.by_rows;
-    real *rows[PANEL], *row = direct ? line(r, first) : buffer;
+    panel_rows rows;
+    real *row = direct ? line(r, first) : buffer;
     unrolled_for (int p = 0; p < PANEL; p++) {
-        rows[p] = row;
+        rows.at[p] = row;
+        rows.saved[p] = saved.data ? line(saved, first + p) : NULL;
         row += direct ? line_step(r, first + p) : TILE_WIDTH;
     }
     for (index_t j = first + PANEL, columns; j < r.n; j += columns) {
@@ -93,7 +102,11 @@ static void reflect_panel(const panel *h, triangle r, batch w, index_t first, re
         block b = {first, PANEL, j, columns};
         if (!direct)
             block_get(r, b, buffer, TILE_WIDTH);
-        panel_apply(h, sign, rows, direct ? j : 0, w, j, columns);
+        unrolled_for (int p = 0; p < PANEL; p++)
+            unrolled_for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
+                if (saved.data)
+                    __builtin_prefetch(rows.saved[p] + j + TILE_WIDTH + c, 1);
+        panel_apply(h, sign, &rows, direct ? j : 0, w, j, columns);
         if (commit && !direct)
             block_put(r, b, buffer, TILE_WIDTH);
     }
@@ -110,20 +123,25 @@ static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width
     return true;
 }
 
-static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, real *row)
+static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, real *row,
+                                  triangle saved)
 {
     sweep_result result = {-1, 0};
     panel h;
     for (index_t first = 0; first < r.n; first += PANEL) {
         index_t width = fewer(PANEL, r.n - first);
         if (nothing_to_reflect(r, w, first, width)) {
+            save_rows(saved, r, first, first + width, r.n);
             result.last = 0;
         } else if (panel_build(&h, r, w, first, width, sign)) {
+            save_rows(saved, r, first, first + width, first + width);
             if (commit)
                 panel_move_diagonal(&h, r, first, width, true);
-            reflect_panel(&h, r, w, first, sign, commit);
+            reflect_panel(&h, r, w, first, sign, commit, saved);
             result.last = h.last;
         } else {
+            save_rows(saved, r, first, r.n, r.n);
+            saved.data = NULL;
             for (index_t j = first; j < first + width; j++)
                 if (!reflect_carefully(r, w, j, sign, commit, row, &result.last))
                     return (sweep_result){j, 0};
@@ -133,17 +151,23 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, r
 }
 
 /* R'R <- R'R + sign W'W, in equal batches of at most SF_BATCH rows. A downdate that breaks down
- * leaves R half done. As in `sweep`, one batch can be rehearsed without `commit`. Scratch: one
- * vector for each row of a batch, and one more. */
-static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, real *work)
+ * leaves R half done. As in `sweep`, one batch can be rehearsed without `commit`. If `backup` is
+ * not NULL, it receives the old R; in a row layout, as the arithmetic passes over it, which hides
+ * most of the cost. Scratch: one vector for each row of a batch, and one more. */
+static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, real *work,
+                            real *backup)
 {
+    triangle saved = sf_packed(backup, r.n, r.by_rows);
+    if (backup && !r.by_rows)
+        copy(saved, r), saved.data = NULL;
     sweep_result result = {-1, 0};
     index_t batches = (rows.count + SF_BATCH - 1) / SF_BATCH;
     for (index_t done = 0; batches > 0 && result.breakdown < 0; batches--) {
         batch w = {work + padded(r.n), (rows.count - done) / batches};
         for (index_t l = 0; l < w.count; l++)
             row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
-        sweep_result part = reflect_batch(r, w, sign, commit, work);
+        sweep_result part = reflect_batch(r, w, sign, commit, work, saved);
+        saved.data = NULL;
         result = (sweep_result){part.breakdown, length(result.last, part.last)};
         done += w.count;
     }

@@ -17,7 +17,7 @@ static double update(triangle r, sf_rows rows, sf_method method, void *work)
         return 0;
     }
     if (method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_pay(r, rows)))
-        return reflect(r, rows, 1, true, w).last;
+        return reflect(r, rows, 1, true, w, NULL).last;
     for (index_t l = 0; l < rows.count; l++) {
         row_fetch(rows, l, r.n, w);
         real last = sweep(r, (sweep_state){method, 1, 1, r.n}, true, w).last;

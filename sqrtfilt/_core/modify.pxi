@@ -108,7 +108,7 @@ cdef int object_or_warn(sf_status status, sf_index n, names) except -1:
 
 cdef sf_triangle cleared_copy(const sf_kernels *k, sf_triangle r, sf_index count,
                               sf_history history, Arena *arena, bint *deficient) except *:
-    """A copy in scratch, with a zero row for each of the first `count` columns that is dependent."""
+    """A copy in scratch, with a zero row for each dependent column among the first `count`."""
     cdef sf_triangle cleared = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, True)
     cdef void *scratch = take(arena, k, sf_work_size(r.n, 5))
     cdef PyThreadState *thread = release_gil(r.n, 4)
