@@ -29,6 +29,7 @@
 #include "triangle.h"
 #include "tile.h"
 #include "plane.h"
+#include "transition.h"
 
 #include "measure.c"
 #include "rows.c"
@@ -48,6 +49,16 @@
 #include "history.c"
 #include "judge.c"
 #include "downdate.c"
+#include "column.c"
+#include "gain.c"
+#include "observe.c"
+#include "widen.c"
+#include "matrix.c"
+#include "semidefinite.c"
+#include "orthogonalize.c"
+#include "drift.c"
+#include "diffuse.c"
+#include "predict.c"
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop
@@ -76,6 +87,17 @@ const sf_kernels KERNEL_SET = {
     .covariance = covariance,
     .rank_margin = rank_margin,
     .blur_dependents = blur_dependents,
+    .make_columns_positive = make_columns_positive,
+    .carry_inverse = carry_inverse,
+    .observe = observe,
+    .cannot_overflow = cannot_overflow,
+    .rank_one = rank_one,
+    .change_form = change_form,
+    .trace = trace,
+    .multiply = multiply,
+    .eliminate_sources = eliminate_sources,
+    .can_drift = can_drift,
+    .predict = predict,
 };
 
 #endif

@@ -47,6 +47,7 @@ typedef enum {
     SF_OVERFLOW,
     SF_ASYMMETRIC,
     SF_NOT_FINITE,
+    SF_CONTRADICTION, /* an exact observation denies what is known exactly */
 } sf_code;
 
 typedef struct {
@@ -68,6 +69,43 @@ typedef struct {
     double log; /* of the product of the pivots that are not zero */
     sf_index zeros;
 } sf_volume;
+
+typedef enum {
+    SF_INFORMATION, /* R, or [R z; 0 e], by rows */
+    SF_ROOT,        /* S with P = S S', by columns */
+    SF_UD,          /* U with D on its diagonal, by columns */
+} sf_form;
+
+typedef struct {
+    sf_form form;
+    sf_triangle t;
+    void *x; /* the estimate, in the covariance forms */
+} sf_filter;
+
+/* What observations add up to, in the covariance forms. */
+typedef struct {
+    double chi2, chi2_peak; /* the filter's, and the largest that a downdate has started from */
+    double nis, log_det;    /* of the innovations, and of their variances */
+    sf_index used;          /* observations neither missing nor repeated */
+    double variance;        /* the last one's own, plus or minus h'P h */
+    void *gain;             /* if not NULL, receives the last one's gain or loss vector */
+} sf_tally;
+
+/* Row-major. It is padded if each row has zeros up to a multiple of 64 bytes. */
+typedef struct {
+    void *data;
+    sf_index rows, columns, step;
+} sf_matrix;
+
+/* x <- F x + offset + noise. The noise is given in float64, whatever the precision of the rest. */
+typedef struct {
+    sf_matrix f; /* if `diagonal`, one column */
+    bool diagonal;
+    const double *variances; /* of independent noise on each state, or NULL */
+    sf_matrix sources;       /* more noise: each row times a number of variance weights[row] */
+    const double *weights;
+    const void *offset, *x; /* either may be NULL; x is the new estimate itself */
+} sf_transition;
 
 /* Each kernel and its scratch are described where it is defined. */
 typedef struct {
@@ -94,13 +132,30 @@ typedef struct {
     sf_status (*solve)(sf_triangle r, bool transpose, void *b, sf_index count, void *work);
     sf_status (*estimate)(sf_triangle r, void *x);
     sf_status (*invert)(sf_triangle r, void *work);
-    sf_status (*deviations)(sf_triangle r, void *out, void *work);
-    sf_status (*covariance)(sf_triangle r, const sf_index *which, sf_index count, void *out,
-                            void *space);
+    sf_status (*deviations)(sf_triangle r, sf_form form, void *out, void *work);
+    sf_status (*covariance)(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
+                            void *out, void *space);
 
     double (*rank_margin)(sf_triangle r, sf_index count, sf_history history, bool clear,
                           void *work);
     void (*blur_dependents)(sf_triangle r, sf_index count, sf_history history, void *work);
+
+    void (*make_columns_positive)(sf_triangle s);
+    void (*carry_inverse)(sf_triangle s, const void *a, bool downdate, void *work);
+    sf_status (*observe)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                         sf_method method, sf_history history, sf_tally *tally, void *work);
+    bool (*cannot_overflow)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                            double trace);
+    sf_status (*rank_one)(sf_triangle ud, sf_rows a, double c, bool accept_loss, void *work);
+    void (*change_form)(sf_triangle s, bool to_unit, void *work);
+    double (*trace)(sf_triangle s, sf_form form);
+
+    void (*multiply)(sf_matrix out, sf_matrix a, sf_matrix b, bool upper);
+    sf_status (*eliminate_sources)(sf_matrix a, double precision, bool pivoting, sf_index *order,
+                                   void *weights, void *work);
+    bool (*can_drift)(sf_form form, sf_transition t, sf_index n, double *q);
+    sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
+                         void *space);
 } sf_kernels;
 
 enum {
@@ -136,6 +191,15 @@ static inline sf_index sf_backup_size(sf_index n)
 static inline sf_index sf_covariance_size(sf_index n, sf_index count)
 {
     return n * sf_round_up(count, SF_WIDEST_STRIP) + SF_WIDEST_VECTOR;
+}
+
+static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool drifts, bool information)
+{
+    sf_index side = sf_round_up(n + 1, SF_WIDEST_VECTOR);
+    if (drifts)
+        return sf_work_size(side, 5);
+    sf_index size = (n + 3) * sf_round_up(2 * n + sources, SF_WIDEST_VECTOR) + (n + 8) * side;
+    return information ? size + 4 * n * side + sf_work_size(side, SF_BATCH) : size;
 }
 
 static inline sf_triangle sf_packed(void *data, sf_index n, bool by_rows)

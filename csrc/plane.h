@@ -5,6 +5,7 @@ typedef enum {
     IDENTITY,
     ROTATION,  /* r <- rr r + rw w and w <- rr w - rw r, both from the old values */
     SCALED,    /* r <- rr r + rw w and w <- w + wr r, both from the old values */
+    SHEAR,     /* the same with rr = 1 */
     TOGETHER,  /* r <- rr r + rw w and w <- ww w + wr r, both from the old values */
     ROW_FIRST, /* r <- rr r + rw w, then w <- ww w + wr r */
     W_FIRST,   /* w <- w + wr r, then r <- rr r + rw w */
@@ -23,10 +24,10 @@ INLINE void plane_apply(plane g, plane_form form, vec *r, vec *w)
         return;
     if (form == W_FIRST)
         *w = madd(splat(g.wr), old, *w);
-    *r = madd(splat(g.rw), *w, g.rr * old);
+    *r = madd(splat(g.rw), *w, form == SHEAR ? old : g.rr * old);
     if (form == ROTATION)
         *w = madd(splat(g.rr), *w, -g.rw * old);
-    else if (form == SCALED)
+    else if (form == SCALED || form == SHEAR)
         *w = madd(splat(g.wr), old, *w);
     else if (form != W_FIRST)
         *w = madd(splat(g.ww), *w, g.wr * (form == ROW_FIRST ? *r : old));
@@ -42,7 +43,7 @@ INLINE void plane_apply_scalar(plane g, real *r, real *w)
     *r = fused(g.rw, *w, g.rr * old);
     if (g.form == ROTATION)
         *w = fused(g.rr, *w, -g.rw * old);
-    else if (g.form == SCALED)
+    else if (g.form == SCALED || g.form == SHEAR)
         *w = fused(g.wr, old, *w);
     else if (g.form != W_FIRST)
         *w = fused(g.ww, *w, g.wr * (g.form == ROW_FIRST ? *r : old));

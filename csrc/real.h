@@ -12,13 +12,19 @@
 typedef sf_index index_t;
 
 /* Squares between SQUARE_MIN and SQUARE_MAX are safe: whatever underflows in a product with their
- * root is below the rounding error of any other such root. */
+ * root is below the rounding error of any other such root.
+ *
+ * Where an exact zero would mean that something is known exactly, or not at all, a sum counts as
+ * zero if it is NEGLIGIBLE beside its terms. That leaves a third of the digits for earlier errors.
+ */
 #if REAL_BYTES == 8
 typedef double real;
 typedef int64_t real_bits;
 #define MATH(name) __builtin_##name
 #define EPSILON DBL_EPSILON
 #define HALF_DIGITS 0x1p-26
+#define NEGLIGIBLE 0x1p-35
+#define HALF_RANGE 0x1p+480
 #define SMALLEST DBL_MIN
 #define LARGEST DBL_MAX
 #define SQUARE_MIN 0x1p-960
@@ -29,6 +35,8 @@ typedef int32_t real_bits;
 #define MATH(name) __builtin_##name##f
 #define EPSILON FLT_EPSILON
 #define HALF_DIGITS 3.4526698e-4f
+#define NEGLIGIBLE 0x1p-16f
+#define HALF_RANGE 0x1p+48f
 #define SMALLEST FLT_MIN
 #define LARGEST FLT_MAX
 #define SQUARE_MIN 0x1p-96f

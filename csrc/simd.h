@@ -102,6 +102,12 @@ INLINE vec keep(vec v, lanes mask)
     return (vec)((lanes)v & mask);
 }
 
+/* v, with zeros where it is no larger than `error`. */
+INLINE vec unless_cancelled(vec v, vec error)
+{
+    return keep(v, ~(lanes)(magnitudes(v) <= magnitudes(error)));
+}
+
 #if VECTOR_BYTES == 64
 INLINE unsigned lanes_below(index_t k)
 {
@@ -160,6 +166,11 @@ INLINE real lane_sum(vec v)
     return v[0] + v[1];
 }
 
+INLINE bool is_zero(vec v)
+{
+    return lane_sum(magnitudes(v)) == 0;
+}
+
 /* One stage of a transposition: swap the off-diagonal s x s blocks of every 2s x 2s block. */
 #define UPPER_LANE(k, s) ((k) & (s) ? (k) - (s) + LANES : (k))
 #define LOWER_LANE(k, s) ((k) & (s) ? (k) + LANES : (k) + (s))
@@ -195,4 +206,10 @@ INLINE real *aligned(void *work)
 INLINE index_t padded(index_t n)
 {
     return sf_round_up(n, LANES);
+}
+
+INLINE void vector_clear(real *x, index_t n)
+{
+    for (index_t k = 0; k < n; k += LANES)
+        store(x + k, splat(0));
 }

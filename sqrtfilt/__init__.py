@@ -1,8 +1,9 @@
-"""Square-root estimation: Cholesky and information factors that are updated in place."""
+"""Square-root estimation: Cholesky factors, least squares and Kalman filters, updated in place."""
 
 from . import kernels
 from ._about import build_info
 from ._cholesky import Cholesky, cholupdate
+from ._covariance import SRCFilter, UDFilter
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._packing import pack, relayout, unpack
 from ._sri import SRIFilter
@@ -13,7 +14,9 @@ __all__ = [
     "Cholesky",
     "NotPositiveDefiniteError",
     "RankDeficientError",
+    "SRCFilter",
     "SRIFilter",
+    "UDFilter",
     "__version__",
     "build_info",
     "cholupdate",

@@ -145,6 +145,29 @@ def as_rows(value: object, argument: str, n: int, dtype: DType) -> Array:
     return array
 
 
+def as_vector(value: object, argument: str, n: int, dtype: DType) -> Array:
+    array = as_real(value, argument, dtype)
+    if array.shape != (n,) and (array.shape, n) != ((), 1):
+        raise ValueError(f"{argument} must have shape ({n},), not {array.shape}")
+    return array.reshape(n)
+
+
+def as_scalar(value: object, argument: str) -> float:
+    array = as_real(value, argument)
+    if array.ndim != 0:
+        raise ValueError(f"{argument} must be a number, but has shape {array.shape}")
+    return float(array)
+
+
+def require_square_or_less(array: Array, argument: str, n: int) -> Array:
+    """A scalar, a diagonal or a matrix of order n."""
+    if array.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"{argument} must be a scalar or have shape ({n},) or ({n}, {n}), not {array.shape}"
+        )
+    return array
+
+
 def as_columns(value: object, argument: str, n: int, dtype: DType) -> Array:
     """A new C-order array of shape (n,) or (n, k)."""
     array = as_real(value, argument, dtype)

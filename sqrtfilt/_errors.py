@@ -9,6 +9,9 @@ from numpy.linalg import LinAlgError
 
 Names = tuple[str, ...] | None
 
+NO_ZERO_VARIANCE = "SRIFilter cannot hold a zero variance, as SRCFilter and UDFilter can"
+NO_INFINITE_VARIANCE = "only SRIFilter can hold an infinite variance"
+
 
 class NotPositiveDefiniteError(LinAlgError):
     """A matrix is not positive definite, or would not be after a downdate."""
@@ -52,6 +55,32 @@ def indefinite(argument: str, index: int | str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
         f"{argument} is not positive definite: its row {index!r} leaves a pivot that is negative, "
         "or zero to within rounding"
+    )
+
+
+def indefinite_covariance(argument: str, index: int) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"{argument} is not positive definite or semidefinite: its row {index} is more correlated "
+        "with the others than a covariance can be"
+    )
+
+
+def contradiction(row: int) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"y[{row}] is exact, but contradicts what is already known exactly; give it a variance in R"
+    )
+
+
+def exact_downdate(row: int) -> ValueError:
+    return ValueError(
+        f"R makes observation {row} exact, and an exact observation cannot be taken back out"
+    )
+
+
+def exact_prediction(parameter: int | str) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"F is singular where Q adds no noise, so parameter {parameter!r} would be known exactly "
+        f"from the others; {NO_ZERO_VARIANCE}"
     )
 
 
@@ -110,6 +139,10 @@ def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
         f"after the downdate of row {row}, {victim} has lost more than half its digits; "
         "rebuild the factor from the rows that remain"
     )
+
+
+def warn_of_lost_variance() -> None:
+    _warn("U D U' + c a a' is so near to singular that it has lost more than half its digits")
 
 
 def warn_of_many_updates(count: float, itemsize: int) -> None:

@@ -79,6 +79,12 @@ def by_name(value: object, argument: str, names: Sequence[Hashable] | None, dtyp
     return array
 
 
+def rows_by_name(value: object, argument: str, names: Names, dtype: DType) -> Array:
+    """An array with a row for each parameter, put in their order if it has an index."""
+    array, labels = as_real(value, argument, dtype), row_labels(value)
+    return array if names is None or labels is None else array[_order(labels, names, argument)]
+
+
 def design_by_name(H: object, names: Names, dtype: DType) -> object:
     """A labelled H spread over all the parameters, with zeros for those that it leaves out."""
     if names is None or (labels := column_labels(H)) is None:

@@ -10,7 +10,7 @@ from ._errors import Names
 from ._limits import require_order
 
 
-def _union(own: native.Information, other: native.Information) -> tuple[Names, list[int]]:
+def _union(own: native.Filter, other: native.Filter) -> tuple[Names, list[int]]:
     """The names of the result, and the places in it of the other's parameters."""
     if own.names is None or other.names is None:
         if own.n != other.n:
@@ -30,7 +30,7 @@ def _spread(packed: Array, places: Sequence[int], order: int, dtype: DType) -> A
     return dense
 
 
-def merged(own: native.Information, other: native.Information) -> native.Information:
+def merged(own: native.Filter, other: native.Filter) -> native.Information:
     """A new array, in the precision of the first, for the rows of both."""
     names, places = _union(own, other)
     n, dtype = own.n if names is None else len(names), own.packed.dtype

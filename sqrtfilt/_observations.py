@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._arrays import DOUBLE, Array, DType, as_rows, choose_dtype, reject, require_finite
-from ._errors import Names, overflow
+from ._arrays import DOUBLE, Array, DType, as_rows, choose_dtype, reject, require_square_or_less
+from ._errors import NO_ZERO_VARIANCE, Names, NotPositiveDefiniteError
 from ._labels import by_row, design_by_name, row_labels
 
 
@@ -57,18 +58,14 @@ def _per_observation(value: object, argument: str, leader: object, m: int, dtype
 def observations(
     H: object, y: object, R: object, predicted: object, n: int, names: Names, dtype: DType
 ) -> tuple[Array, Array, Array, Array | None]:
-    """H, y and predicted in `dtype`, and R in float64 and C order, with shapes that agree."""
+    """Arrays with shapes that agree. H is in `dtype`, and R keeps its own precision."""
     design = as_rows(design_by_name(H, names, dtype), "H", n, dtype)
     m, leader = _count(design), _leader(H, y, R)
-    values = _per_observation(y, "y", leader, m, dtype)
-    noise = by_row(R, "R", leader, DOUBLE)
-    if noise.shape not in ((), (m,), (m, m)):
-        raise ValueError(
-            f"R must be a scalar or have shape ({m},) or ({m}, {m}), not {noise.shape}"
-        )
-    if predicted is not None:
-        predicted = _per_observation(predicted, "predicted", leader, m, dtype)
-    return design, values, np.asarray(noise, order="C"), predicted
+    values = _per_observation(y, "y", leader, m, DOUBLE)
+    noise = require_square_or_less(by_row(R, "R", leader, choose_dtype(None, R)), "R", m)
+    if predicted is None:
+        return design, values, noise, None
+    return design, values, noise, _per_observation(predicted, "predicted", leader, m, DOUBLE)
 
 
 def reject_values(y: object) -> None:
@@ -76,29 +73,27 @@ def reject_values(y: object) -> None:
     reject(np.isinf(array), array, "y", "it must be finite, or NaN if it is missing")
 
 
-def reject_variances(R: object, exact: bool) -> None:
-    """Raise for the variance that a kernel has found wrong: one that is zero, if `exact`."""
+def variances_in(covariance: Array) -> NDArray[np.bool_]:
+    """A mask of the entries that are variances."""
+    return np.eye(len(covariance), dtype=bool) if covariance.ndim == 2 else np.array(True)
+
+
+def reject_variances(covariance: object, argument: str) -> None:
+    array = np.asarray(covariance)
+    rule = "it must be finite"
+    if argument == "R":
+        rule += ", even for a missing observation, which is marked in y alone"
+    reject(~np.isfinite(array), array, argument, rule)
+    reject(variances_in(array) & (array < 0), array, argument, "a variance cannot be negative")
+
+
+def reject_exact(R: object, row: int) -> None:
+    """Raise for the observation that an SRIFilter has found to have no noise."""
     array = np.asarray(R)
-    variance = np.eye(len(array), dtype=bool) if array.ndim == 2 else np.True_
-    advice = "it must be finite, even for a missing observation, which is marked in y alone"
-    reject(~np.isfinite(array), array, "R", advice)
-    reject(variance & (array < 0), array, "R", "a variance cannot be negative")
-    reject(variance & (array == 0) & exact, array, "R", NO_ZERO_VARIANCE)
-
-
-NO_ZERO_VARIANCE = (
-    "SRIFilter cannot hold a zero variance, which would be infinite information; "
-    "give a small positive one"
-)
-
-
-def linearised(H: Array, y: Array, predicted: Array, x: Array) -> Array:
-    """y - h(x) + H x, the observations of a linear model that agrees with h at x."""
-    require_finite(H, "H")
-    require_finite(predicted, "predicted")
-    reject_values(y)
-    with np.errstate(all="ignore"):
-        values: Array = (y - predicted) + H @ x
-    if not np.isfinite(values[~np.isnan(y)]).all():
-        raise overflow("y - predicted + H x", y.itemsize)
-    return values
+    place = np.zeros(array.shape, bool)
+    place[(row,) * array.ndim] = True
+    reject(place & (array == 0), array, "R", NO_ZERO_VARIANCE)
+    raise NotPositiveDefiniteError(
+        f"R is not positive definite: observation {row} has no noise of its own, and "
+        + NO_ZERO_VARIANCE
+    )

@@ -63,15 +63,19 @@ def relayout(packed: Array, *, source: Layout, to: Layout) -> None:
     native.relayout(packed, source, to)
 
 
-def row_packed_copy(
-    packed: object, argument: str, layout: Layout, dtype: DType, extra: int
-) -> Array:
-    """A new row-packed triangle, which has `extra` columns besides those of the parameters."""
+def packed_copy(packed: object, argument: str, dtype: DType, extra: int = 0) -> Array:
+    """A new packed triangle, which has `extra` columns besides those of the parameters."""
     array = as_real(packed, argument, dtype)
     order = packed_order(array.shape, argument)
     require_order(order - extra, least=1)
     require_memory(array.nbytes, f"a packed triangle of order {order:,}")
     require_finite(array, argument)
-    array = array.copy()
+    return array.copy()
+
+
+def row_packed_copy(
+    packed: object, argument: str, layout: Layout, dtype: DType, extra: int
+) -> Array:
+    array = packed_copy(packed, argument, dtype, extra)
     native.relayout(array, layout, "row", "layout")
     return array

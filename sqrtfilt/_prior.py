@@ -1,46 +1,106 @@
 """An estimate and its covariance, as the start of a filter."""
 
+import contextlib
 from collections.abc import Iterable
 
 import numpy as np
 
-from ._arrays import DOUBLE, Array, DType, as_real, reject, require_finite, zero_triangle
+from ._arrays import (
+    DOUBLE,
+    Array,
+    DType,
+    as_real,
+    choose_dtype,
+    reject,
+    require_finite,
+    require_square_or_less,
+    zero_triangle,
+)
 from ._core import native
-from ._errors import Names, NotPositiveDefiniteError, overflow
-from ._labels import as_names, by_name, by_row, row_labels
+from ._errors import (
+    NO_INFINITE_VARIANCE,
+    NO_ZERO_VARIANCE,
+    Names,
+    NotPositiveDefiniteError,
+    overflow,
+)
+from ._labels import Indices, as_names, by_name, by_row, row_labels
 from ._limits import require_order
-from ._observations import NO_ZERO_VARIANCE
+from ._observations import symmetry_tolerance, variances_in
 
 
-def read_prior(x: object, P: object, names: Iterable[str] | None) -> tuple[Array, Array, Names]:
-    """x as (n,) and P as (n,) or (n, n), in float64 and in the order of the names."""
+def read_estimate(x: object, names: Iterable[str] | None) -> tuple[Array, Names]:
+    """x as a finite float64 vector, in the order of the names."""
     mean = np.atleast_1d(as_real(x, "x"))
     if mean.ndim != 1:
         raise ValueError(f"x must be a vector, but has shape {mean.shape}")
     checked = as_names(names, None if row_labels(x) is not None else len(mean))
-    if checked is None:
-        covariance = by_row(P, "P", row_labels(x), DOUBLE)
-    else:
-        mean = np.atleast_1d(by_name(x, "x", checked, DOUBLE))
-        covariance = by_name(P, "P", checked, DOUBLE)
-    n = len(mean)
-    require_order(n, least=1)
+    mean = np.atleast_1d(by_name(x, "x", checked, DOUBLE))
+    require_order(len(mean), least=1)
     require_finite(mean, "x")
-    if covariance.shape not in ((), (n,), (n, n)):
-        raise ValueError(
-            f"P must be a scalar or have shape ({n},) or ({n}, {n}), not {covariance.shape}"
-        )
-    variance = np.eye(n, dtype=bool) if covariance.ndim == 2 else np.True_
-    unknown = variance & (covariance == np.inf)
-    reject(
-        ~np.isfinite(covariance) & ~unknown,
-        covariance,
-        "P",
-        "it must be finite, or an inf variance",
+    return mean, checked
+
+
+def read_prior(x: object, P: object, names: Iterable[str] | None) -> tuple[Array, Array, Names]:
+    """x, and P as (n,) or (n, n) in its own precision. A variance may be zero or infinite."""
+    mean, checked = read_estimate(x, names)
+    own = choose_dtype(None, P)
+    covariance = (
+        by_row(P, "P", row_labels(x), own) if checked is None else by_name(P, "P", checked, own)
     )
+    require_square_or_less(covariance, "P", len(mean))
+    variance = variances_in(covariance)
+    bad = ~np.isfinite(covariance) & ~(variance & (covariance == np.inf))
+    reject(bad, covariance, "P", "it must be finite, or an inf variance")
     reject(variance & (covariance < 0), covariance, "P", "a variance cannot be negative")
-    reject(variance & (covariance == 0), covariance, "P", NO_ZERO_VARIANCE)
-    return mean, covariance if covariance.ndim else np.full(n, covariance), checked
+    return mean, covariance if covariance.ndim else np.full(len(mean), covariance), checked
+
+
+def _root(P: Array) -> Array:
+    """The column-packed float64 S with P = S Sᵀ, for a positive definite P.
+
+    A packed vector read backwards is the other layout of the matrix in reverse order. So S is the
+    Cholesky factor of P reversed, reversed.
+    """
+    mirrored = native.pack_symmetric(as_real(P, "P"), symmetry_tolerance(P), "P")[::-1].copy()
+    native.cholesky(mirrored, "column", None, "P")
+    root = mirrored[::-1].copy()
+    native.relayout(root, "row", "column")
+    return root
+
+
+def column_pivots(n: int) -> Indices:
+    """Where the diagonal is in a column-packed triangle."""
+    j = np.arange(n, dtype=np.int64)
+    return j * (j + 3) // 2
+
+
+def narrowed(array: Array, dtype: DType, subject: str) -> Array:
+    with np.errstate(all="ignore"):
+        result = array.astype(dtype, copy=False)
+    if not (np.isfinite(result.min()) and np.isfinite(result.max())):
+        raise overflow(subject, dtype.itemsize)
+    return result
+
+
+def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
+    """The column-packed S, or U and D, of a P that may be singular."""
+    n = len(P)
+    reject(np.isinf(P), P, "P", NO_INFINITE_VARIANCE)
+    # The blocked factorisation is much the faster, but cannot tell a zero variance from rounding.
+    if P.ndim == 2 and n > 64:
+        with contextlib.suppress(NotPositiveDefiniteError):
+            packed = _root(P)
+            if (packed[column_pivots(n)] ** 2 > symmetry_tolerance(P) * P.diagonal()).all():
+                if unit:
+                    native.change_form(packed, True)
+                return narrowed(packed, dtype, "the factor of P")
+    packed = zero_triangle(n, DOUBLE)
+    if P.ndim == 1:
+        packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)
+    else:  # P is what a state that is known exactly gains from noise of that covariance
+        native.Covariance(packed, unit, x=0).predict(1.0, P, None, None, None, True, "P")
+    return narrowed(packed, dtype, "the factor of P")
 
 
 def _independent(x: Array, variances: Array, dtype: DType) -> Array:
@@ -54,41 +114,39 @@ def _independent(x: Array, variances: Array, dtype: DType) -> Array:
     return packed
 
 
-def _correlated(x: Array, P: Array, tolerance: float, dtype: DType) -> Array:
-    """With P = U Uᵀ for an upper triangular U, R is the inverse of U."""
-    n = len(x)
+def augmented(s: Array, x: Array, dtype: DType, unknown: Indices | None = None) -> Array:
+    """The row-packed [R z; 0 0] for a column-packed S = R⁻¹, which is destroyed."""
+    z = native.solve(s, x, False, "column", None)
+    native.invert(s, "column", None)
+    if unknown is not None:
+        z[unknown] = s[column_pivots(len(x))[unknown]] = 0
+    packed = zero_triangle(len(x) + 1, dtype)
+    with np.errstate(all="ignore"):
+        packed[: len(s)] = s
+        packed[len(s) : -1] = z
+    native.relayout(packed, "column", "row")
+    return packed
+
+
+def _correlated(x: Array, P: Array, dtype: DType) -> Array:
     # Beside an infinite variance a finite covariance is no correlation, so these stand apart.
-    unknown = np.flatnonzero(np.isinf(P.diagonal()))
+    unknown = np.flatnonzero(np.isinf(P.diagonal())).astype(np.int64)
     if len(unknown):
         P = P.copy()
         P[unknown, :] = P[:, unknown] = 0
         P[unknown, unknown] = 1
-    # A packed vector read backwards is the other layout of the matrix in reverse order. So this
-    # is the Cholesky factor of P reversed, and then U.
-    mirrored = native.pack_symmetric(P, tolerance, "P")[::-1].copy()
     try:
-        native.cholesky(mirrored, "column", None, "P")
+        root = _root(P)
     except NotPositiveDefiniteError:
         raise NotPositiveDefiniteError(
             "P is not positive definite. If it is singular, some combination of the parameters "
             f"is known exactly, and {NO_ZERO_VARIANCE}"
         ) from None
-    r = mirrored[::-1].copy()
-    native.relayout(r, "row", "column")
-    z = native.solve(r, x, False, "column", None)
-    native.invert(r, "column", None)
-    z[unknown] = r[unknown * (unknown + 3) // 2] = 0
-    packed = zero_triangle(n + 1, dtype)
-    with np.errstate(all="ignore"):
-        packed[: len(r)] = r
-        packed[len(r) : -1] = z
-    native.relayout(packed, "column", "row")
-    return packed
+    return augmented(root, x, dtype, unknown)
 
 
-def information_array(x: Array, P: Array, tolerance: float, dtype: DType) -> Array:
+def information_array(x: Array, P: Array, dtype: DType) -> Array:
     """The row-packed [R z; 0 0], with RᵀR the inverse of P and z = R x."""
-    packed = _independent(x, P, dtype) if P.ndim == 1 else _correlated(x, P, tolerance, dtype)
-    if not (np.isfinite(packed.min()) and np.isfinite(packed.max())):
-        raise overflow("the information in x and P", dtype.itemsize)
-    return packed
+    reject(variances_in(P) & (P == 0), P, "P", NO_ZERO_VARIANCE)
+    packed = _independent(x, as_real(P, "P"), dtype) if P.ndim == 1 else _correlated(x, P, dtype)
+    return narrowed(packed, dtype, "the information in x and P")

@@ -15,7 +15,19 @@ from ._core import native as _native
 from ._limits import require_order as _require_order
 from ._packing import Layout as _Layout
 
-__all__ = ["cholesky", "downdate", "invert", "solve", "update", "work_size"]
+__all__ = [
+    "cholesky",
+    "downdate",
+    "invert",
+    "solve",
+    "src_downdate",
+    "src_update",
+    "ud_downdate",
+    "ud_rank_one",
+    "ud_update",
+    "update",
+    "work_size",
+]
 
 _UpdateMethod = _Literal["auto", "givens", "householder", "agee-turner", "cholesky"]
 _DowndateMethod = _Literal[
@@ -59,6 +71,7 @@ def update(
     *,
     layout: _Layout = "row",
     method: _UpdateMethod = "auto",
+    inverse: _Array | None = None,
     work: _Array | None = None,
 ) -> None:
     """Replace R by the factor of RᵀR + rowsᵀ rows.
@@ -71,6 +84,9 @@ def update(
     layout : {"row", "column"}
     method : {"auto", "givens", "householder", "agee-turner", "cholesky"}
         ``"auto"`` takes Givens rotations for a row or two, and Householder reflectors for more.
+    inverse : ndarray, optional
+        The column-packed R⁻¹, which is kept so by the same rotations. R must not be singular, and
+        the rows then go one at a time.
     work : ndarray, optional
         Scratch of ``work_size(n, k)`` numbers.
 
@@ -81,7 +97,7 @@ def update(
     >>> r
     array([5., 0., 1.])
     """
-    _native.modify_packed(r, rows, False, layout, method, work)
+    _native.modify_packed(r, rows, False, layout, method, inverse, work)
 
 
 def downdate(
@@ -90,6 +106,7 @@ def downdate(
     *,
     layout: _Layout = "row",
     method: _DowndateMethod = "auto",
+    inverse: _Array | None = None,
     work: _Array | None = None,
 ) -> None:
     """Replace R by the factor of RᵀR − rowsᵀ rows.
@@ -115,7 +132,7 @@ def downdate(
     >>> r
     array([4., 0., 1.])
     """
-    _native.modify_packed(r, rows, True, layout, method, work)
+    _native.modify_packed(r, rows, True, layout, method, inverse, work)
 
 
 def solve(
@@ -157,3 +174,109 @@ def invert(r: _Array, *, layout: _Layout = "row", work: _Array | None = None) ->
     array([ 0.5  , -0.125,  0.25 ])
     """
     _native.invert(r, layout, work)
+
+
+def src_update(
+    s: _Array,
+    row: _ArrayLike,
+    *,
+    method: _Literal["rotation", "cholesky"] = "rotation",
+    work: _Array | None = None,
+) -> tuple[_Array, float]:
+    """Add a row of unit variance to a column-packed S = R⁻¹, with no triangular solve.
+
+    ``"rotation"`` is Pan and Plemmons's O-IU. ``"cholesky"`` multiplies S by the inverse factor of
+    I + a aᵀ, with three products an entry instead of four.
+
+    Returns
+    -------
+    gain : (n,) ndarray
+        K, with which the new estimate is x + K (y − rowᵀx).
+    variance : float
+        δ² = 1 + rowᵀ P row, where P = S Sᵀ before the call.
+
+    Examples
+    --------
+    >>> s = np.array([1.0, 0, 2])
+    >>> gain, variance = sf.kernels.src_update(s, [0, 1])
+    >>> gain.round(9), variance
+    (array([0. , 0.8]), 5.0)
+    """
+    return _native.observe_packed(s, row, 1.0, False, False, method, work)
+
+
+def src_downdate(
+    s: _Array,
+    row: _ArrayLike,
+    *,
+    method: _Literal["rotation", "cholesky"] = "rotation",
+    work: _Array | None = None,
+) -> tuple[_Array, float]:
+    """The reverse of `src_update`; ``"rotation"`` is H-ID, in its stable mixed form.
+
+    It raises and warns as `downdate` does.
+
+    Returns
+    -------
+    loss : (n,) ndarray
+        K̄, with which the new estimate is x − K̄ (y − rowᵀx).
+    variance : float
+        γ² = 1 − rowᵀ P row.
+    """
+    return _native.observe_packed(s, row, 1.0, False, True, method, work)
+
+
+def ud_update(
+    ud: _Array, h: _ArrayLike, variance: float, *, work: _Array | None = None
+) -> tuple[_Array, float]:
+    """Bierman's measurement update of P = U D Uᵀ, packed by columns with D on the diagonal.
+
+    `variance` may be zero. If hᵀx is then known exactly already, both results are zero.
+
+    Returns
+    -------
+    gain : (n,) ndarray
+        K, with which the new estimate is x + K (y − hᵀx).
+    variance : float
+        That of the innovation, variance + hᵀP h.
+
+    Examples
+    --------
+    >>> ud = np.array([2.0, 1, 2])
+    >>> sf.kernels.ud_update(ud, [1, 0], 4)
+    (array([0.5 , 0.25]), 8.0)
+    """
+    return _native.observe_packed(ud, h, variance, True, False, "rotation", work)
+
+
+def ud_downdate(
+    ud: _Array, h: _ArrayLike, variance: float, *, work: _Array | None = None
+) -> tuple[_Array, float]:
+    """The reverse of `ud_update`. It raises and warns as `downdate` does.
+
+    Returns
+    -------
+    loss : (n,) ndarray
+        K̄, with which the new estimate is x − K̄ (y − hᵀx).
+    variance : float
+        variance − hᵀP h.
+    """
+    return _native.observe_packed(ud, h, variance, True, True, "rotation", work)
+
+
+def ud_rank_one(ud: _Array, a: _ArrayLike, c: float, *, work: _Array | None = None) -> None:
+    """Replace U and D by those of U D Uᵀ + c a aᵀ, for c of either sign.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If the result would be indefinite, or would lose rank.
+
+    Examples
+    --------
+    >>> ud = np.array([1.0, 0, 1])
+    >>> sf.kernels.ud_rank_one(ud, [1, 1], 3)
+    >>> ud
+    array([1.75, 0.75, 4.  ])
+    """
+    _native.rank_one(ud, a, c, work)

@@ -29,6 +29,16 @@ def layout(request):
     return request.param
 
 
+@pytest.fixture(params=[sf.SRIFilter, sf.SRCFilter, sf.UDFilter], ids=["sri", "src", "ud"])
+def form(request):
+    return request.param
+
+
+@pytest.fixture(params=[sf.SRCFilter, sf.UDFilter], ids=["src", "ud"])
+def covariance_form(request):
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def data():
     """Finds a file of reference data, or skips the test."""

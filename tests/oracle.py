@@ -111,3 +111,59 @@ def whitened(H, y, R):
     R = np.diag(np.broadcast_to(R, len(y))) if np.ndim(R) < 2 else R
     L = scipy.linalg.cholesky(R, lower=True)
     return (scipy.linalg.solve_triangular(L, a, lower=True) for a in (H, y))
+
+
+KINDS = ["scalar", "vector", "diagonal matrix", "matrix"]
+
+
+def problem(rng, m, n):
+    H = rng.normal(size=(m, n))
+    return H, H @ rng.normal(size=n) + rng.normal(size=m)
+
+
+def noise(rng, kind, m):
+    diagonal = rng.uniform(0.5, 2, m)
+    return {
+        "scalar": 0.7,
+        "vector": diagonal,
+        "diagonal matrix": np.diag(diagonal),
+        "matrix": 3 * covariance(rng, m, 10),
+    }[kind]
+
+
+def low_rank(rng, n, rank):
+    root = rng.normal(size=(n, rank))
+    return root @ root.T / max(rank, 1)
+
+
+def as_matrix(R, m):
+    return np.diag(np.broadcast_to(R, m)) if np.ndim(R) < 2 else np.asarray(R)
+
+
+class Kalman:
+    """The textbook covariance recursion."""
+
+    def __init__(self, x, P):
+        self.x, self.P, self.chi2 = np.array(x, float), as_matrix(P, len(x)), 0.0
+
+    def update(self, H, y, R=1.0):
+        H, y = np.atleast_2d(H), np.atleast_1d(y)
+        here = ~np.isnan(y)
+        H, residual = H[here], (y - H @ self.x)[here]
+        S = H @ self.P @ H.T + as_matrix(R, len(y))[np.ix_(here, here)]
+        gain, nis = np.linalg.solve(S, H @ self.P).T, residual @ np.linalg.solve(S, residual)
+        self.x, self.P = self.x + gain @ residual, self.P - gain @ S @ gain.T
+        self.chi2 += nis
+        return -(np.linalg.slogdet(2 * np.pi * S)[1] + nis) / 2
+
+    def predict(self, F, Q=0.0, *, G=None, offset=0.0, x=None):
+        n = len(self.x)
+        F, G = as_matrix(F, n), np.eye(n) if G is None else np.reshape(G, (n, -1))
+        self.x = F @ self.x + offset if x is None else x
+        self.P = F @ self.P @ F.T + G @ as_matrix(Q, G.shape[1]) @ G.T
+
+    def check(self, f, condition=100):
+        assert_close(f.x, self.x, f.dtype, condition)
+        assert_close(f.P, self.P, f.dtype, condition)
+        assert_close(f.std**2, self.P.diagonal(), f.dtype, condition)
+        assert_close([f.chi2, 1], [self.chi2, 1], f.dtype, condition)

@@ -7,38 +7,26 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.stats
-from awkward import forms, refused, unchanged
-from oracle import SIZES, Fit, assert_close, covariance, pack, unpack, whitened
+from awkward import refused, unchanged
+from oracle import (
+    SIZES,
+    Fit,
+    as_matrix,
+    assert_close,
+    covariance,
+    pack,
+    problem,
+    unpack,
+    whitened,
+)
 
 import sqrtfilt as sf
-
-
-def problem(rng, m, n):
-    H = rng.normal(size=(m, n))
-    return H, H @ rng.normal(size=n) + rng.normal(size=m)
 
 
 def fitted(H, y, R=1.0, **options):
     f = sf.SRIFilter.empty(H.shape[1], **options)
     f.update(H, y, R)
     return f
-
-
-def noise(rng, kind, m):
-    diagonal = rng.uniform(0.5, 2, m)
-    return {
-        "scalar": 0.7,
-        "vector": diagonal,
-        "diagonal matrix": np.diag(diagonal),
-        "matrix": 3 * covariance(rng, m, 10),
-    }[kind]
-
-
-def as_matrix(R, m):
-    return np.diag(np.broadcast_to(R, m)) if np.ndim(R) < 2 else R
-
-
-KINDS = ["scalar", "vector", "diagonal matrix", "matrix"]
 
 
 def test_rows_and_blocks_at_every_size(rng, dtype):
@@ -55,52 +43,10 @@ def test_rows_and_blocks_at_every_size(rng, dtype):
             assert (f.n, f.nobs, f.rank, f.undetermined) == (n, len(y) - 6, n, [])
 
 
-@pytest.mark.parametrize("prior", KINDS)
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("missing", [[], [0, 3], [0, 1, 2, 3, 5, 6]])
-def test_against_the_covariance_recursion(rng, dtype, prior, kind, missing):
-    x, P, R = rng.normal(size=5), noise(rng, prior, 5), noise(rng, kind, 7)
-    H, y = problem(rng, 7, 5)
-    y[missing] = np.nan
-    f = sf.SRIFilter(x, P, dtype=dtype)
-    with unchanged(H, y, R):
-        loglike = f.update(H, y, R)
-
-    here, P = ~np.isnan(y), as_matrix(P, 5)
-    S = H[here] @ P @ H[here].T + as_matrix(R, 7)[np.ix_(here, here)]
-    gain, residual = scipy.linalg.solve(S, H[here] @ P).T, y[here] - H[here] @ x
-    assert_close(loglike, scipy.stats.multivariate_normal(cov=S).logpdf(residual), dtype)
-    assert_close(f.x, x + gain @ residual, dtype)
-    assert_close(f.P, P - gain @ S @ gain.T, dtype)
-    assert_close(f.chi2, residual @ scipy.linalg.solve(S, residual), dtype)
-    assert f.nobs == here.sum()
-
-    assert_close(f.downdate(H, y, R), loglike, dtype)
-    assert_close(f.x, x, dtype)
-    assert_close(f.P, P, dtype)
-    assert f.nobs == 0 and f.chi2 < 1e4 * np.finfo(dtype).eps
-
-
 def test_many_correlated_observations(rng):
     (H, y), R = problem(rng, 130, 30), covariance(rng, 130)
     for matrix in (R, np.asfortranarray(R), R.tolist(), np.repeat(R, 2, axis=1)[:, ::2]):
         Fit(*whitened(H, y, R)).check(fitted(H, y, matrix))
-
-
-def test_known_likelihoods():
-    f = sf.SRIFilter([0, 0], [[1, 1], [1, 2]])
-    assert f.update(np.eye(2), [1, 2], np.eye(2)) == pytest.approx(-3.3425960226, abs=1e-10)
-    f = sf.SRIFilter([0, 0], 1)
-    assert f.update(np.eye(2), [np.nan, 4], [[2, 1], [1, 3]]) == pytest.approx(-3.6120857138)
-    assert_close(f.x, [0, 1])
-    assert sf.SRIFilter.empty(2).update([1, 0], 3) == -np.inf
-
-
-def test_nearly_equal_precise_observations():
-    f = sf.SRIFilter([0, 0], 1)
-    f.update([[1, 1], [1, 1 + 1e-9]], [0, 0], 1e-18)
-    np.testing.assert_allclose(f.P, [[0.4, -0.4], [-0.4, 0.4]], atol=1e-5)
-    np.testing.assert_array_equal(f.P, f.P.T)
 
 
 @pytest.mark.parametrize("heavy", [0, 7, 19])
@@ -111,17 +57,6 @@ def test_a_heavy_row_in_a_block_does_not_swamp_the_others(rng, heavy):
     basis = scipy.linalg.null_space(H[[heavy]])
     start = H[heavy] * y[heavy] / (H[heavy] @ H[heavy])
     assert_close(fitted(H, y, R).x, start + basis @ Fit(H @ basis, y - H @ start).x)
-
-
-def test_predicted(rng):
-    x, P = rng.normal(size=3), covariance(rng, 3)
-    (H, y), predicted = problem(rng, 2, 3), rng.normal(size=2)
-    f = sf.SRIFilter(x, P)
-    f.update(H, y, predicted=predicted)
-    gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(2))
-    assert_close(f.x, x + gain @ (y - predicted))
-    with refused(f, ValueError, r"predicted\[0\] is nan"):
-        f.update(H, y, predicted=[np.nan, 1])
 
 
 def test_ways_to_be_missing():
@@ -143,81 +78,6 @@ def test_ways_to_be_missing():
             assert f.update([1], y) == f.downdate([1], y) == 0
 
 
-def test_any_array_serves_for_any_argument():
-    given = {"H": [[1, 2], [3, 1], [0, 2]], "y": [3, 1, 4], "x": [1, 2], "P": [[2, 1], [1, 3]]}
-
-    def estimate(H, y, R, x, P):
-        f = sf.SRIFilter(x, P, dtype=float)
-        f.update(H, y, R)
-        return f.x
-
-    for R in ([1, 2, 4], [[4, 1, 0], [1, 3, 1], [0, 1, 2]]):
-        given["R"] = R
-        for argument, value in given.items():
-            for _, form in forms(value):
-                with unchanged(form):
-                    assert_close(estimate(**{**given, argument: form}), estimate(**given))
-
-
-def test_axes_decide_and_sizes_never_do():
-    f = sf.SRIFilter(0, 1)
-    for H, y, R in [(1, 2, 1), ([1], [2], [1]), ([[1]], 2, [[1]]), ([[1], [1]], [2, 2], 1)]:
-        f.update(H, y, R)
-    assert_close(f.x, [10 / 6])
-    assert f.update(np.zeros((0, 1)), [], np.zeros((0, 0))) == f.update([], []) == 0
-    with refused(f, ValueError, "H must have shape"):
-        f.update([1, 1], [2, 2])
-
-
-@pytest.mark.parametrize(
-    ("change", "error", "words"),
-    [
-        ({"y": [1, np.inf]}, ValueError, r"y\[1\] is inf"),
-        ({"y": [1, 2, 3]}, ValueError, "y must have shape"),
-        ({"y": 1.0}, ValueError, "y must have shape"),
-        ({"y": [[1], [2]]}, ValueError, "y must have shape"),
-        ({"y": None}, TypeError, "y must hold"),
-        ({"y": [1j, 1]}, TypeError, "y must hold"),
-        ({"H": [[1, 0], [np.nan, 1]], "y": [1, np.nan]}, ValueError, r"H\[1, 0\] is nan"),
-        ({"R": -1.0}, ValueError, "R is -1.0.*negative"),
-        ({"R": 0}, ValueError, "zero variance"),
-        ({"R": [[1, 0], [0, 0]]}, ValueError, r"R\[1, 1\].*zero variance"),
-        ({"R": [1, np.inf]}, ValueError, r"R\[1\] is inf"),
-        ({"R": [1, np.nan], "y": [1, np.nan]}, ValueError, r"R\[1\] is nan"),
-        ({"R": [[1, np.nan], [0, 1]]}, ValueError, r"R\[0, 1\] is nan"),
-        ({"R": [1]}, ValueError, "R must be a scalar or"),
-        ({"R": [[1, 0.5], [0, 1]]}, ValueError, "R is not symmetric"),
-        ({"R": [[1, 2], [2, 1]]}, sf.NotPositiveDefiniteError, "R is not positive definite"),
-    ],
-)
-def test_bad_observations(change, error, words):
-    f = sf.SRIFilter([1, 2], [[2, 1], [1, 3]])
-    for method in (f.update, f.downdate):
-        with refused(f, error, words):
-            method(**{"H": [[0.1, 0], [0.1, 0.1]], "y": [1, 2], **change})
-
-
-@pytest.mark.parametrize(
-    ("x", "P", "error", "words"),
-    [
-        ([0, np.nan], 1, ValueError, r"x\[1\] is nan"),
-        ([[0, 0]], 1, ValueError, "x must be a vector"),
-        ([], 1, ValueError, "at least 1"),
-        ([0, 0], [1, 2, 3], ValueError, "P must be a scalar or"),
-        ([0, 0], [1, -np.inf], ValueError, r"P\[1\]"),
-        ([0, 0], [1, -1], ValueError, "negative"),
-        ([0, 0], [1, 0], ValueError, "zero variance"),
-        ([0, 0], [[1, np.inf], [np.inf, 1]], ValueError, r"P\[0, 1\] is inf"),
-        ([0, 0], [[1, 0.5], [0, 1]], ValueError, "P is not symmetric"),
-        ([0, 0], [[1, 1], [1, 1]], sf.NotPositiveDefiniteError, "P is not positive definite"),
-        ([1e300, 0], 1e-300, ValueError, "too large"),
-    ],
-)
-def test_bad_priors(x, P, error, words):
-    with pytest.raises(error, match=words):
-        sf.SRIFilter(x, P)
-
-
 def test_an_infinite_variance_is_no_information():
     for P in ([2, np.inf, 3], [[2, 0, 1], [0, np.inf, 0], [1, 0, 3]]):
         f = sf.SRIFilter([1, 50, 3], P)
@@ -226,12 +86,6 @@ def test_an_infinite_variance_is_no_information():
         assert_close(f.x, [1, 2, 3])
         assert_close(f.P, np.where(np.isinf(as_matrix(P, 3)), 4, as_matrix(P, 3)))
     assert sf.SRIFilter([1, 2], np.inf).rank == 0
-
-
-def test_precision_of_a_prior():
-    single = np.ones(2, np.float32)
-    assert sf.SRIFilter(single, 2.0).dtype == sf.SRIFilter([0, 0], single).dtype == np.float32
-    assert sf.SRIFilter(single, np.ones(2)).dtype == sf.SRIFilter([0, 0], 1).dtype == np.float64
 
 
 def test_downdating_to_an_exact_fit(rng, dtype):
@@ -394,3 +248,25 @@ def test_repr():
     assert repr(f) == (
         "<SRIFilter: n=2, nobs=2, rank=1, undetermined=['b'], chi2=2, names=['a', 'b'], float64>"
     )
+
+
+def test_the_first_observation_on_a_parameter_has_no_likelihood():
+    assert sf.SRIFilter.empty(2).update([1, 0], 3) == -np.inf
+
+
+def test_a_zero_variance_names_the_forms_that_can_hold_it():
+    f = sf.SRIFilter([1, 2], 1)
+    for call in (
+        lambda: sf.SRIFilter([0, 0], [1, 0]),
+        lambda: sf.SRIFilter([0, 0], [[1, 1], [1, 1]]),
+        lambda: f.update([1, 2], 3, 0),
+        lambda: f.update(np.eye(2), [1, 2], [[1, 0], [0, 0]]),
+        lambda: f.update(np.eye(2), [1, 2], [[0.1, 0.3], [0.3, 0.9]]),
+        lambda: f.predict([0, 1], [0, 1]),
+        lambda: f.predict([[0.1, 0.7], [0.3, 2.1]]),
+        lambda: sf.UDFilter([0, 0], [[0.1, 0.3], [0.3, 0.9]]).to_sri(),
+    ):
+        with refused(f, ValueError, "zero variance, as SRCFilter and UDFilter can"):
+            call()
+    with pytest.raises(ValueError, match="too large"):
+        sf.SRIFilter([1e300, 0], 1e-300)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from awkward import refused
-from oracle import Fit, assert_close, covariance
+from oracle import Fit, Kalman, assert_close, covariance
 
 import sqrtfilt as sf
 
@@ -153,3 +153,24 @@ def test_merging_by_position_keeps_the_names_that_there_are():
 def test_a_matrix_that_is_symmetric_by_label():
     table = pd.DataFrame([[2, 4], [10, 2]], index=["a", "b"], columns=["b", "a"])
     np.testing.assert_array_equal(sf.Cholesky(table).R, [[2, 1], [0, 3]])
+
+
+def test_a_time_update_is_matched_by_name(form, rng):
+    x, P, F, Q, G = rng.normal(size=3), covariance(rng, 3), *rng.normal(size=(3, 3, 3))
+    Q, order = Q @ Q.T, [2, 0, 1]
+
+    def table(a, index=NAMES, columns=NAMES):
+        return pd.DataFrame(a, index, columns).iloc[order, ::-1]
+
+    f, dense, sources = form(x, P, NAMES), Kalman(x, P), list("uvw")
+    f.predict(table(F), table(Q), offset=pd.Series(x, NAMES).iloc[order])
+    dense.predict(F, Q, offset=x)
+    f.predict(
+        pd.Series(F[0], NAMES).iloc[order], table(Q, sources, sources), G=table(G, NAMES, sources)
+    )
+    dense.predict(F[0], Q, G=G)
+    dense.check(f)
+    f.x = pd.Series({"c": 3, "a": 1, "b": 2})
+    assert_close(f.innovation(pd.Series({"c": 2}), 10).residual, 4)
+    with refused(f, ValueError, "F has no entry for 'c'"):
+        f.predict(pd.Series({"a": 1, "b": 1}))

@@ -47,6 +47,33 @@ def test_format_1_opens():
     assert_close(loaded[1].x, [1.5, 0.5])
 
 
+def test_covariance_forms_in_format_1():
+    def filters():
+        for form in (sf.SRCFilter, sf.UDFilter):
+            f = form([1, 2], [[4, 2], [2, 3]], names=["a", "b"])
+            f.update([[1, 0], [1, 1]], [8, 5], 4)
+            f.downdate([1, 1], 5, 4)
+            yield f
+
+    stored = (Path(__file__).parent / "stored" / "format1-covariance.pickle").read_bytes()
+    for actual, expected in zip(pickle.loads(stored), filters(), strict=True):
+        assert_close([actual.x, *actual.P], [[4.5, 3.75], [2, 1], [1, 2.5]])
+        assert_close([actual.chi2, actual.nobs], [expected.chi2, 1])
+        assert actual.names == ("a", "b") and type(actual) is type(expected)
+
+
+def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
+    f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
+    f.update(F, [1, 2, 3])
+    f.downdate(F[0], 1)
+    twins = [f.copy(), pickle.loads(pickle.dumps(f)), f]
+    for twin in twins:
+        twin.downdate(F[1], 2)
+        twin.predict(F, 0.1)
+        twin.update(F[0], 1)
+    assert len({pickle.dumps(twin) for twin in twins}) == 1
+
+
 def test_a_pickle_names_nothing_private():
     operations = pickletools.genops(pickle.dumps(samples(), 2))
     names = {name for code, name, _ in operations if code.name == "GLOBAL" and "sqrtfilt" in name}

@@ -67,30 +67,6 @@ cdef inline sf_rows describe_rows(cnp.ndarray rows) noexcept:
     return sf_rows(cnp.PyArray_DATA(rows), row_count(rows), row_step, step(rows, last), NULL, NULL)
 
 
-# One float64 for each row: a vector, or a scalar that serves them all.
-cdef struct PerRow:
-    const double *data
-    sf_index step
-    double scalar
-
-
-cdef inline bint read_per_row(value, sf_index count, PerRow *out) noexcept:
-    """Describe `value`, if it is already right."""
-    out.step = 0
-    if isinstance(value, float):
-        out.scalar = PyFloat_AS_DOUBLE(value)
-        out.data = &out.scalar
-        return True
-    if not holds(value, cnp.NPY_DOUBLE):
-        return False
-    cdef cnp.ndarray array = <cnp.ndarray>value
-    out.data = <double *>cnp.PyArray_DATA(array)
-    if cnp.PyArray_NDIM(array) == 1 and cnp.PyArray_DIM(array, 0) == count:
-        out.step = step(array, 0)
-        return True
-    return cnp.PyArray_NDIM(array) == 0
-
-
 cdef inline bint is_row_layout(layout, str argument="layout") except -1:
     if isinstance(layout, str):
         if <str>layout == "row":

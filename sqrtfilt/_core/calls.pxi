@@ -11,7 +11,7 @@ cdef extern from "Python.h":
 cdef struct Arena:
     sf_index used
     void **blocks
-    double small[2048]
+    double small[4096]
 
 
 cdef inline void arena_open(Arena *arena) noexcept:

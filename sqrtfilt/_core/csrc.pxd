@@ -22,6 +22,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef enum sf_code:
         SF_OK, SF_INDEFINITE, SF_INACCURATE, SF_SINGULAR, SF_OVERFLOW, SF_ASYMMETRIC, SF_NOT_FINITE
+        SF_CONTRADICTION
 
     ctypedef struct sf_status:
         sf_code code
@@ -38,6 +39,33 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sf_volume:
         double log
         sf_index zeros
+
+    ctypedef enum sf_form:
+        SF_INFORMATION, SF_ROOT, SF_UD
+
+    ctypedef struct sf_filter:
+        sf_form form
+        sf_triangle t
+        void *x
+
+    ctypedef struct sf_tally:
+        double chi2, chi2_peak, nis, log_det
+        sf_index used
+        double variance
+        void *gain
+
+    ctypedef struct sf_matrix:
+        void *data
+        sf_index rows, columns, step
+
+    ctypedef struct sf_transition:
+        sf_matrix f
+        bint diagonal
+        const double *variances
+        sf_matrix sources
+        const double *weights
+        const void *offset
+        const void *x
 
     ctypedef struct sf_kernels:
         sf_index bytes
@@ -62,14 +90,36 @@ cdef extern from "kernels.h" nogil:
         sf_status solve(sf_triangle r, bint transpose, void *b, sf_index count, void *work)
         sf_status estimate(sf_triangle r, void *x)
         sf_status invert(sf_triangle r, void *work)
-        sf_status deviations(sf_triangle r, void *out, void *work)
-        sf_status covariance(sf_triangle r, const sf_index *which, sf_index count, void *out,
-                             void *space)
+        sf_status deviations(sf_triangle r, sf_form form, void *out, void *work)
+        sf_status covariance(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
+                             void *out, void *space)
 
         double rank_margin(sf_triangle r, sf_index count, sf_history history, bint clear,
                            void *work)
         void blur_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
 
+        void make_columns_positive(sf_triangle s)
+        void carry_inverse(sf_triangle s, const void *a, bint downdate, void *work)
+        sf_status observe(sf_filter f, sf_rows rows, const double *variances, bint downdate,
+                          sf_method method, sf_history history, sf_tally *tally, void *work)
+        bint cannot_overflow(sf_filter f, sf_rows rows, const double *variances, bint downdate,
+                             double trace)
+        sf_status rank_one(sf_triangle ud, sf_rows a, double c, bint accept_loss, void *work)
+        void change_form(sf_triangle s, bint to_unit, void *work)
+        double trace(sf_triangle s, sf_form form)
+
+        void multiply(sf_matrix out, sf_matrix a, sf_matrix b, bint upper)
+        sf_status eliminate_sources(sf_matrix a, double precision, bint pivoting, sf_index *order,
+                                    void *weights, void *work)
+        bint can_drift(sf_form form, sf_transition t, sf_index n, double *q)
+        sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
+                          void *space)
+
+    enum:
+        SF_WIDEST_VECTOR
+
+    sf_index sf_round_up(sf_index n, sf_index unit)
+    sf_index sf_predict_size(sf_index n, sf_index sources, bint drifts, bint information)
     sf_index sf_work_size(sf_index n, sf_index rows)
     sf_index sf_strip_size(sf_index n)
     sf_index sf_backup_size(sf_index n)

@@ -1,7 +1,7 @@
-# A row-packed triangle that belongs to an object, with what is known of its past.
+# A packed triangle that belongs to an object, with what is known of its past.
 
 cdef class Factor:
-    """R, or [R z; 0 e]. It takes `packed` for its own.
+    """R; or in a subclass, the triangle of a filter. It takes `packed` for its own.
 
     Its other arguments are the history that tells information from rounding error, which
     docs/formats.md defines.
@@ -14,6 +14,7 @@ cdef class Factor:
     cdef readonly sf_index n          # parameters
     cdef readonly object names
     cdef const sf_kernels *k
+    cdef sf_form form
     cdef sf_triangle whole
     cdef double bound                 # on the column norms
     cdef double ceiling               # see has_full_rank
@@ -21,9 +22,14 @@ cdef class Factor:
 
     def __init__(self, packed, *, peak=0, removed=0, blur=0, sf_index removals=0,
                  double roundings=0, double depth=0):
-        self.k = open_packed(packed, "packed", True, True, &self.whole)
+        self.k = open_packed(packed, "packed", self.form == SF_INFORMATION, True, &self.whole)
         self.bound = checked_total(self.k, self.whole, packed, "packed")
-        self.k.make_pivots_positive(self.whole)
+        if self.form == SF_INFORMATION:
+            self.k.make_pivots_positive(self.whole)
+        elif self.form == SF_ROOT:
+            self.k.make_columns_positive(self.whole)
+        else:
+            require_weights(self.k, self.whole, "packed")
         self.packed = packed
         self.n = self.whole.n
         self.past = np.empty((3, self.n), packed.dtype)
@@ -58,25 +64,30 @@ cdef class Factor:
         arena_close(arena)
         self.busy = False
 
-    cdef inline int apply(self, Change *change, Arena *arena) except -1:
-        # Reflectors round the triangle once for many rows.
-        cdef bint blocked = change.method == SF_AUTO or change.method == SF_HOUSEHOLDER
-        cdef double sweeps = (change.rows.count + 31) // 32 if blocked else change.rows.count
-        # Once a sweep moves a pivot by only a few units in its last place, errors stop cancelling.
-        if not change.downdate and self.depth <= 1 / (16 * self.k.epsilon) < self.depth + sweeps:
+    cdef inline int warn_if_too_deep(self, double sweeps) except -1:
+        """Once a sweep moves a pivot by a few units in its last place, errors stop cancelling."""
+        if self.depth <= 1 / (16 * self.k.epsilon) < self.depth + sweeps:
             _errors.warn_of_many_updates(self.depth, self.k.bytes)
+        return 0
+
+    cdef inline void count_sweeps(self, sf_index sweeps, bint downdate) noexcept:
+        self.roundings += sweeps
+        self.depth = max(self.depth - sweeps, 0) if downdate else self.depth + sweeps
+        self.removals += sweeps if downdate else 0
+
+    cdef inline int apply(self, Change *change, Arena *arena) except -1:
+        cdef sf_index sweeps = change.rows.count
+        if not change.downdate:
+            # Reflectors round the triangle once for many rows. A downdate may not have used them.
+            if change.method == SF_AUTO or change.method == SF_HOUSEHOLDER:
+                sweeps = (sweeps + 31) // 32
+            self.warn_if_too_deep(sweeps)
         if not self.bound + change.total < self.k.safe_total:
             self.bound = self.k.total(self.whole)
         change.history = self.history()
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
-        if change.downdate:  # which may have gone a row at a time
-            self.roundings += change.rows.count
-            self.removals += change.rows.count
-            self.depth = max(self.depth - change.rows.count, 0)
-        else:
-            self.roundings += sweeps
-            self.depth += sweeps
+        self.count_sweeps(sweeps, change.downdate)
         return 0
 
     def modify(self, rows, weights, bint downdate, method):
@@ -123,7 +134,7 @@ cdef class Factor:
         return [_errors.parameter(i, self.names) for i in range(self.n) if self.pivot(r, i) == 0]
 
     cdef int require_full_rank(self, Arena *arena) except -1:
-        if not self.has_full_rank(arena):
+        if self.form == SF_INFORMATION and not self.has_full_rank(arena):
             raise _errors.undetermined(self.dependents(arena))
         return 0
 
@@ -161,7 +172,7 @@ cdef class Factor:
         return x
 
     def covariance(self, cnp.ndarray which):
-        """inv(R'R)[which][:, which], for a contiguous int64 array of valid indices."""
+        """P[which][:, which], for a contiguous int64 array of valid indices."""
         cdef Arena arena
         cdef sf_index count = len(which)
         cdef cnp.ndarray out
@@ -171,7 +182,8 @@ cdef class Factor:
             out = _arrays.zero_square(count, dtype_of(self.k))
             space = take(&arena, self.k, sf_covariance_size(self.n, count))
             thread = release_gil(self.n, count)
-            status = self.k.covariance(self.leading(), <sf_index *>cnp.PyArray_DATA(which), count,
+            status = self.k.covariance(self.leading(), self.form,
+                                       <sf_index *>cnp.PyArray_DATA(which), count,
                                        cnp.PyArray_DATA(out), space)
             retake_gil(thread)
         finally:

@@ -1,61 +1,75 @@
-# The square-root information array [R z; 0 e] of a least-squares problem.
-
-cdef double LOG_TWO_PI = log(2 * M_PI)
-cdef double DOUBLE_TOLERANCE = sqrt(DOUBLES.epsilon)
-
+# The square-root information array [R z; 0 e].
 
 @cython.final
-cdef class Information(Factor):
-    cdef readonly sf_index nobs
-
-    def __init__(self, packed, *, sf_index nobs=0, names=None, **history):
-        Factor.__init__(self, packed, **history)
+cdef class Information(Filter):
+    def __init__(self, packed, **fields):
+        Filter.__init__(self, packed, **fields)
         self.n -= 1
-        self.nobs = nobs
-        self.names = None if names is None else tuple(names)
 
-    cdef dict fields(self):
-        names = None if self.names is None else list(self.names)
-        return {**Factor.fields(self), "nobs": self.nobs, "names": names}
+    cdef int find_estimate(self, void *x, Arena *arena) except -1:
+        self.require_full_rank(arena)
+        cdef PyThreadState *thread = release_gil(self.n, 1)
+        cdef sf_status status = self.k.estimate(self.whole, x)
+        retake_gil(thread)
+        return check(status, self.k, "the estimate")
 
-    def observe(self, H, y, R, predicted, bint downdate):
-        """Add or remove observations, and return their log-likelihood."""
+    cdef int take_in(self, Observed *o, R, bint downdate, Evidence *evidence,
+                     Arena *arena) except -1:
         cdef Change change
-        cdef Noise noise
-        cdef Arena arena
-        cdef double tolerance = DOUBLE_TOLERANCE
-        if predicted is not None or not are_observations(H, y, R, self.k, self.n):
-            tolerance = _observations.symmetry_tolerance(R)
-            H, y, R, predicted = _observations.observations(
-                H, y, R, predicted, self.n, self.names, dtype_of(self.k)
-            )
-            if predicted is not None:
-                y = _observations.linearised(H, y, predicted, self.estimate())
-        if may_overlap(<cnp.ndarray>H, self.packed):
-            H = H.copy()
+        cdef double *scale = <double *>take(arena, DOUBLES, o.rows.count)
+        cdef sf_index i = first_exact(o, self.k)
+        if i >= 0:
+            _observations.reject_exact(R, i)
+        for i in range(o.rows.count):
+            scale[i] = 0 if isnan(number_at(self.k, o.rows.rhs, i)) else 1 / sqrt(o.variances[i])
         begin_change(&change, downdate, AUTO)
-        self.enter(&arena)
-        try:
-            whiten(&change, &noise, self.k, self.n, <cnp.ndarray>H, y, R, tolerance, &arena)
-            if noise.present == 0:
-                return 0.0
-            before = self.k.volume(self.leading())
-            change.deficient = downdate and not self.has_full_rank(&arena)
-            self.apply(&change, &arena)
-            after = self.k.volume(self.leading())
-        finally:
-            self.leave(&arena)
+        change.rows = o.rows
+        change.rows.scale = scale
+        change.total = self.k.rows_total(change.rows, self.whole.n)
+        if isnan(change.total):
+            change.total = INFINITY
+        cdef sf_volume before = self.k.volume(self.leading())
+        change.deficient = downdate and not self.has_full_rank(arena)
+        self.apply(&change, arena)
+        cdef sf_volume after = self.k.volume(self.leading())
 
         # Fraser: det(R + H P H') / det R is the factor by which det P changes.
-        cdef double growth = before.log - after.log if downdate else after.log - before.log
+        cdef double growth = 2 * (before.log - after.log if downdate else after.log - before.log)
         if downdate:
-            self.nobs = max(self.nobs - noise.present, 0)
-            self.ceiling -= 2 * fabs(growth)
+            self.ceiling -= fabs(growth)
+        elif after.zeros < before.zeros:
+            growth = INFINITY
+        evidence[0] = Evidence(o.present, change.residual ** 2, log_noise(o, self.k) + growth)
+        return 0
+
+    cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
+                     Arena *arena) except -1:
+        cdef sf_filter f = sf_filter(SF_INFORMATION, self.whole, NULL)
+        cdef double growth
+        cdef bint full = self.has_full_rank(arena)
+        if full:
+            f.t.data = take(arena, self.k, sf_backup_size(f.t.n))
+            self.k.copy(f.t, self.whole)
         else:
-            self.nobs += noise.present
-            if after.zeros < before.zeros:
-                return -INFINITY
-        return -(noise.present * LOG_TWO_PI + noise.log_det + change.residual ** 2) / 2 - growth
+            f.t = self.cleared(arena)
+        self.advance_copy(f, t, q, space, &growth)
+        if not passes_time:
+            return 0
+        cdef double roundings = self.roundings
+        self.clear_history()
+        self.ceiling = -INFINITY
+        if not full:  # the errors in a dependence stay, where those in a variance die away
+            self.roundings = roundings + self.n * growth * growth
+        return 0
+
+    cdef int fade(self, double factor, Arena *arena) except -1:
+        cdef PyThreadState *thread = release_gil(self.n, 1)
+        self.k.scale(self.whole, sqrt(factor))
+        retake_gil(thread)
+        for vector in range(3):
+            self.scale_history(vector, sqrt(factor))
+        self.ceiling = -INFINITY
+        return 0
 
     def absorb(self, rows):
         """Add rows [H y] that are not observations of their own."""
@@ -68,54 +82,6 @@ cdef class Information(Factor):
             self.apply(&change, &arena)
         finally:
             self.leave(&arena)
-
-    def forget(self, double factor):
-        cdef Arena arena
-        cdef void *past = cnp.PyArray_DATA(self.past)
-        cdef double shrink = sqrt(factor)
-        cdef sf_index i
-        if factor == 1:
-            return
-        self.enter(&arena)
-        thread = release_gil(self.n, 1)
-        self.k.scale(self.whole, shrink)
-        retake_gil(thread)
-        for i in range(3 * self.whole.n):
-            set_number(self.k, past, i, shrink * number_at(self.k, past, i))
-        self.roundings = (self.roundings + 1) * factor
-        self.depth *= factor
-        self.ceiling = -INFINITY
-        self.leave(&arena)
-
-    def estimate(self):
-        cdef Arena arena
-        cdef cnp.ndarray x = new_vector(self.k, self.n)
-        self.enter(&arena)
-        try:
-            self.require_full_rank(&arena)
-            thread = release_gil(self.n, 1)
-            status = self.k.estimate(self.whole, cnp.PyArray_DATA(x))
-            retake_gil(thread)
-        finally:
-            self.leave(&arena)
-        check(status, self.k, "the estimate")
-        cnp.PyArray_CLEARFLAGS(x, cnp.NPY_ARRAY_WRITEABLE)
-        return x
-
-    def deviations(self):
-        cdef Arena arena
-        cdef cnp.ndarray out = new_vector(self.k, self.n)
-        self.enter(&arena)
-        try:
-            self.require_full_rank(&arena)
-            scratch = take(&arena, self.k, sf_strip_size(self.n))
-            thread = release_gil(self.n, self.n >> 2)
-            status = self.k.deviations(self.leading(), cnp.PyArray_DATA(out), scratch)
-            retake_gil(thread)
-        finally:
-            self.leave(&arena)
-        check(status, self.k, "a standard deviation")
-        return out
 
     def chi2(self):
         cdef Arena arena

@@ -56,21 +56,21 @@ cdef inline int total_rows(Change *change, const sf_kernels *k, sf_index n, rows
 cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, weights,
                       cnp.ndarray target, Arena *arena):
     """Put rows and their weights into `change`. The caller must hold on to what this returns."""
-    cdef PerRow given
+    cdef View given
     cdef double *scale
     cdef double weight
     cdef sf_index i
     if not (are_rows(rows, k, n)
-            and (weights is None or read_per_row(weights, row_count(<cnp.ndarray>rows), &given))):
+            and (weights is None or view_of(weights, row_count(<cnp.ndarray>rows), 1, &given))):
         rows, weights = _observations.weighted_rows(rows, weights, n, dtype_of(k))
-        read_per_row(weights, row_count(<cnp.ndarray>rows), &given)
+        view(weights, &given)
     if may_overlap(<cnp.ndarray>rows, target):
         rows = rows.copy()
     change.rows = describe_rows(<cnp.ndarray>rows)
     if weights is not None:
         change.rows.scale = scale = <double *>take(arena, DOUBLES, change.rows.count)
         for i in range(change.rows.count):
-            weight = given.data[i * given.step]
+            weight = at(&given, i, 0)
             if not 0 <= weight < INFINITY:
                 _observations.reject_weights(weights)
             scale[i] = sqrt(weight)

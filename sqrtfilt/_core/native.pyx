@@ -10,7 +10,7 @@ cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 
@@ -18,16 +18,22 @@ import os
 
 import numpy as np
 
-from sqrtfilt import _arrays, _errors, _limits, _observations
+from sqrtfilt import _arrays, _errors, _limits, _observations, _transition
 
 cnp.import_array()
 
 include "dispatch.pxi"
 include "calls.pxi"
 include "arrays.pxi"
+include "view.pxi"
 include "modify.pxi"
 include "packed.pxi"
 include "dense.pxi"
 include "noise.pxi"
+include "observed.pxi"
+include "transition.pxi"
+include "gain.pxi"
 include "factor.pxi"
+include "filter.pxi"
 include "information.pxi"
+include "covariance.pxi"

@@ -1,156 +1,147 @@
-# Observations y = H x + v become rows [H y] with unit, independent noise.
+# Splitting a covariance into independent parts. The work is in float64 whatever the filter holds,
+# since variances are squares of its numbers.
 
-cdef struct Noise:
-    sf_index present     # observations that are not missing
-    double log_det       # of their covariance
-
-
-cdef inline double number_at(const sf_kernels *k, const void *data, sf_index i) noexcept:
-    return (<const double *>data)[i] if k == DOUBLES else (<const float *>data)[i]
+cdef inline double precision_of(const View *covariance) noexcept:
+    """How far from symmetric or semidefinite rounding may have left it, as a correlation."""
+    return sqrt(SINGLES.epsilon if covariance.single else DOUBLES.epsilon)
 
 
-cdef inline void set_number(const sf_kernels *k, void *data, sf_index i, double value) noexcept:
-    if k == DOUBLES:
-        (<double *>data)[i] = value
-    else:
-        (<float *>data)[i] = <float>value
-
-
-cdef inline bint is_noise_matrix(R, sf_index m) noexcept:
-    return (holds(R, cnp.NPY_DOUBLE) and is_square(<cnp.ndarray>R)
-            and cnp.PyArray_DIM(<cnp.ndarray>R, 0) == m
-            and cnp.PyArray_ISONESEGMENT(<cnp.ndarray>R))
-
-
-cdef inline bint are_observations(H, y, R, const sf_kernels *k, sf_index n) noexcept:
-    """Whether all three arguments are already right."""
-    cdef PerRow variances
-    if not are_rows(H, k, n):
-        return False
-    cdef sf_index m = row_count(<cnp.ndarray>H)
-    if isinstance(y, float):
-        if m != 1 or (k == SINGLES and fabs(PyFloat_AS_DOUBLE(y)) > 1e38):
-            return False
-    elif not (are_rows(y, k, m) and cnp.PyArray_NDIM(<cnp.ndarray>y) == 1):
-        return False
-    return read_per_row(R, m, &variances) or is_noise_matrix(R, m)
-
-
-cdef int read_values(sf_rows *rows, Noise *noise, const sf_kernels *k, y, Arena *arena) except -1:
-    """Copy y, as the right-hand side of the rows."""
-    cdef void *rhs = take(arena, k, rows.count)
-    cdef double value
+cdef double *read_variances(const View *covariance, sf_index count, value, str argument,
+                            Arena *arena) except NULL:
+    cdef double *variances = <double *>take(arena, DOUBLES, count)
     cdef sf_index i
-    rows.rhs = rhs
-    noise.present = 0
-    for i in range(rows.count):
-        if isinstance(y, float):
-            value = PyFloat_AS_DOUBLE(y)
+    for i in range(count):
+        variances[i] = at(covariance, i, i)
+        if not 0 <= variances[i] < INFINITY:
+            _observations.reject_variances(value, argument)
+    return variances
+
+
+cdef void gather_block(sf_matrix a, const View *covariance, const sf_index *which,
+                       const double *b) noexcept:
+    """a <- [A b], where A is covariance[which][:, which], or all of it."""
+    cdef sf_index count = a.rows, width = a.columns - a.rows, i, j
+    cdef double *row
+    for i in range(count):
+        row = <double *>a.data + i * a.step
+        if which != NULL:
+            for j in range(count):
+                row[j] = at(covariance, which[i], which[j])
+        elif covariance.across == sizeof(double) and not covariance.single:
+            memcpy(row, covariance.data + i * covariance.down, count * sizeof(double))
         else:
-            value = number_at(k, cnp.PyArray_DATA(<cnp.ndarray>y), i * step(<cnp.ndarray>y, 0))
-        if isinf(value):
-            _observations.reject_values(y)
-        set_number(k, rhs, i, value)
-        noise.present += not isnan(value)
-    return 0
+            for j in range(count):
+                row[j] = at(covariance, i, j)
+        if width > 0:
+            memcpy(row + count, b + i * width, width * sizeof(double))
 
 
-cdef int scale_rows(sf_rows *rows, Noise *noise, const sf_kernels *k, PerRow *variances, R,
-                    Arena *arena) except -1:
-    """Weigh each row by 1 / sigma, or by 0 if it is missing."""
-    cdef double *scale = <double *>take(arena, DOUBLES, rows.count)
-    cdef double variance, known = -1, weight = 0, product = 1
-    cdef sf_index i
-    rows.scale = scale
-    noise.log_det = 0
-    for i in range(rows.count):
-        variance = variances.data[i * variances.step]
-        if not 0 <= variance < INFINITY:
-            _observations.reject_variances(R, False)
-        scale[i] = 0
-        if isnan(number_at(k, rows.rhs, i)):
-            continue
-        if variance == 0:
-            _observations.reject_variances(R, True)
-        if variance != known:
-            known, weight = variance, 1 / sqrt(variance)
-        scale[i] = weight
-        product *= weight
-        if not 1e-100 < product < 1e100:
-            noise.log_det -= 2 * log(product)
-            product = 1
-    if product != 1:
-        noise.log_det -= 2 * log(product)
-    return 0
+# The result of eliminate_sources.
+cdef struct Sources:
+    sf_matrix a
+    sf_index *order
+    double *weights
 
 
-cdef int decorrelate(sf_rows *rows, Noise *noise, const sf_kernels *k, sf_index n,
-                     sf_triangle covariance, Arena *arena) except -1:
-    """Replace the rows that are present by inv(U') [H y], where U'U is their covariance.
+cdef Sources eliminate(const View *covariance, const sf_index *which, sf_index count,
+                       const double *b, sf_index width, value, str argument, Arena *arena) except *:
+    cdef Sources s = Sources(take_matrix(arena, DOUBLES, count, count + width),
+                             <sf_index *>take(arena, DOUBLES, count),
+                             <double *>take(arena, DOUBLES, count))
+    cdef void *scratch = take(arena, DOUBLES, sf_work_size(count, 1))
+    cdef sf_status status
+    cdef int pivoting
+    for pivoting in range(2):
+        gather_block(s.a, covariance, which, b)
+        thread = release_gil(count, count + width)
+        status = DOUBLES.eliminate_sources(s.a, precision_of(covariance), pivoting, s.order,
+                                           s.weights, scratch)
+        retake_gil(thread)
+        if status.code != SF_SINGULAR:
+            break
+    if status.code != SF_OK:
+        _arrays.require_finite(value, argument)
+        if status.code == SF_INDEFINITE:
+            raise _errors.indefinite_covariance(argument, status.column)
+        check(status, DOUBLES, argument)
+    return s
 
-    The work is in float64 whatever the filter holds, since variances are squares of its numbers.
-    """
-    cdef sf_index m = rows.count, present = noise.present, i, j, done = 0, entry = 0, kept = 0
-    cdef double *packed = <double *>covariance.data
-    cdef double *white = <double *>take(arena, DOUBLES, present * (n + 1))
-    cdef sf_index *origin = <sf_index *>take(arena, DOUBLES, present)
-    cdef void *scratch = take(arena, DOUBLES, sf_strip_size(present))
-    for i in range(m):
-        if isnan(number_at(k, rows.rhs, i)):
-            entry += m - i
-            continue
-        for j in range(i, m):
-            if not isnan(number_at(k, rows.rhs, j)):
-                packed[kept] = packed[entry]
-                kept += 1
-            entry += 1
-        for j in range(n):
-            white[done * (n + 1) + j] = number_at(k, rows.data,
-                                                  i * rows.row_step + j * rows.column_step)
-        white[done * (n + 1) + n] = number_at(k, rows.rhs, i)
-        origin[done] = i
-        done += 1
 
-    cdef sf_triangle u = sf_packed(packed, present, True)
-    cdef PyThreadState *thread = release_gil(present, present + n)
-    cdef sf_status status = DOUBLES.cholesky(u, scratch)
-    if status.code == SF_OK:
-        status = DOUBLES.solve(u, True, white, n + 1, scratch)
+cdef bint decorrelate_in_blocks(const View *R, const sf_index *which, sf_index count, double *b,
+                                sf_index width, double *variances, Arena *arena) except -1:
+    """The fast way for a large R that is plainly positive definite. Otherwise it does nothing."""
+    cdef double *dense = <double *>take(arena, DOUBLES, count * count)
+    cdef sf_triangle u = sf_packed(take(arena, DOUBLES, sf_backup_size(count)), count, True)
+    cdef void *scratch = take(arena, DOUBLES, sf_strip_size(count))
+    cdef double pivot
+    cdef sf_index i, j
+    for i in range(count):
+        for j in range(count):
+            dense[i * count + j] = at(R, which[i], which[j])
+    cdef PyThreadState *thread = release_gil(count, count)
+    cdef bint done = (DOUBLES.symmetrize(u, dense, precision_of(R), scratch).code == SF_OK
+                      and DOUBLES.cholesky(u, scratch).code == SF_OK)
     retake_gil(thread)
-    if status.code == SF_INDEFINITE:
-        raise _errors.indefinite("R", origin[status.column])
+    for i in range(count if done else 0):
+        pivot = (<double *>u.data)[i * count - i * (i - 1) // 2]
+        variances[i] = pivot * pivot
+        done &= variances[i] > precision_of(R) * dense[i * count + i]
+    if not done:
+        return False
+    thread = release_gil(count, width)
+    cdef sf_status status = DOUBLES.solve(u, True, b, width, scratch)
+    retake_gil(thread)
     check(status, DOUBLES, "H or y, divided by the noise,")
-    noise.log_det = 2 * DOUBLES.volume(u).log
+    for i in range(count):
+        pivot = (<double *>u.data)[i * count - i * (i - 1) // 2]
+        for j in range(width):
+            b[i * width + j] *= pivot
+    return True
 
-    cdef void *data = white
-    cdef void *rhs = take(arena, k, present)
-    if k == SINGLES:
-        data = take(arena, k, present * (n + 1))
-        for i in range(present * (n + 1)):
-            set_number(k, data, i, white[i])
-    for i in range(present):
-        set_number(k, rhs, i, white[i * (n + 1) + n])
-    rows[0] = sf_rows(data, present, n + 1, 1, rhs, NULL)
+
+cdef int decorrelate(const View *R, const sf_index *which, sf_index count, double *b,
+                     sf_index width, double epsilon, double *variances, value,
+                     Arena *arena) except -1:
+    """Combine the rows of b, whose noise has the covariance R[which][:, which], so that their
+    noises are independent. The combination has determinant 1. Some variances may be zero.
+    `epsilon` is the precision that b came in."""
+    if count > 32 and decorrelate_in_blocks(R, which, count, b, width, variances, arena):
+        return 0
+    cdef Sources s = eliminate(R, which, count, b, width, value, "R", arena)
+    cdef sf_matrix a = s.a
+    cdef double *rows = <double *>a.data + count
+    cdef double size, other, noise = 16 * count * max(epsilon, precision_of(R) ** 2)
+    cdef sf_index i, j, k
+    for i in range(count):
+        variances[s.order[i]] = s.weights[i]
+    # Where noises cancel, the rows may too. What rounding leaves of them is not an observation.
+    for i in range(count):
+        for j in range(width if variances[i] == 0 else 0):
+            size = 0
+            for k in range(count):
+                other = at(R, which[k], which[k])
+                if other > 0:
+                    size = max(size, fabs(b[k * width + j] * at(R, which[i], which[k]) / other))
+            if fabs(rows[i * a.step + j]) <= noise * size:
+                rows[i * a.step + j] = 0
+    for i in range(count):
+        memcpy(b + i * width, rows + i * a.step, width * sizeof(double))
     return 0
 
 
-cdef int whiten(Change *change, Noise *noise, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R,
-                double tolerance, Arena *arena) except -1:
-    """Put observations that are already right into `change`."""
-    cdef PerRow variances
-    cdef sf_triangle covariance
-    change.rows = describe_rows(H)
-    cdef sf_index m = change.rows.count
-    read_values(&change.rows, noise, k, y, arena)
-    cdef bint is_matrix = not read_per_row(R, m, &variances)
-    if is_matrix:
-        variances.step = m + 1
-    scale_rows(&change.rows, noise, k, &variances, R, arena)
-    total_rows(change, k, n + 1, H, "H")
-    if is_matrix:
-        covariance = sf_packed(take(arena, DOUBLES, m * (m + 1) // 2), m, True)
-        symmetrize(DOUBLES, covariance, <cnp.ndarray>R, tolerance, "R", arena)
-        if not DOUBLES.is_diagonal(covariance):
-            decorrelate(&change.rows, noise, k, n, covariance, arena)
-            total_rows(change, k, n + 1, H, "H")
-    return 0
+def decorrelated(R, rows):
+    """Independent combinations of rows whose noise has the matrix R, and their variances."""
+    cdef View covariance
+    cdef Arena arena
+    cdef cnp.ndarray b = np.array(rows, np.float64, order="C"), variances = np.empty(len(b))
+    cdef cnp.ndarray which = np.arange(len(b), dtype=np.int64)
+    view(R, &covariance)
+    arena_open(&arena)
+    try:
+        decorrelate(&covariance, <sf_index *>cnp.PyArray_DATA(which), len(b),
+                    <double *>cnp.PyArray_DATA(b), cnp.PyArray_DIM(b, 1),
+                    kernels_for(rows).epsilon,
+                    <double *>cnp.PyArray_DATA(variances), R, &arena)
+    finally:
+        arena_close(&arena)
+    return b, variances

@@ -14,6 +14,14 @@ cdef void *given_work(work, const sf_kernels *k, sf_index size, cnp.ndarray r) e
     return cnp.PyArray_DATA(<cnp.ndarray>work)
 
 
+cdef inline int require_apart(work, value, str description) except -1:
+    """`work` is None, or has been through given_work."""
+    if work is not None and cnp.PyArray_Check(value):
+        if may_overlap(<cnp.ndarray>work, <cnp.ndarray>value):
+            raise ValueError(f"work must not share memory with {description}")
+    return 0
+
+
 cdef void *strip_work(work, const sf_kernels *k, sf_index n, sf_index columns, cnp.ndarray r,
                       Arena *arena) except NULL:
     """Scratch for a kernel on that many columns: the caller's, if it is large enough."""
@@ -30,8 +38,47 @@ def work_size(sf_index n, sf_index rows):
     return sf_work_size(n, rows)
 
 
-def modify_packed(packed, rows, bint downdate, layout, method, work):
-    cdef sf_triangle r
+cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, double bound,
+                             double inverse_bound, Change *change, Arena *arena) except -1:
+    """Change R and its inverse a row at a time, by the same rotations; or change neither."""
+    cdef sf_rows rows = change.rows
+    cdef sf_index size = r.n * (r.n + 1) // 2, i, j
+    cdef sf_triangle old_r = r, old_s = s
+    cdef void *a = take(arena, k, r.n + SF_WIDEST_VECTOR)
+    cdef bint can_fail = (change.downdate and rows.count > 1) or not (
+        bound + change.total + inverse_bound * (1 + change.total) / k.epsilon < k.safe_total)
+    if change.work == NULL:
+        change.work = take(arena, k, change_work_size(change, r.n))
+    if can_fail:
+        old_r.data = memcpy(take(arena, k, size), r.data, size * k.bytes)
+        old_s.data = memcpy(take(arena, k, size), s.data, size * k.bytes)
+    if change.downdate and rows.count > 1:  # judge them together first
+        modify(k, r, bound, change, arena, None)
+        k.copy(r, old_r)
+        change.history.accept_loss = True
+    change.rows.count = 1
+    try:
+        for i in range(rows.count):
+            change.rows.data = <const char *>rows.data + i * rows.row_step * k.bytes
+            for j in range(r.n):
+                set_number(k, a, j, number_at(k, change.rows.data, j * rows.column_step))
+            check(k.solve(r, True, a, 1, change.work), k, "a row, divided by R,")
+            modify(k, r, bound, change, arena, None)
+            k.carry_inverse(s, a, change.downdate, change.work)
+        if can_fail and not are_finite(k, s.data, size):
+            raise _errors.overflow("the new inverse", k.bytes)
+    except BaseException:
+        if can_fail:
+            k.copy(r, old_r)
+            k.copy(s, old_s)
+        raise
+    k.make_pivots_positive(r)
+    k.make_columns_positive(s)
+    return 0
+
+
+def modify_packed(packed, rows, bint downdate, layout, method, inverse, work):
+    cdef sf_triangle r, s
     cdef Change change
     cdef Arena arena
     cdef const sf_kernels *k = open_packed(packed, "r", is_row_layout(layout), True, &r)
@@ -41,9 +88,18 @@ def modify_packed(packed, rows, bint downdate, layout, method, work):
         rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>packed, &arena)
         if work is not None:
             change.work = given_work(work, k, change_work_size(&change, r.n), <cnp.ndarray>packed)
-            if may_overlap(<cnp.ndarray>work, <cnp.ndarray>rows):
-                raise ValueError("work must not share memory with rows")
-        modify(k, r, checked_total(k, r, packed, "r"), &change, &arena, None)
+            require_apart(work, rows, "rows")
+        if inverse is None:
+            modify(k, r, checked_total(k, r, packed, "r"), &change, &arena, None)
+            return
+        if open_packed(inverse, "inverse", False, True, &s) != k or s.n != r.n:
+            raise ValueError("inverse must have the length and the type of r")
+        if may_overlap(<cnp.ndarray>inverse, <cnp.ndarray>packed):
+            raise ValueError("inverse must not share memory with r")
+        require_apart(work, inverse, "inverse")
+        rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>inverse, &arena)
+        modify_with_inverse(k, r, s, checked_total(k, r, packed, "r"),
+                            checked_total(k, s, inverse, "inverse"), &change, &arena)
     finally:
         arena_close(&arena)
 
@@ -90,9 +146,7 @@ def solve(packed, b, bint transpose, layout, work):
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, r.n, column_count(x), <cnp.ndarray>packed, &arena)
-        if work is not None and cnp.PyArray_Check(b):
-            if may_overlap(<cnp.ndarray>work, <cnp.ndarray>b):
-                raise ValueError("work must not share memory with b")
+        require_apart(work, b, "b")
         solve_in_place(k, r, transpose, x, scratch)
     finally:
         arena_close(&arena)

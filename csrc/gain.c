@@ -1,0 +1,142 @@
+/* One observation against a covariance factor:
+ *
+ *     P <- P - sign P h h'P / (variance + sign h'P h).
+ *
+ * The sweep runs from the first column to the last. It needs only a = S'h or U'h, one entry at a
+ * time, so there is no triangular solve; and it gathers P h in w, which gives the gain. */
+
+typedef enum {
+    BY_ROTATIONS,  /* Pan and Plemmons's O-IU */
+    BY_HYPERBOLIC, /* their H-ID, in mixed form */
+    BY_CHOLESKY,   /* either, by the inverse factor of I + sign a a' */
+    BY_BIERMAN,    /* either, on U and D */
+} gain_method;
+
+typedef struct {
+    real sign;
+    real square; /* variance + sign h'P h, over the columns so far */
+    real root;   /* of that; BY_BIERMAN takes none */
+} gain_state;
+
+/* What w must be divided by, at the end, to be the gain or loss vector. */
+INLINE real gain_divisor(gain_method method, gain_state state)
+{
+    return method == BY_ROTATIONS || method == BY_HYPERBOLIC ? state.root : state.square;
+}
+
+INLINE plane_form gain_form(gain_method method)
+{
+    return method == BY_ROTATIONS    ? ROTATION
+           : method == BY_HYPERBOLIC ? ROW_FIRST
+           : method == BY_BIERMAN    ? SHEAR
+                                     : SCALED;
+}
+
+/* The plane for a column with that a. Only BY_BIERMAN uses *d, its weight. */
+INLINE plane gain_plane(gain_method method, gain_state *state, real a, real *d)
+{
+    real before = state->square, old = state->root;
+    if (method == BY_BIERMAN) {
+        a = *d == 0 ? 0 : a;
+        real v = *d * a, after = state->square = fused(state->sign * v, a, before);
+        if (likely(before > 0)) {
+            real share = before / after;
+            *d = likely(share >= SMALLEST) ? *d * share : *d / after * before;
+            return (plane){1, -state->sign * a / before, 1, v, SHEAR};
+        }
+        *d = after > 0 ? 0 : *d; /* an exact observation takes the first column that it sees */
+        return (plane){1, 0, 1, v, SHEAR};
+    }
+    real after = state->square = fused(state->sign * a, a, before), new = root(after);
+    if (method == BY_ROTATIONS && !likely(safe_square(after)))
+        new = MATH(hypot)(old, a);
+    state->root = new;
+    if (method == BY_HYPERBOLIC)
+        return (plane){old / new, a / new, new / old, a / old, ROW_FIRST};
+    if (method == BY_CHOLESKY)
+        return (plane){old / new, -state->sign * a / (old * new), 1, a, SCALED};
+    return likely(new > 0) ? (plane){.rr = old / new, .rw = -a / new} : (plane){.rr = 1};
+}
+
+/* Columns taken through each stage together. Fewer would wait on each other's roots and divisions,
+ * and more would leave the cache between the stages. */
+enum { STAGED = 16 };
+
+INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state, const real *h,
+                                const real *a, real *restrict w)
+{
+    bool unit = method == BY_BIERMAN;
+    s = sf_packed(s.data, s.n, false);
+    for (index_t first = 0; first < s.n; first += STAGED) {
+        int count = (int)fewer(STAGED, s.n - first), whole = count - count % COLUMNS;
+        real dots[STAGED], d[STAGED], *diagonal = line(s, first) + first;
+        plane g[STAGED];
+        unrolled_for (int p = 0; p < STAGED; p += COLUMNS)
+            if (!a && p < whole)
+                columns_dot(group_of_columns(s, first, p, COLUMNS), unit, h, dots + p);
+        for (int p = whole; !a && p < count; p++)
+            columns_dot(group_of_columns(s, first, p, 1), unit, h, dots + p);
+        const real *given = a ? a + first : dots, *old = diagonal;
+        for (int p = 0; p < count; old += first + p + 2, p++) {
+            d[p] = unit ? *old : 1;
+            g[p] = gain_plane(method, &state, given[p], &d[p]);
+        }
+        unrolled_for (int p = 0; p < STAGED; p += COLUMNS)
+            if (p < whole)
+                columns_transform(group_of_columns(s, first, p, COLUMNS), unit, g + p,
+                                  gain_form(method), w);
+        for (int p = whole; p < count; p++)
+            columns_transform(group_of_columns(s, first, p, 1), unit, g + p, gain_form(method), w);
+        for (int p = 0; unit && p < count; diagonal += first + p + 2, p++)
+            *diagonal = d[p];
+    }
+    return state;
+}
+
+/* Takes a as given, or if that is NULL finds it from h on the way. A downdate must have been judged
+ * possible. */
+OUTLINE gain_state gain_sweep(triangle s, gain_method method, gain_state state, const real *h,
+                              const real *a, real *restrict w)
+{
+    vector_clear(w, s.n);
+    switch (method) {
+    case BY_ROTATIONS:
+        return gain_sweep_as(s, BY_ROTATIONS, state, h, a, w);
+    case BY_HYPERBOLIC:
+        return gain_sweep_as(s, BY_HYPERBOLIC, state, h, a, w);
+    case BY_CHOLESKY:
+        return gain_sweep_as(s, BY_CHOLESKY, state, h, a, w);
+    default:
+        return gain_sweep_as(s, BY_BIERMAN, state, h, a, w);
+    }
+}
+
+/* The sweep for an exact observation. Entries that cancel become zero, so that what is now known
+ * exactly can be seen to be. */
+static gain_state gain_sweep_exactly(triangle s, bool unit, const real *a, real *restrict w)
+{
+    gain_method method = unit ? BY_BIERMAN : BY_ROTATIONS;
+    gain_state state = {1, 0, 0};
+    vector_clear(w, s.n);
+    for (index_t j = 0; j < s.n; j++) {
+        real *column = line(s, j);
+        plane g = gain_plane(method, &state, a[j], column + j);
+        for (index_t k = 0; k <= j; k += LANES) {
+            vec old = column_part(column, unit, j, k), x = old, v = load(w + k);
+            plane_apply(g, gain_form(method), &x, &v);
+            store_span(column + k, 0, j + !unit - k, unless_cancelled(x, NEGLIGIBLE * g.rr * old));
+            store(w + k, v);
+        }
+    }
+    return state;
+}
+
+/* S <- the inverse of the new R, for a row w added to R or taken from it, given a = inv(R') w with
+ * the old R. That a fixes the rotations which change R, and these are the same. Scratch: one
+ * vector. */
+static void carry_inverse(triangle s, const void *a, bool downdate, void *work)
+{
+    gain_state state = {downdate ? -1 : 1, 1, 1};
+    gain_sweep(s, downdate ? BY_HYPERBOLIC : BY_ROTATIONS, state, NULL, a, aligned(work));
+    make_columns_positive(s);
+}

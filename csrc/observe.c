@@ -1,0 +1,258 @@
+/* Independent observations against an estimate and its covariance factor, one after another. */
+
+/* One observation, multiplied by a power of two if that keeps its squares in range. */
+typedef struct {
+    const real *h;
+    real y, residual;
+    real size; /* of the terms in the residual */
+    double variance, sigma, factor;
+} observation;
+
+INLINE observation observation_fetch(sf_filter f, sf_rows rows, index_t l, double variance,
+                                     bool downdate, real *h)
+{
+    index_t n = f.t.n;
+    observation o = {h, rows.rhs ? ((const real *)rows.rhs)[l] : 0, 0, 0, variance, 0, 1};
+    o.sigma = f.form == SF_UD ? 0 : sqrt(variance);
+    rows = rows_slice(rows, l, 1);
+    rows.rhs = NULL, rows.scale = NULL;
+    row_fetch(rows, 0, n, h);
+    real size = vector_total(h, padded(n));
+    if (!likely(downdate ? variance >= SQUARE_MIN : size == 0 || safe_square(size * size)) ||
+        !likely(variance <= SQUARE_MAX)) {
+        int of_row = ilogb(size < LARGEST ? larger(size, SMALLEST) : LARGEST);
+        int of_noise = variance > 0 ? ilogb(variance) / 2 : DBL_MIN_EXP;
+        int exponent = downdate ? of_noise : -(int)fewer(-of_row, ilogb(SQUARE_MAX) / 2 - of_noise);
+        o.factor = ldexp(1, -exponent);
+        o.variance = ldexp(variance, -2 * exponent), o.sigma *= o.factor;
+        o.y = (real)(o.factor * o.y);
+        rows.scale = &o.factor;
+        row_fetch(rows, 0, n, h);
+    }
+    vec sum = {0}, sizes = {0};
+    for (index_t k = 0; f.x && k < n; k += LANES) {
+        vec x = load_span((const real *)f.x + k, 0, n - k);
+        sum = madd(x, load(h + k), sum);
+        sizes += magnitudes(x * load(h + k));
+    }
+    o.residual = o.y - lane_sum(sum);
+    o.size = magnitude(o.y) + lane_sum(sizes);
+    return o;
+}
+
+typedef enum { INFORMATIVE, REPEATED, CONTRADICTORY } novelty;
+
+/* Whether an exact observation says anything new. Leaves S'h or U'h in a, less what is only
+ * rounding error. Scratch: one vector. */
+static novelty judge_exact(triangle s, bool unit, observation o, real *a, real *spare)
+{
+    for (index_t j = 0; j < s.n; j++) {
+        real dot = column_dot(s, unit, j, o.h, &spare[j]);
+        a[j] = magnitude(dot) > NEGLIGIBLE * spare[j] ? dot : 0;
+    }
+    /* The spread of h'x, and what it would be if no terms cancelled; squared, for U and D. */
+    double spread = unit ? 0 : norm(a, s.n), most = unit ? 0 : norm(spare, s.n);
+    for (index_t j = 0; unit && j < s.n; j++) {
+        spread += (double)pivot(s, j) * a[j] * a[j];
+        most += (double)pivot(s, j) * spare[j] * spare[j];
+    }
+    double noise = 8 * EPSILON * (double)(s.n + 8);
+    if (!(spread <= most * (unit ? noise * noise : noise)) || isinf(most))
+        return INFORMATIVE;
+    double excess = (magnitude(o.residual) - HALF_DIGITS * o.size) / NEGLIGIBLE;
+    return excess <= 0 || (unit ? excess * excess : excess) <= most ? REPEATED : CONTRADICTORY;
+}
+
+/* As judge.c does for R, whose pivots are the inverses of these: so a peak is the least that a
+ * pivot has been. The digits of chi2 are judged only at the `last` row. Leaves S'h or U'h in a. */
+static sf_status judge_removal(triangle s, bool unit, observation o, sf_history history,
+                               sf_tally *tally, bool last, real *a)
+{
+    real *peak = history.peak, variance = (real)o.variance, left = variance;
+    real terms = 0, former = 1, least = 1;
+    index_t weakest = 0;
+    for (index_t j = 0; j < s.n; j++) {
+        real size, d = weight_of(s, unit, j), before = left;
+        a[j] = column_dot(s, unit, j, o.h, &size);
+        if (a[j] == 0 || d == 0)
+            continue;
+        left = fused(-d * a[j], a[j], left);
+        if (!(left > 0))
+            return status(SF_INDEFINITE, 0, j);
+        terms += d * magnitude(a[j]) * size;
+        real share = peak && peak[j] > 0 && peak[j] < pivot(s, j) ? peak[j] / pivot(s, j) : 1;
+        share *= unit ? 1 : share;
+        former = share < former ? share : former;
+        if (share * (left / before) < least)
+            least = share * (left / before), weakest = j;
+    }
+    double noise = noise_level(history.roundings, s.n) / former, kept = left / variance;
+    double kept_error = noise * (1 + 2 * terms / variance);
+    if (terms > 0 && !(kept > kept_error))
+        return status(SF_INDEFINITE, 0, weakest);
+
+    /* As in judge_fit, but x is only forward stable, so there is more room for doubt. */
+    double taken = (double)o.residual / left * o.residual, after = tally->chi2 - taken;
+    double most = fmax(tally->chi2_peak, tally->chi2), error = 64 * noise * o.size;
+    double doubt = (HALF_DIGITS + 8 * kept_error / kept) * fmax(most, taken) +
+                   error / left * (2 * magnitude(o.residual) + error);
+    if (!(after >= -doubt))
+        return status(SF_INDEFINITE, 0, s.n);
+    if (history.accept_loss)
+        return success();
+    if (kept < HALF_DIGITS || least < HALF_DIGITS)
+        return status(SF_INACCURATE, 0, weakest);
+    double exact_doubt = 8 * (kept_error / kept * fmax(most, taken) +
+                              error / left * (magnitude(o.residual) + error));
+    if (last && most * HALF_DIGITS > after && (after > exact_doubt || most * EPSILON > 0.01))
+        return status(SF_INACCURATE, 0, s.n);
+    return success();
+}
+
+/* As `review` does for R. The ratio of a standard deviation to its pivot stands in for the
+ * condition number. Scratch: one vector. */
+static sf_status review_covariance(triangle s, bool unit, sf_history history, real *spare)
+{
+    double loss = 0, worst = 0;
+    index_t weakest = 0;
+    vector_clear(spare, s.n);
+    memcpy(spare, history.removed, (size_t)s.n * sizeof(real));
+    for (index_t j = 0; j < s.n; j++) {
+        real size, a = column_dot(s, unit, j, spare, &size);
+        loss += (double)weight_of(s, unit, j) * a * a;
+    }
+    if (!(loss > 1e4 && loss <= DBL_MAX))
+        return success();
+    for (index_t i = 0; i < s.n; i++) {
+        double ratio = 1;
+        for (index_t j = i + 1; j < s.n && pivot(s, i) > 0; j++) {
+            double x = line(s, j)[i], relative = x / pivot(s, i);
+            ratio += relative * (unit ? x * pivot(s, j) : relative);
+        }
+        if (ratio > worst)
+            worst = ratio, weakest = i;
+    }
+    return loss * worst * EPSILON > 1 ? status(SF_INACCURATE, 0, weakest) : success();
+}
+
+static void record_troughs(triangle s, real *peak)
+{
+    for (index_t j = 0; peak && j < s.n; j++)
+        if (peak[j] == 0 || pivot(s, j) < peak[j])
+            peak[j] = pivot(s, j);
+}
+
+/* Moves x along the gain that a sweep has gathered in w, and counts the observation. */
+INLINE void conclude(sf_filter f, observation o, gain_method method, gain_state state,
+                     const real *w, sf_tally *tally)
+{
+    real divisor = gain_divisor(method, state), *x = f.x;
+    real step = state.sign * o.residual / divisor;
+    for (index_t k = 0; x && k < f.t.n; k += LANES) {
+        vec old = load_span(x + k, 0, f.t.n - k), new = madd(splat(step), load(w + k), old);
+        if (!likely(safe_square(magnitude(step))))
+            new = madd(splat(state.sign * o.residual), load(w + k) / divisor, old);
+        store_span(x + k, 0, f.t.n - k,
+                   o.variance == 0 ? unless_cancelled(new, NEGLIGIBLE * old) : new);
+    }
+    for (index_t k = 0; tally->gain && k < f.t.n; k++)
+        ((real *)tally->gain)[k] = (real)(o.factor * (w[k] / divisor));
+
+    /* The innovation has the variance `square` in an update, and variance^2 / square in a downdate,
+     * where the residual is larger by variance / square. */
+    bool unit = method == BY_BIERMAN;
+    double standard = unit ? 0 : (double)o.residual / state.root;
+    double nis = unit ? (double)o.residual / state.square * o.residual : standard * standard;
+    double log_variance = unit ? log(state.square) : 2 * log(state.root);
+    if (state.sign < 0) {
+        log_variance = 2 * log(o.variance) - log_variance;
+        tally->chi2_peak = fmax(tally->chi2_peak, tally->chi2);
+    }
+    tally->log_det += o.factor == 1 ? log_variance : log_variance - 2 * log(o.factor);
+    tally->variance = state.square / o.factor / o.factor;
+    tally->nis += nis;
+    tally->chi2 = state.sign > 0 ? tally->chi2 + nis : fmax(tally->chi2 - nis, 0);
+    tally->used++;
+}
+
+/* Takes in the rows whose right-hand side is not NaN, or with `downdate` takes them out. The method
+ * is SF_AUTO or SF_CHOLESKY. Their scales are not used, and no variance of a downdate is zero.
+ *
+ * A row that is refused changes nothing, but those before it stand. Overflow may go unreported, or
+ * leave a row half done: see cannot_overflow. Scratch: two vectors, and a third for a downdate or
+ * an exact observation. */
+static sf_status observe(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                         sf_method asked, sf_history history, sf_tally *tally, void *work)
+{
+    bool unit = f.form == SF_UD;
+    real *h = aligned(work), *w = h + padded(f.t.n), *a = w + padded(f.t.n);
+    gain_method method = unit                   ? BY_BIERMAN
+                         : asked == SF_CHOLESKY ? BY_CHOLESKY
+                         : downdate             ? BY_HYPERBOLIC
+                                                : BY_ROTATIONS;
+    for (index_t l = 0; l < rows.count; l++) {
+        if (rows.rhs && isnan(((const real *)rows.rhs)[l]))
+            continue;
+        observation o = observation_fetch(f, rows, l, variances[l], downdate, h);
+        gain_state state = {downdate ? -1 : 1, (real)o.variance, (real)o.sigma};
+        if (downdate) {
+            sf_status verdict = judge_removal(f.t, unit, o, history, tally, l == rows.count - 1, a);
+            if (verdict.code == SF_OK && review_due(history, 1) && !history.accept_loss)
+                verdict = review_covariance(f.t, unit, history, w);
+            if (verdict.code != SF_OK)
+                return status(verdict.code, l, verdict.column);
+            record_troughs(f.t, history.peak);
+            if (history.peak) {
+                double scale = ldexp(1, -ilogb(o.variance) / 2);
+                sf_rows row = {h, 1, 0, 1, NULL, &scale};
+                mix_rows(history.removed, f.t.n, row, history.removals++, w);
+            }
+            state = gain_sweep(f.t, method, state, h, a, w);
+        } else if (likely((unit ? state.square : state.root) > 0)) {
+            state = gain_sweep(f.t, method, state, h, NULL, w);
+        } else {
+            novelty news = judge_exact(f.t, unit, o, a, w);
+            if (news == CONTRADICTORY)
+                return status(SF_CONTRADICTION, l, 0);
+            if (news == REPEATED)
+                continue;
+            state = gain_sweep_exactly(f.t, unit, a, w);
+        }
+        real divisor = gain_divisor(method, state);
+        if (!likely(divisor > 0 && divisor <= LARGEST))
+            return status(SF_OVERFLOW, l, 0);
+        conclude(f, o, method, state, w, tally);
+    }
+    return success();
+}
+
+/* Whether `observe` surely stays in range, and meets no exact observation, when the trace of P is
+ * at most `trace`. All that it computes is bounded by products of the few sizes below. */
+static bool cannot_overflow(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                            double trace)
+{
+    double information = 0, range = 1, most_variance = 0, least_weight = 1, limit = LARGEST / 4096;
+    for (index_t l = 0; l < rows.count; l++) {
+        sf_rows row = rows_slice(rows, l, 1);
+        double y = row.rhs ? *(const real *)row.rhs : 0;
+        if (isnan(y))
+            continue;
+        row.rhs = NULL, row.scale = NULL;
+        double size = rows_total(row, f.t.n) + fabs(y), weight = 1 / variances[l];
+        if (!(variances[l] >= SQUARE_MIN && size <= HALF_RANGE))
+            return false;
+        information += size * size * weight;
+        range = weight > range ? weight : range;
+        most_variance = variances[l] > most_variance ? variances[l] : most_variance;
+    }
+    for (index_t j = 0; f.form == SF_UD && j < f.t.n; j++)
+        if (pivot(f.t, j) > 0 && pivot(f.t, j) < least_weight)
+            least_weight = pivot(f.t, j);
+    double growth = 1 + trace * information, x = 1 + (f.x ? vector_total(f.x, f.t.n) : 0);
+    if (!(growth * most_variance < limit))
+        return false;
+    if (downdate)
+        growth += 1 / EPSILON, trace /= EPSILON;
+    double most = growth * (growth * x * x + (1 + trace) / least_weight);
+    return trace < limit && most * (range + most_variance) * (double)rows.count / limit < limit;
+}

@@ -1,0 +1,171 @@
+/* The time update x <- F x + offset + noise, in all three forms.
+ *
+ * With a dense F, the new factor is the triangle of [F S, sources]. An information array goes the
+ * same way, through S = inv(R): so F is never inverted, and may be singular. */
+
+/* W <- [F S, sources] and c <- its weights, where `s` is S or U as a padded matrix. For S, each
+ * source takes the root of its weight. c[:n] is already set. */
+static matrix spread(real **space, sf_transition t, matrix s, bool unit, real *c)
+{
+    index_t n = s.rows, count = n + t.sources.rows;
+    for (index_t i = 0; t.variances && i < n; i++)
+        count += t.variances[i] > 0;
+    matrix w = matrix_from(space, n, count);
+    if (t.diagonal)
+        for (index_t i = 0; i < n; i++)
+            for (index_t k = 0; k < n; k += LANES)
+                store(matrix_row(w, i) + k, transition_entry(t, i, i) * load(matrix_row(s, i) + k));
+    else
+        multiply(w, t.f, s, true);
+    for (index_t i = 0; i < n; i++)
+        vector_clear(matrix_row(w, i) + padded(n), w.step - padded(n));
+
+    index_t l = n;
+    for (; l < n + t.sources.rows; l++) {
+        const double *v = source_of(t, l - n);
+        double factor = source_factor(t.weights[l - n], unit, &c[l]);
+        for (index_t i = 0; i < n; i++)
+            matrix_row(w, i)[l] = (real)(factor * v[i]);
+    }
+    for (index_t i = n - 1; t.variances && i >= 0; i--)
+        if (t.variances[i] > 0)
+            matrix_row(w, i)[l] = (real)source_factor(t.variances[i], unit, &c[l]), l++;
+    for (; l < w.step; l++)
+        c[l] = 0;
+    return w;
+}
+
+static matrix dense_copy(real **space, triangle s)
+{
+    matrix a = matrix_from(space, s.n, s.n);
+    block_get(s, (block){0, s.n, 0, s.n}, a.data, a.step);
+    return a;
+}
+
+/* to <- F x + offset, or the x that was given. */
+static void move_estimate(real *to, sf_transition t, const real *x, index_t n)
+{
+    for (index_t i = 0; i < n; i++) {
+        real moved = t.diagonal ? transition_entry(t, i, i) * x[i] : dot(matrix_row(t.f, i), x, n);
+        to[i] = t.x        ? ((const real *)t.x)[i]
+                : t.offset ? moved + ((const real *)t.offset)[i]
+                           : moved;
+    }
+}
+
+static void predict_covariance(sf_filter to, sf_filter from, sf_transition t, real *space)
+{
+    index_t n = from.t.n;
+    bool unit = from.form == SF_UD;
+    real *c = matrix_from(&space, 1, 2 * n + t.sources.rows).data;
+    matrix s = dense_copy(&space, from.t);
+    for (index_t j = 0; j < n; j++) {
+        c[j] = weight_of(from.t, unit, j);
+        if (unit)
+            matrix_row(s, j)[j] = 1;
+    }
+    matrix w = spread(&space, t, s, unit, c);
+    orthogonalize(to.t, unit, w, c, space);
+    move_estimate(to.x, t, from.x, n);
+}
+
+/* R <- the triangle of the rows inv(S) known, given inv(S). */
+static void absorb_known(triangle r, triangle inverse, matrix known, real *space)
+{
+    matrix left = dense_copy(&space, inverse), rows = matrix_from(&space, known.rows, r.n);
+    multiply(rows, left, known, false);
+    memset(r.data, 0, (size_t)(r.n * (r.n + 1) / 2) * sizeof(real));
+    update(r, (sf_rows){rows.data, rows.rows, rows.step, 1, NULL, NULL}, SF_AUTO, space);
+}
+
+/* In place, on a packed [R z; 0 e] in which each dependent column has a zero row. */
+static sf_status predict_information(triangle whole, sf_transition t, bool deficient, real *space)
+{
+    index_t n = whole.n - 1;
+    triangle r = leading(whole, n);
+    real e = pivot(whole, n), *c = matrix_from(&space, 1, 2 * n + t.sources.rows).data;
+    matrix vectors = matrix_from(&space, 3, n);
+    real *x = matrix_row(vectors, 0), *moved = matrix_row(vectors, 1),
+         *sizes = matrix_row(vectors, 2);
+    triangle next = sf_packed(matrix_from(&space, 1, n * (n + 1) / 2).data, n, false);
+
+    estimate(whole, x);
+    move_estimate(moved, t, x, n);
+    for (index_t j = 0; j < n; j++)
+        c[j] = 1;
+    if (deficient)
+        fill_zero_pivots(r, sizes, c, space);
+    invert_strips(r, true, space);
+    matrix s = dense_copy(&space, r), w = spread(&space, t, s, false, c);
+    matrix known = matrix_from(&space, deficient ? n : 0, n + 1);
+    for (index_t i = 0; i < known.rows; i++) {
+        vector_clear(matrix_row(known, i), n + 1);
+        matrix_row(known, i)[i] = 1, matrix_row(known, i)[n] = moved[i];
+    }
+    if (deficient) {
+        clean_diffuse_columns(w, t, s, sizes, c, space);
+        eliminate_diffuse(w, c, known, space);
+    }
+    orthogonalize(next, false, w, c, space);
+    for (index_t j = 0; j < n; j++)
+        if (deficient && matrix_row(known, j)[j] == 0)
+            line(next, j)[j] = 1;
+        else if (!(pivot(next, j) > 0 && pivot(next, j) <= LARGEST))
+            return status(pivot(next, j) == 0 ? SF_SINGULAR : SF_OVERFLOW, j, j);
+
+    invert_strips(next, true, space);
+    if (deficient) {
+        absorb_known(whole, next, known, space);
+    } else {
+        copy(r, next);
+        set_estimate(whole, moved, false);
+    }
+    line(whole, n)[n] = e;
+    return success();
+}
+
+/* Whether predict will work a parameter at a time, and so need little scratch. Information has no
+ * way to hold a state that is reset to zero and gets its noise later. `q` is scratch for n doubles,
+ * and must be kept for predict. */
+static bool can_drift(sf_form form, sf_transition t, index_t n, double *q)
+{
+    if (!t.diagonal)
+        return false;
+    own_variances(t, n, q);
+    for (index_t j = 0; form == SF_INFORMATION && j < n; j++)
+        if (transition_entry(t, j, j) == 0 && q[j] == 0)
+            return false;
+    return true;
+}
+
+/* Advances a packed filter in place; so after a failure it is spoilt, and it may have overflowed
+ * without one. `q` comes from can_drift, or is NULL if that said no. In information form, each
+ * dependent column must have a zero row; *growth becomes the factor by which their errors grew.
+ * `space` holds sf_predict_size numbers. */
+static sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth, void *space)
+{
+    index_t n = f.t.n - (f.form == SF_INFORMATION);
+    bool deficient = f.form == SF_INFORMATION && first_zero_pivot(leading(f.t, n)) < n;
+    real *work = aligned(space);
+    *growth = 1;
+    if (!q && f.form == SF_INFORMATION)
+        return predict_information(f.t, t, deficient, work);
+    if (!q) {
+        sf_filter old = {f.form, f.t, memcpy(work, f.x, (size_t)n * sizeof(real))};
+        predict_covariance(f, old, t, work + padded(n));
+        return success();
+    }
+    *growth = drift(f, t, n, q, deficient, work);
+    if (f.form == SF_INFORMATION) {
+        /* A reset can leave rows that depend on each other, and hold a part of e. */
+        if (deficient)
+            rank_margin(f.t, n, (sf_history){.roundings = *growth * *growth}, true, work);
+        if (t.x || t.offset)
+            set_estimate(f.t, t.x ? t.x : t.offset, !t.x);
+        return success();
+    }
+    for (index_t i = 0; (t.x || t.offset) && i < n; i++)
+        ((real *)f.x)[i] =
+            t.x ? ((const real *)t.x)[i] : ((real *)f.x)[i] + ((const real *)t.offset)[i];
+    return success();
+}

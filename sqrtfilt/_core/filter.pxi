@@ -1,0 +1,183 @@
+# What the three forms of a filter share.
+
+cdef double LOG_TWO_PI = log(2 * M_PI)
+
+
+# What observations say of the model, given everything else.
+cdef struct Evidence:
+    sf_index used
+    double nis, log_det  # of the innovation, and of its covariance
+
+
+cdef class Filter(Factor):
+    cdef readonly sf_index nobs
+
+    def __init__(self, packed, *, sf_index nobs=0, names=None, **history):
+        Factor.__init__(self, packed, **history)
+        self.nobs = nobs
+        self.names = None if names is None else tuple(names)
+
+    cdef dict fields(self):
+        names = None if self.names is None else list(self.names)
+        return {**Factor.fields(self), "nobs": self.nobs, "names": names}
+
+    def clone(self):
+        cdef Arena arena
+        cdef Filter twin = type(self).__new__(type(self))
+        self.enter(&arena)
+        try:
+            if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
+                _limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
+            twin.become(self)
+        finally:
+            self.leave(&arena)
+        return twin
+
+    cdef int become(self, Filter other) except -1:
+        self.packed = cnp.PyArray_NewCopy(other.packed, cnp.NPY_CORDER)
+        self.past = cnp.PyArray_NewCopy(other.past, cnp.NPY_CORDER)
+        self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
+        self.whole.data = cnp.PyArray_DATA(self.packed)
+        self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
+        self.bound, self.ceiling = other.bound, other.ceiling
+        self.names, self.nobs = other.names, other.nobs
+        return 0
+
+    # Each form has its own of these.
+
+    cdef int find_estimate(self, void *x, Arena *arena) except -1:
+        raise NotImplementedError
+
+    cdef int take_in(self, Observed *o, R, bint downdate, Evidence *evidence,
+                     Arena *arena) except -1:
+        raise NotImplementedError
+
+    cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
+                     Arena *arena) except -1:
+        raise NotImplementedError
+
+    cdef int fade(self, double factor, Arena *arena) except -1:
+        raise NotImplementedError
+
+    cdef Evidence weigh(self, H, y, R, predicted, bint downdate, double *log_ratio) except *:
+        cdef Observed o
+        cdef Arena arena
+        cdef Evidence evidence = Evidence(0, 0, 0)
+        cdef void *x = NULL
+        cdef sf_index i, noisy = 0
+        if not are_observations(H, y, R, predicted, self.k, self.n):
+            H, y, R, predicted = _observations.observations(
+                H, y, R, predicted, self.n, self.names, dtype_of(self.k)
+            )
+        if may_overlap(<cnp.ndarray>H, self.packed):
+            H = H.copy()
+        self.enter(&arena)
+        try:
+            if predicted is not None:
+                x = take(&arena, self.k, self.n)
+                self.find_estimate(x, &arena)
+            read_observed(&o, self.k, self.n, <cnp.ndarray>H, y, R, predicted, x, &arena)
+            if o.present > 0:
+                self.take_in(&o, R, downdate, &evidence, &arena)
+            self.nobs = max(self.nobs - evidence.used, 0) if downdate else self.nobs + evidence.used
+            if log_ratio != NULL:
+                for i in range(o.rows.count):
+                    noisy += o.variances[i] > 0 and not isnan(number_at(self.k, o.rows.rhs, i))
+                log_ratio[0] = -INFINITY
+                if evidence.used == noisy:
+                    log_ratio[0] = log_noise(&o, self.k) - evidence.log_det
+        finally:
+            self.leave(&arena)
+        return evidence
+
+    def observe(self, H, y, R, predicted, bint downdate):
+        """Add or remove observations, and return their log-likelihood."""
+        cdef Evidence evidence = self.weigh(H, y, R, predicted, downdate, NULL)
+        return 0 - (evidence.used * LOG_TWO_PI + evidence.log_det + evidence.nis) / 2
+
+    def assess(self, H, y, R, predicted):
+        """Add observations. Return their nis, and the change in log det P."""
+        cdef double log_ratio
+        self.depth = 0  # this is a copy, whose age is no one's concern
+        return self.weigh(H, y, R, predicted, False, &log_ratio).nis, min(log_ratio, 0)
+
+    def predict(self, F, Q, G, offset, x, bint passes_time=True, str noise_argument="Q"):
+        cdef sf_transition t
+        cdef Arena arena
+        if not is_transition(F, Q, G, offset, x, self.n):
+            F, Q, G, offset, x = _transition.transition(F, Q, G, offset, x, self.n, self.names)
+        self.enter(&arena)
+        try:
+            read_transition(&t, self.k, self.n, F, Q, G, offset, x, noise_argument, &arena)
+            q = <double *>take(&arena, DOUBLES, self.n)
+            if not self.k.can_drift(self.form, t, self.n, q):
+                q = NULL
+            size = sf_predict_size(self.n, t.sources.rows, q != NULL, self.form == SF_INFORMATION)
+            self.advance(t, q, take(&arena, self.k, size), passes_time, &arena)
+        finally:
+            self.leave(&arena)
+
+    cdef int advance_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
+                          double *growth) except -1:
+        """Advance a copy of the filter, and if all goes well take its triangle."""
+        cdef PyThreadState *thread = release_gil(self.n, self.n if q == NULL else 4)
+        cdef sf_status status = self.k.predict(f, t, q, growth, space)
+        cdef double total = self.k.total(f.t)
+        retake_gil(thread)
+        if status.code == SF_SINGULAR:
+            raise _errors.exact_prediction(_errors.parameter(status.column, self.names))
+        if status.code != SF_OK or isnan(total) or not (f.x == NULL
+                                                        or are_finite(self.k, f.x, self.n)):
+            raise _errors.overflow("the new state or its factor", self.k.bytes)
+        self.k.copy(self.whole, f.t)
+        self.bound = total
+        return 0
+
+    cdef inline void clear_history(self) noexcept:
+        """Downdates cannot reach back past a time update, and nor does their record."""
+        memset(cnp.PyArray_DATA(self.past), 0, 3 * self.whole.n * self.k.bytes)
+        self.roundings = self.depth = 1
+
+    cdef inline void scale_history(self, sf_index vector, double factor) noexcept:
+        cdef void *past = cnp.PyArray_DATA(self.past)
+        cdef sf_index i
+        for i in range(vector * self.whole.n, (vector + 1) * self.whole.n):
+            set_number(self.k, past, i, factor * number_at(self.k, past, i))
+
+    def forget(self, double factor):
+        cdef Arena arena
+        if factor == 1:
+            return
+        self.enter(&arena)
+        try:
+            self.fade(factor, &arena)
+            self.roundings = (self.roundings + 1) * factor
+            self.depth *= factor
+        finally:
+            self.leave(&arena)
+
+    def estimate(self):
+        cdef Arena arena
+        cdef cnp.ndarray x = new_vector(self.k, self.n)
+        self.enter(&arena)
+        try:
+            self.find_estimate(cnp.PyArray_DATA(x), &arena)
+        finally:
+            self.leave(&arena)
+        cnp.PyArray_CLEARFLAGS(x, cnp.NPY_ARRAY_WRITEABLE)
+        return x
+
+    def deviations(self):
+        cdef Arena arena
+        cdef cnp.ndarray out = new_vector(self.k, self.n)
+        self.enter(&arena)
+        try:
+            self.require_full_rank(&arena)
+            scratch = take(&arena, self.k, sf_strip_size(self.n))
+            thread = release_gil(self.n, self.n >> 2)
+            status = self.k.deviations(self.leading(), self.form, cnp.PyArray_DATA(out), scratch)
+            retake_gil(thread)
+        finally:
+            self.leave(&arena)
+        check(status, self.k, "a standard deviation")
+        return out
