@@ -107,8 +107,8 @@ static void own_variances(sf_transition t, index_t n, double *q)
     }
 }
 
-/* The whole time update but for its offset, given own_variances. In information form no state may
- * have both f and q zero. Returns as drift_deficient does. Scratch: four vectors. */
+/* The time update of the triangle, with no offset, given own_variances. In information form no
+ * state may have both f and q zero. Returns as drift_deficient does. Scratch: four vectors. */
 static real drift(sf_filter f, sf_transition t, index_t n, const double *q, bool deficient,
                   real *work)
 {
@@ -123,7 +123,6 @@ static real drift(sf_filter f, sf_transition t, index_t n, const double *q, bool
             drift_information(f.t, j, factor, q[j], work);
         } else {
             drift_covariance(f.t, f.form == SF_UD, j, factor, q[j], work);
-            ((real *)f.x)[j] *= factor;
         }
     }
     for (index_t l = 0; l < t.sources.rows; l++)

@@ -111,26 +111,6 @@ OUTLINE gain_state gain_sweep(triangle s, gain_method method, gain_state state, 
     }
 }
 
-/* The sweep for an exact observation. Entries that cancel become zero, so that what is now known
- * exactly can be seen to be. */
-static gain_state gain_sweep_exactly(triangle s, bool unit, const real *a, real *restrict w)
-{
-    gain_method method = unit ? BY_BIERMAN : BY_ROTATIONS;
-    gain_state state = {1, 0, 0};
-    vector_clear(w, s.n);
-    for (index_t j = 0; j < s.n; j++) {
-        real *column = line(s, j);
-        plane g = gain_plane(method, &state, a[j], column + j);
-        for (index_t k = 0; k <= j; k += LANES) {
-            vec old = column_part(column, unit, j, k), x = old, v = load(w + k);
-            plane_apply(g, gain_form(method), &x, &v);
-            store_span(column + k, 0, j + !unit - k, unless_cancelled(x, NEGLIGIBLE * g.rr * old));
-            store(w + k, v);
-        }
-    }
-    return state;
-}
-
 /* S <- the inverse of the new R, for a row w added to R or taken from it, given a = inv(R') w with
  * the old R. That a fixes the rotations which change R, and these are the same. Scratch: one
  * vector. */

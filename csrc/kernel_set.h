@@ -11,9 +11,8 @@
 #if VECTOR_BYTES > 16
 #include <immintrin.h>
 #if defined(__clang__) && VECTOR_BYTES == 64
-#pragma clang attribute push(                                                                      \
-    __attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"), min_vector_width(512))),          \
-    apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))),        \
+                             apply_to = function)
 #elif defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
 #elif VECTOR_BYTES == 64
@@ -51,6 +50,7 @@
 #include "downdate.c"
 #include "column.c"
 #include "gain.c"
+#include "exact.c"
 #include "observe.c"
 #include "widen.c"
 #include "matrix.c"

@@ -40,29 +40,6 @@ INLINE observation observation_fetch(sf_filter f, sf_rows rows, index_t l, doubl
     return o;
 }
 
-typedef enum { INFORMATIVE, REPEATED, CONTRADICTORY } novelty;
-
-/* Whether an exact observation says anything new. Leaves S'h or U'h in a, less what is only
- * rounding error. Scratch: one vector. */
-static novelty judge_exact(triangle s, bool unit, observation o, real *a, real *spare)
-{
-    for (index_t j = 0; j < s.n; j++) {
-        real dot = column_dot(s, unit, j, o.h, &spare[j]);
-        a[j] = magnitude(dot) > NEGLIGIBLE * spare[j] ? dot : 0;
-    }
-    /* The spread of h'x, and what it would be if no terms cancelled; squared, for U and D. */
-    double spread = unit ? 0 : norm(a, s.n), most = unit ? 0 : norm(spare, s.n);
-    for (index_t j = 0; unit && j < s.n; j++) {
-        spread += (double)pivot(s, j) * a[j] * a[j];
-        most += (double)pivot(s, j) * spare[j] * spare[j];
-    }
-    double noise = 8 * EPSILON * (double)(s.n + 8);
-    if (!(spread <= most * (unit ? noise * noise : noise)) || isinf(most))
-        return INFORMATIVE;
-    double excess = (magnitude(o.residual) - HALF_DIGITS * o.size) / NEGLIGIBLE;
-    return excess <= 0 || (unit ? excess * excess : excess) <= most ? REPEATED : CONTRADICTORY;
-}
-
 /* As judge.c does for R, whose pivots are the inverses of these: so a peak is the least that a
  * pivot has been. The digits of chi2 are judged only at the `last` row. Leaves S'h or U'h in a. */
 static sf_status judge_removal(triangle s, bool unit, observation o, sf_history history,
@@ -104,7 +81,8 @@ static sf_status judge_removal(triangle s, bool unit, observation o, sf_history 
         return status(SF_INACCURATE, 0, weakest);
     double exact_doubt = 8 * (kept_error / kept * fmax(most, taken) +
                               error / left * (magnitude(o.residual) + error));
-    if (last && most * HALF_DIGITS > after && (after > exact_doubt || most * EPSILON > 0.01))
+    if (last && most * HALF_DIGITS > after &&
+        (after > exact_doubt + NEGLIGIBLE * most || most * EPSILON > 0.01))
         return status(SF_INACCURATE, 0, s.n);
     return success();
 }
@@ -211,12 +189,12 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         } else if (likely((unit ? state.square : state.root) > 0)) {
             state = gain_sweep(f.t, method, state, h, NULL, w);
         } else {
-            novelty news = judge_exact(f.t, unit, o, a, w);
+            novelty news = judge_exact(f.t, unit, h, o.residual, o.size, history.blur, a, w);
             if (news == CONTRADICTORY)
                 return status(SF_CONTRADICTION, l, 0);
             if (news == REPEATED)
                 continue;
-            state = gain_sweep_exactly(f.t, unit, a, w);
+            state = exact_sweep(f.t, unit, a, history.blur, w);
         }
         real divisor = gain_divisor(method, state);
         if (!likely(divisor > 0 && divisor <= LARGEST))

@@ -102,7 +102,9 @@ OUTLINE void orthogonalize(triangle out, bool unit, matrix w, const real *c, rea
             real *d = line(out, j) + j;
             if (j < end)
                 *d = weighted_square(&g, j);
-            real inverse = likely(*d >= SMALLEST) ? 1 / *d : 0;
+            if (*d < SMALLEST)
+                *d = 0;
+            real inverse = likely(*d > 0) ? 1 / *d : 0;
             for (index_t k = 0; k < width; k += LANES)
                 store(dual + k, load(matrix_row(w, j) + k) * load(c + k) * inverse);
             index_t i = fewer(j, end);

@@ -42,14 +42,23 @@ static matrix dense_copy(real **space, triangle s)
     return a;
 }
 
-/* to <- F x + offset, or the x that was given. */
+/* to <- F x + offset, or the x that was given. An entry that cancels to rounding error is zero, as
+ * a later exact observation may say. With a diagonal F, `to` may be x. */
 static void move_estimate(real *to, sf_transition t, const real *x, index_t n)
 {
     for (index_t i = 0; i < n; i++) {
-        real moved = t.diagonal ? transition_entry(t, i, i) * x[i] : dot(matrix_row(t.f, i), x, n);
-        to[i] = t.x        ? ((const real *)t.x)[i]
-                : t.offset ? moved + ((const real *)t.offset)[i]
-                           : moved;
+        real sum = t.offset ? ((const real *)t.offset)[i] : 0, size = magnitude(sum);
+        vec sums = {0}, sizes = {0};
+        for (index_t k = 0; !t.diagonal && k < n; k += LANES) {
+            vec f = load_span(matrix_row(t.f, i) + k, 0, n - k), v = load_span(x + k, 0, n - k);
+            sums = madd(f, v, sums);
+            sizes += magnitudes(f * v);
+        }
+        sum += t.diagonal ? transition_entry(t, i, i) * x[i] : lane_sum(sums);
+        size += lane_sum(sizes);
+        to[i] = t.x                                                  ? ((const real *)t.x)[i]
+                : magnitude(sum) < EPSILON * size && size <= LARGEST ? 0
+                                                                     : sum;
     }
 }
 
@@ -164,8 +173,6 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
             set_estimate(f.t, t.x ? t.x : t.offset, !t.x);
         return success();
     }
-    for (index_t i = 0; (t.x || t.offset) && i < n; i++)
-        ((real *)f.x)[i] =
-            t.x ? ((const real *)t.x)[i] : ((real *)f.x)[i] + ((const real *)t.offset)[i];
+    move_estimate(f.x, t, f.x, n);
     return success();
 }

@@ -59,7 +59,7 @@ static double rank_margin(triangle r, index_t count, sf_history history, bool cl
 
     for (index_t j = 0; j < count; j++) {
         const real *row = line(r, j);
-        real t[PROBES], estimate = noise * g[j] / row[j];
+        real t[PROBES], estimate = noise * g[j] / magnitude(row[j]);
         bool dependent = !(estimate < 1);
         for (int p = 0; p < PROBES && !dependent; p++) {
             t[p] = (noise * g[j] * probe(PROBES * j + p) - sums[p * room + j]) / row[j];

@@ -45,7 +45,9 @@ static void scale(triangle r, double factor)
 static void make_pivots_positive(triangle r)
 {
     for (index_t i = 0; i < r.n; i++)
-        if (pivot(r, i) < 0)
+        if (pivot(r, i) == 0)
+            *entry(r, i, i) = 0; /* and not -0 */
+        else if (pivot(r, i) < 0)
             for (index_t j = i; j < r.n; j++)
                 *entry(r, i, j) = 0 - *entry(r, i, j);
 }

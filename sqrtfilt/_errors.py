@@ -79,9 +79,16 @@ def exact_downdate(row: int) -> ValueError:
 
 def exact_prediction(parameter: int | str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
-        f"F is singular where Q adds no noise, so parameter {parameter!r} would be known exactly "
-        f"from the others; {NO_ZERO_VARIANCE}"
+        f"parameter {parameter!r} would be known exactly, given the later ones, to within rounding: "
+        f"F is singular, or shrinks its variance away, where Q adds no noise. {NO_ZERO_VARIANCE}"
     )
+
+
+def prediction_overflow(information: bool, itemsize: int) -> ValueError:
+    error = overflow("the new state or its factor", itemsize)
+    if information:
+        return ValueError(f"{error}. If a variance has decayed away: {NO_ZERO_VARIANCE}")
+    return error
 
 
 def asymmetric(argument: str, i: int, j: int) -> ValueError:

@@ -1,7 +1,7 @@
 """What observations would do to a filter."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -86,6 +86,9 @@ class Innovation:
                 step = native.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
                 gain += step[:, None] * (combination - native.product(h[None], gain))
         return self._shaped(gain, np.s_[:, 0])
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an innovation cannot be pickled or copied; store its attributes instead")
 
     def __repr__(self) -> str:
         return f"<Innovation: m={len(self._H)}, nis={self.nis:.6g}>"

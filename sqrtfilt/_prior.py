@@ -95,6 +95,9 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
                 if unit:
                     native.change_form(packed, True)
                 return narrowed(packed, dtype, "the factor of P")
+    if unit:
+        tiny = variances_in(P) & (P > 0) & (P < np.finfo(dtype).tiny)
+        reject(tiny, P, "P", f"that is too small for a {dtype} UDFilter; SRCFilter can hold it")
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)

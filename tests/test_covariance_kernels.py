@@ -173,3 +173,6 @@ def test_a_failure_leaves_the_inverse_too():
             kernels.update(r, [1, 1], inverse=inverse)
     with refused(s, sf.RankDeficientError):
         kernels.update(np.array([2.0, 1, 0]), [1, 1], inverse=s)
+    r, s = np.array([1.0, 1, 1e-17]), np.array([1.0, -1e17, 1e17])
+    with unchanged(s), refused(r, sf.NotPositiveDefiniteError):
+        kernels.downdate(r, [0.5, 0.5 + 2e-16], inverse=s)

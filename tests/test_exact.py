@@ -119,3 +119,42 @@ def test_exact_rows_of_any_size(covariance_form, dtype):
         f = covariance_form([0, 0], [[2, 1], [1, 3]], dtype=dtype)
         f.update([size, 0], 4 * size, 0)
         assert_close([f.x, *f.P], [[4, 2], [0, 0], [0, 2.5]], dtype)
+
+
+def test_an_arma_model_whose_state_becomes_known(covariance_form, dtype):
+    f, innovation = covariance_form([0, 0], 1, dtype=dtype), 0
+    for i in range(1000):
+        loglike = f.update([1, 0], np.sin(i), 0)
+        f.predict([[0.5, 1], [0, 0]], 1, G=[1, 0.4])
+        innovation = np.sin(i) - 0.5 * np.sin(i - 1) - 0.4 * innovation
+    assert_close(loglike, -(np.log(2 * np.pi) + innovation**2) / 2, dtype)
+
+
+def test_well_known_is_not_exactly_known(covariance_form, dtype):
+    eps = float(np.finfo(dtype).eps)
+    f = covariance_form([0, 0], (0.1 / 80 / eps) ** 2, dtype=dtype)
+    f.update([1, -1], 1, 0.01)
+    f.update([1, -1], 1.1, 0)
+    assert f.nobs == 2 and f.x[0] - f.x[1] == pytest.approx(1.1, abs=0.01)
+
+
+def test_a_known_zero_that_is_only_rounding_error(covariance_form, dtype):
+    f = covariance_form([0.1, 0.2, -0.3], 0, dtype=dtype)
+    f.predict([[1, 1, 1], [0, 1, 0], [0, 0, 1]])
+    assert f.update([1, 0, 0], 0, 0) == 0
+    f = covariance_form([1e-16, 0.7], [[2, 1], [1, 3]], dtype=dtype)
+    f.update([[0.3, 0.1], [0, 1]], [0.07, 0.7], 0)
+    assert f.update([1, 0], 0, 0) == 0
+
+
+def test_what_is_left_of_a_cleared_row_is_not_a_variance(covariance_form):
+    f = sf.SRCFilter.from_packed([7e-17, 1, 1], [0, 0])
+    f = f if covariance_form is sf.SRCFilter else f.to_ud()
+    f.update([0, 1], 2, 0)
+    with unchanged(f):
+        f.update([1, 0], 2, 0)
+
+
+def test_a_variance_too_small_for_d():
+    with pytest.raises(ValueError, match="too small for a float32 UDFilter"):
+        sf.UDFilter([1, 2], [1, 1e-50], dtype=np.float32)

@@ -260,6 +260,13 @@ def test_removing_nearly_all_warns_and_all_raises(form, dtype):
         f.downdate([1, 0.5], 2, eps**1.5)
 
 
+def test_a_weak_last_row_does_not_make_an_exact_fit_inaccurate(form):
+    f, rows = form([0], 4), ([[-3], [0]], [-3, 0], [1, 2])
+    f.update(*rows)
+    f.downdate(*rows)
+    assert f.chi2 < 1e-13
+
+
 def test_digits_lost_by_degrees_are_noticed(form, rng):
     f = form([0.0], 1)
     with pytest.warns(sf.AccuracyWarning):

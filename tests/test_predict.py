@@ -159,6 +159,27 @@ def test_a_reset_takes_what_was_known_only_through_it(rng, dtype):
     assert_close([f.x, f.std], [[5, 1, 0], [1, Fit(np.c_[s, t], t).P[0, 0] ** 0.5, 2]], dtype)
 
 
+def test_a_negative_f_on_an_undetermined_parameter():
+    f = sf.SRIFilter.empty(3)
+    f.update([[3, 1, 0], [2, 0, -2]], [2, -4], [1, 3])
+    f.predict([1, -1, 0], [0, 0, 2])
+    assert f.undetermined == sf.SRIFilter.from_packed(-f.packed).undetermined == [1]
+
+
+@pytest.mark.parametrize(
+    ("F", "G"),
+    [([[0.7, 0.2], [0.2, 0.7]], [1, 1]), ([[0.9, 0.1], [0, 0.5]], [1, 0]), ([1, 0.5], [1, 0])],
+)
+def test_information_that_grows_without_bound_raises_while_it_is_right(dtype, F, G):
+    f, twin = sf.SRIFilter([1, 2], 1, dtype=dtype), sf.SRCFilter([1, 2], 1)
+    with pytest.raises(ValueError, match="as SRCFilter and UDFilter can"):
+        for _ in range(2000):
+            for g in (f, twin):
+                g.predict(F, 1, G=G)
+                g.update([1, 0], 1)
+    np.testing.assert_allclose([f.x[0], f.chi2], [twin.x[0], twin.chi2], rtol=0.02, atol=1e-9)
+
+
 def test_a_state_that_is_never_seen_stays_undetermined(rng, dtype):
     F = scipy.linalg.block_diag([[0.8, 0.6], [-0.6, 0.8]], [[0.9]])
     F[2, 0] = 0.4

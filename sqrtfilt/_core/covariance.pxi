@@ -61,8 +61,9 @@ cdef class Covariance(Filter):
         self.k.copy(f.t, self.whole)
         self.find_estimate(f.x, arena)
         self.advance_copy(f, t, q, space, &growth)
+        self.k.copy(self.whole, f.t)
         memcpy(cnp.PyArray_DATA(self.x), f.x, self.n * self.k.bytes)
-        self.clear_history()
+        self.clear_history(2)
         self.most_squares, self.trace = 0, INFINITY
         return 0
 

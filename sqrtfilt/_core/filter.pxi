@@ -117,9 +117,9 @@ cdef class Filter(Factor):
         finally:
             self.leave(&arena)
 
-    cdef int advance_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
-                          double *growth) except -1:
-        """Advance a copy of the filter, and if all goes well take its triangle."""
+    cdef double advance_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
+                             double *growth) except -1:
+        """Advance a copy of the filter, or raise. Returns the total of its new triangle."""
         cdef PyThreadState *thread = release_gil(self.n, self.n if q == NULL else 4)
         cdef sf_status status = self.k.predict(f, t, q, growth, space)
         cdef double total = self.k.total(f.t)
@@ -128,14 +128,12 @@ cdef class Filter(Factor):
             raise _errors.exact_prediction(_errors.parameter(status.column, self.names))
         if status.code != SF_OK or isnan(total) or not (f.x == NULL
                                                         or are_finite(self.k, f.x, self.n)):
-            raise _errors.overflow("the new state or its factor", self.k.bytes)
-        self.k.copy(self.whole, f.t)
-        self.bound = total
-        return 0
+            raise _errors.prediction_overflow(self.form == SF_INFORMATION, self.k.bytes)
+        return total
 
-    cdef inline void clear_history(self) noexcept:
+    cdef inline void clear_history(self, sf_index vectors) noexcept:
         """Downdates cannot reach back past a time update, and nor does their record."""
-        memset(cnp.PyArray_DATA(self.past), 0, 3 * self.whole.n * self.k.bytes)
+        memset(cnp.PyArray_DATA(self.past), 0, vectors * self.whole.n * self.k.bytes)
         self.roundings = self.depth = 1
 
     cdef inline void scale_history(self, sf_index vector, double factor) noexcept:

@@ -42,6 +42,19 @@ cdef class Information(Filter):
         evidence[0] = Evidence(o.present, change.residual ** 2, log_noise(o, self.k) + growth)
         return 0
 
+    cdef double require_rank_kept(self, sf_triangle new, Arena *arena) except? -1:
+        """Information that grows without bound in one direction swamps the others, which would
+        then pass for undetermined. Raise before it does; or return the new triangle's ceiling."""
+        cdef sf_history fresh = sf_history(NULL, NULL, NULL, 0, 1, False)
+        cdef double margin = self.k.rank_margin(new, self.n, fresh, False,
+                                                take(arena, self.k, sf_work_size(new.n, 5)))
+        cdef sf_index i
+        for i in range(self.n if margin < 1 else 0):
+            if self.pivot(new, i) > (1 + 16 * self.k.epsilon) * self.pivot(self.whole, i):
+                raise _errors.exact_prediction(_errors.parameter(i, self.names))
+        new.n = self.n
+        return self.k.volume(new).log + log(1 + self.whole.n) / 2 + log(margin)
+
     cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
                      Arena *arena) except -1:
         cdef sf_filter f = sf_filter(SF_INFORMATION, self.whole, NULL)
@@ -52,12 +65,16 @@ cdef class Information(Filter):
             self.k.copy(f.t, self.whole)
         else:
             f.t = self.cleared(arena)
-        self.advance_copy(f, t, q, space, &growth)
+        cdef double total = self.advance_copy(f, t, q, space, &growth), ceiling = -INFINITY
+        if full and passes_time:
+            ceiling = self.require_rank_kept(f.t, arena)
+        self.k.copy(self.whole, f.t)
+        self.bound = total
         if not passes_time:
             return 0
         cdef double roundings = self.roundings
-        self.clear_history()
-        self.ceiling = -INFINITY
+        self.clear_history(3)
+        self.ceiling = ceiling
         if not full:  # the errors in a dependence stay, where those in a variance die away
             self.roundings = roundings + self.n * growth * growth
         return 0

@@ -23,6 +23,7 @@ cdef struct Change:
     double total       # of the rows
     bint downdate
     bint deficient     # the factor is known to be
+    bint has_inverse   # and so must not be treated as singular
     sf_method method
     sf_history history
     void *work         # the caller's scratch, or NULL
@@ -33,7 +34,7 @@ cdef inline int begin_change(Change *change, bint downdate, method) except -1:
     change.downdate = downdate
     change.method = SF_AUTO
     change.history = sf_history(NULL, NULL, NULL, 0, 0, False)
-    change.deficient = False
+    change.deficient = change.has_inverse = False
     change.work = NULL
     if method is AUTO:
         return 0
@@ -131,7 +132,7 @@ cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Are
         backup = take(arena, k, sf_backup_size(r.n))
     if not change.deficient:
         status = run_change(k, r, change, backup)
-    if status.code == SF_INDEFINITE:
+    if status.code == SF_INDEFINITE and not change.has_inverse:
         # A dependent column's pivot is rounding error, and a downdate would divide by it.
         cleared = cleared_copy(k, r, n, change.history, arena, &change.deficient)
         if change.deficient:

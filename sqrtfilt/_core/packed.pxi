@@ -47,6 +47,7 @@ cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, 
     cdef void *a = take(arena, k, r.n + SF_WIDEST_VECTOR)
     cdef bint can_fail = (change.downdate and rows.count > 1) or not (
         bound + change.total + inverse_bound * (1 + change.total) / k.epsilon < k.safe_total)
+    change.has_inverse = True
     if change.work == NULL:
         change.work = take(arena, k, change_work_size(change, r.n))
     if can_fail:

@@ -1,0 +1,76 @@
+/* Observations with no noise. The trouble is to tell what is known exactly from what is known well,
+ * since rounding leaves neither the variance nor the residual at zero.
+ *
+ * history.blur holds the largest entry that each row of S has had before an exact observation (for
+ * U and D, its square). What is left of a row that was cleared is small only beside that. */
+
+typedef enum { INFORMATIVE, REPEATED, CONTRADICTORY } novelty;
+
+/* The size of h'x if x has independent entries of these sizes; squared, for U and D. */
+static double spread_of(const real *h, const real *sizes, index_t n, bool unit)
+{
+    double spread = 0;
+    for (index_t i = 0; sizes && i < n; i++)
+        spread += (double)magnitude(h[i]) * sizes[i] * (unit ? magnitude(h[i]) : 1);
+    return spread;
+}
+
+/* Whether an exact observation h with that residual says anything new. `size` is that of the terms
+ * in the residual. Leaves S'h or U'h in a, less what is only rounding error. Scratch: one vector.
+ */
+static novelty judge_exact(triangle s, bool unit, const real *h, real residual, real size,
+                           const real *blur, real *a, real *spare)
+{
+    /* Unless something is known exactly already, a small sum is more likely to be real. */
+    real noise = 2 * EPSILON * (real)(s.n + 4);
+    real negligible = first_zero_pivot(s) < s.n ? larger(NEGLIGIBLE, noise) : noise;
+    for (index_t j = 0; j < s.n; j++) {
+        real dot = column_dot(s, unit, j, h, &spare[j]);
+        a[j] = magnitude(dot) > negligible * spare[j] ? dot : 0;
+    }
+    /* The spread of h'x, and what it would be if no terms cancelled; squared, for U and D. */
+    double spread = unit ? 0 : norm(a, s.n), most = unit ? 0 : norm(spare, s.n);
+    for (index_t j = 0; unit && j < s.n; j++) {
+        spread += (double)pivot(s, j) * a[j] * a[j];
+        most += (double)pivot(s, j) * spare[j] * spare[j];
+    }
+    /* A share that has all but underflowed cannot be divided by. */
+    for (index_t j = 0; unit && j < s.n; j++) {
+        double share = (double)pivot(s, j) * a[j] * a[j];
+        if (share < SMALLEST / EPSILON && (share < SMALLEST || share < spread * EPSILON * EPSILON))
+            a[j] = 0;
+    }
+    double error = unit ? (double)noise * noise : noise, former = spread_of(h, blur, s.n, unit);
+    double excess = magnitude(residual) - HALF_DIGITS * size;
+    bool known = (spread <= most * error && !isinf(most)) || vector_total(a, s.n) == 0;
+    if (!known)
+        return excess <= 0 && spread <= former * error && !isinf(former) ? REPEATED : INFORMATIVE;
+    double ratio = excess / negligible;
+    bool agrees = excess <= 0 || (unit ? ratio * ratio : ratio) <= most ||
+                  (unit ? excess * excess : excess) <= 16 * former * error;
+    return agrees ? REPEATED : CONTRADICTORY;
+}
+
+/* As gain_sweep, but entries that cancel become zero, so that what is now known exactly can be seen
+ * to be. */
+static gain_state exact_sweep(triangle s, bool unit, const real *a, real *blur, real *restrict w)
+{
+    gain_method method = unit ? BY_BIERMAN : BY_ROTATIONS;
+    gain_state state = {1, 0, 0};
+    vector_clear(w, s.n);
+    for (index_t j = 0; j < s.n; j++) {
+        real *column = line(s, j), d = column[j];
+        plane g = gain_plane(method, &state, a[j], column + j);
+        for (index_t k = 0; k <= j; k += LANES) {
+            vec old = column_part(column, unit, j, k), x = old, v = load(w + k);
+            plane_apply(g, gain_form(method), &x, &v);
+            store_span(column + k, 0, j + !unit - k, unless_cancelled(x, NEGLIGIBLE * g.rr * old));
+            store(w + k, v);
+            if (blur)
+                store_span(blur + k, 0, s.n - k,
+                           maxima(unit ? d * old * old : magnitudes(old),
+                                  load_span(blur + k, 0, s.n - k)));
+        }
+    }
+    return state;
+}
