@@ -106,7 +106,8 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
     real doubt =
         8 * (error * (most + error) + lost * lost * kept_error(r, history, a, g, spare) / v.kept);
     real left = (had - lost) * (had + lost);
-    if (!(left >= -doubt)) {
+    /* Earlier downdates may have left more error in e than this one can see. */
+    if (!(left >= -doubt - HALF_DIGITS * most * most)) {
         v.status = status(SF_INDEFINITE, 0, n);
         return v;
     }

@@ -54,8 +54,9 @@ static void move_estimate(real *to, sf_transition t, const real *x, index_t n)
             sums = madd(f, v, sums);
             sizes += magnitudes(f * v);
         }
-        sum += t.diagonal ? transition_entry(t, i, i) * x[i] : lane_sum(sums);
-        size += lane_sum(sizes);
+        real moved = t.diagonal ? transition_entry(t, i, i) * x[i] : lane_sum(sums);
+        sum += moved;
+        size += t.diagonal ? magnitude(moved) : lane_sum(sizes);
         to[i] = t.x                                                  ? ((const real *)t.x)[i]
                 : magnitude(sum) < EPSILON * size && size <= LARGEST ? 0
                                                                      : sum;
