@@ -130,11 +130,27 @@ class FewStochasticParameters:
 
         return Side(reset, lambda: filters[0].predict(F, Q), check)
 
+    @staticmethod
+    def one_update(n: int) -> Side:
+        """Work that is known to be O(n²), and meets the same caches."""
+        c, row = sf.Cholesky.from_factor(np.eye(n)), np.random.default_rng(n).normal(size=n) / n
+
+        def check() -> None:
+            require_close(c.solve(row) / row, np.full(n, c.solve(row)[0] / row[0]))
+
+        return Side(lambda: c.update(row), lambda: c.update(row), check)
+
     def setup(self, form: str) -> None:
-        self.sides = [self.side(form, n) for n in (200, 2000)]
+        self.sides = [self.side(form, 200), self.side(form, 2000)]
+        self.sides += [self.one_update(200), self.one_update(2000)]
 
     def track_exponent(self, form: str) -> float:
-        small, large = best_times(*self.sides)
+        small, large = best_times(*self.sides[:2])
         return math.log10(large / small)
 
+    def track_growth_beside_an_update(self, form: str) -> float:
+        small, large, small_update, large_update = best_times(*self.sides)
+        return (large / small) / (large_update / small_update)
+
     track_exponent.unit = "power of n"
+    track_growth_beside_an_update.unit = "1 for n², 10 for n³"
