@@ -79,8 +79,9 @@ def exact_downdate(row: int) -> ValueError:
 
 def exact_prediction(parameter: int | str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
-        f"parameter {parameter!r} would be known exactly, given the later ones, to within rounding: "
-        f"F is singular, or shrinks its variance away, where Q adds no noise. {NO_ZERO_VARIANCE}"
+        f"parameter {parameter!r} would be known exactly, given the later ones, to within "
+        "rounding: F is singular, or shrinks its variance away, where Q adds no noise. "
+        + NO_ZERO_VARIANCE
     )
 
 

@@ -96,7 +96,7 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
                     native.change_form(packed, True)
                 return narrowed(packed, dtype, "the factor of P")
     if unit:
-        tiny = variances_in(P) & (P > 0) & (P < np.finfo(dtype).tiny)
+        tiny = variances_in(P) & (P > 0) & (np.finfo(dtype).tiny > P)
         reject(tiny, P, "P", f"that is too small for a {dtype} UDFilter; SRCFilter can hold it")
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
