@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arrays import as_real, choose_dtype, packed_order
+from ._arrays import Array, as_real, choose_dtype, packed_order
 from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
@@ -47,10 +46,8 @@ class _CovarianceFilter(Filter):
         estimate = as_real(mean, "x", chosen)
         return cls._owning(native.Covariance(array, cls._form == "ud", x=estimate, names=checked))
 
-    def _restore(self, **fields: Any) -> None:
-        packed = fields.pop("packed")
-        array = np.array(packed, choose_dtype(None, packed))
-        self._core = native.Covariance(array, self._form == "ud", **fields)
+    def _restore(self, packed: Array, **fields: Any) -> None:
+        self._core = native.Covariance(packed, self._form == "ud", **fields)
 
 
 class SRCFilter(_CovarianceFilter):

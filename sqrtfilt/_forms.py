@@ -15,21 +15,28 @@ from ._errors import (
 from ._prior import augmented, narrowed
 
 
+def information_root(core: native.Filter) -> Array:
+    """A new column-packed R, from [R z; 0 e]."""
+    packed = core.packed.copy()
+    native.relayout(packed, "row", "column")
+    return packed[: -core.n - 1]
+
+
 def covariance_root(core: native.Filter, form: str) -> Array:
     """A new column-packed S with P = S Sᵀ."""
-    packed = core.packed.copy()
-    if form == "ud":
-        native.change_form(packed, False)
-    elif form == "sri":
-        if undetermined := core.undetermined():
-            raise RankDeficientError(
-                f"the filter does not determine parameter {listing(undetermined)}, and "
-                + NO_INFINITE_VARIANCE,
-                undetermined,
-            )
-        native.relayout(packed, "row", "column")
-        packed = packed[: -core.n - 1].copy()
-        native.invert(packed, "column", None)
+    if form != "sri":
+        packed = core.packed.copy()
+        if form == "ud":
+            native.change_form(packed, False)
+        return packed
+    if undetermined := core.undetermined():
+        raise RankDeficientError(
+            f"the filter does not determine parameter {listing(undetermined)}, and "
+            + NO_INFINITE_VARIANCE,
+            undetermined,
+        )
+    packed = information_root(core).copy()
+    native.invert(packed, "column", None)
     return packed
 
 

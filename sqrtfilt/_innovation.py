@@ -8,7 +8,7 @@ import numpy as np
 from ._arrays import Array, read_only
 from ._core import native
 from ._errors import overflow
-from ._forms import covariance_root
+from ._forms import covariance_root, information_root
 from ._observations import observations
 
 
@@ -57,15 +57,14 @@ class Innovation:
     @cached_property
     def covariance(self) -> Array:
         if self._form == "sri":
-            r = self._before.packed.copy()
-            native.relayout(r, "row", "column")
-            spread = native.solve(r[: -self._before.n - 1], self._H.T, True, "column", None).T
+            spread = native.solve(information_root(self._before), self._H.T, True, "column", None).T
         else:
             root = native.unpack(covariance_root(self._before, self._form), "column")
             spread = native.product(self._H, root)
         total = native.product(spread, spread.T)
         with np.errstate(all="ignore"):
-            total += self._noise_matrix() / 2 + self._noise_matrix().T / 2
+            half = self._noise_matrix() / 2
+            total += half + half.T
         if not np.isfinite(total).all():
             raise overflow("the covariance of the innovation", total.itemsize)
         return self._shaped(total, (0, 0))

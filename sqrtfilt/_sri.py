@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import (
+    Array,
     as_count,
     choose_dtype,
     packed_order,
@@ -118,6 +118,5 @@ class SRIFilter(Filter):
         facts = [f"rank={self.n - len(undetermined)}"]
         return [*facts, f"undetermined=[{listing(undetermined, 4)}]"] if undetermined else facts
 
-    def _restore(self, **fields: Any) -> None:
-        packed = fields.pop("packed")
-        self._core = native.Information(np.array(packed, choose_dtype(None, packed)), **fields)
+    def _restore(self, packed: Array, **fields: Any) -> None:
+        self._core = native.Information(packed, **fields)

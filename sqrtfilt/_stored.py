@@ -3,6 +3,10 @@
 import copy
 from typing import Any, TypeVar
 
+import numpy as np
+
+from ._arrays import Array, choose_dtype
+
 VERSION = 1
 
 _Self = TypeVar("_Self", bound="Stored")
@@ -17,8 +21,8 @@ class Stored:
         """The state, sharing nothing with the object."""
         raise NotImplementedError
 
-    def _restore(self, **fields: Any) -> None:
-        """Take on a state, sharing nothing with it."""
+    def _restore(self, packed: Array, **fields: Any) -> None:
+        """Take on a state. `packed` is the object's to keep; the rest must be copied."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
@@ -36,7 +40,8 @@ class Stored:
             )
         for name, value in fields.pop("attributes", {}).items():
             vars(self)[name] = value
-        self._restore(**fields)
+        packed = fields.pop("packed")
+        self._restore(np.array(packed, choose_dtype(None, packed)), **fields)
 
     def copy(self: _Self) -> _Self:
         """Return an independent copy."""
