@@ -110,12 +110,12 @@ static void make_columns_positive(triangle s)
                 line(s, j)[i] = 0 - line(s, j)[i];
 }
 
-/* The trace of P, which is infinite if that overflows. */
-static double trace(triangle s, sf_form form)
+/* What the columns from `first` on add to the trace of P. It is infinite if that overflows. */
+static double partial_trace(triangle s, sf_form form, index_t first)
 {
     bool unit = form == SF_UD;
     vec sum = {0};
-    for (index_t j = 0; j < s.n; j++) {
+    for (index_t j = first; j < s.n; j++) {
         const real *column = line(s, j);
         real d = weight_of(s, unit, j);
         for (index_t k = 0; k <= j; k += LANES) {
@@ -124,4 +124,26 @@ static double trace(triangle s, sf_form form)
         }
     }
     return lane_sum(sum);
+}
+
+static double trace(triangle s, sf_form form)
+{
+    return partial_trace(s, form, 0);
+}
+
+/* out <- the largest entry in each row of S; for U and D, its square. */
+static void row_sizes(triangle s, bool unit, real *out)
+{
+    vector_clear(out, s.n);
+    for (index_t j = 0; j < s.n; j++)
+        for (index_t k = 0; k <= j; k += LANES) {
+            vec v = column_part(line(s, j), unit, j, k);
+            store(out + k, maxima(unit ? pivot(s, j) * v * v : magnitudes(v), load(out + k)));
+        }
+}
+
+/* What counts as zero in a row of that size, if the factor is singular. */
+INLINE real negligible_beside(real size, bool unit)
+{
+    return (unit ? NEGLIGIBLE * NEGLIGIBLE : NEGLIGIBLE) * size;
 }

@@ -97,7 +97,7 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
     for (index_t j = 0; j < n; j++)
         if (a[j] != 0)
             shrunk = larger(shrunk, peak_of(r, history, j) / pivot(r, j));
-    real unit = larger(g[n], taken);
+    real unit = larger(larger(g[n], taken), history.blur ? ((real *)history.blur)[n] : 0);
     for (index_t i = 0; i < n; i++)
         spare[i] = *entry(whole, i, n) / unit;
     real error = noise_level(history.roundings, n) * shrunk * shrunk *

@@ -59,6 +59,12 @@
 #include "drift.c"
 #include "diffuse.c"
 #include "predict.c"
+#include "shift.c"
+#include "swap.c"
+#include "grid.c"
+#include "permute.c"
+#include "reduce.c"
+#include "border.c"
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop
@@ -68,6 +74,7 @@ const sf_kernels KERNEL_SET = {
     .bytes = REAL_BYTES,
     .epsilon = EPSILON,
     .safe_total = LARGEST / 4096,
+    .safe_square = SQUARE_MAX,
     .total = total,
     .rows_total = rows_total,
     .is_diagonal = is_diagonal,
@@ -98,6 +105,11 @@ const sf_kernels KERNEL_SET = {
     .eliminate_sources = eliminate_sources,
     .can_drift = can_drift,
     .predict = predict,
+    .can_permute = can_permute,
+    .permute = permute,
+    .fix_last = fix_last,
+    .release_first = release_first,
+    .border = border,
 };
 
 #endif

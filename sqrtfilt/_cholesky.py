@@ -11,6 +11,8 @@ from ._labels import row_labels, symmetric_by_label
 from ._limits import require_order
 from ._observations import symmetry_tolerance
 from ._packing import Layout, row_packed_copy
+from ._parameters import with_column, without
+from ._selection import Order, Which
 from ._stored import Stored
 from .kernels import _DowndateMethod, _UpdateMethod
 
@@ -122,6 +124,52 @@ class Cholesky(Stored):
             If this downdate, with those before it, loses more than half the digits.
         """
         self._factor.modify(rows, weights, True, method)
+
+    def insert(self, index: int, column: ArrayLike) -> None:
+        """Give A a new row and column at `index`, in O(n²).
+
+        Parameters
+        ----------
+        index : int
+            From 0 to n.
+        column : (n + 1,) array_like
+            That column of the new A, so ``column[index]`` is on the diagonal. Zeros add a
+            parameter on which there is no information yet.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If A would become indefinite. Nothing is changed.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the column depends on the others, or so nearly that half the digits are lost. If it
+            does so to within rounding, A is singular afterwards.
+
+        Examples
+        --------
+        >>> c = sf.Cholesky([[13]])
+        >>> c.insert(0, [4, 4])
+        >>> c.R.round(9)
+        array([[2., 2.],
+               [0., 3.]])
+        """
+        self._factor = with_column(self._factor, index, column)
+
+    def delete(self, which: Which) -> None:
+        """Remove rows and columns of A, in O(n²) each. At least one must remain.
+
+        `which` is an index, a sequence of indices, a slice or a boolean mask.
+        """
+        self._factor = without(self._factor, which)
+
+    def permute(self, order: Order) -> None:
+        """Make A into ``A[order][:, order]``, in place.
+
+        Each pair of indices that changes order costs O(n), so moving one is at most O(n²).
+        """
+        native.permute(self._factor, order)
 
     def solve(self, b: ArrayLike) -> Array:
         """Return A⁻¹b, for b of shape (n,) or (n, k).

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arrays import Array, as_real, choose_dtype, packed_order
+from ._arrays import Array, DType, as_real, choose_dtype, packed_order
 from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
@@ -24,10 +24,16 @@ class _CovarianceFilter(Filter):
         names: Iterable[str] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        chosen, unit = choose_dtype(dtype, x, P), self._form == "ud"
+        self._core = self._new_core(x, P, names, choose_dtype(dtype, x, P))
+
+    @classmethod
+    def _new_core(
+        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
+    ) -> native.Filter:
         mean, covariance, checked = read_prior(x, P, names)
-        packed = covariance_factor(covariance, unit, chosen)
-        self._core = native.Covariance(packed, unit, x=as_real(mean, "x", chosen), names=checked)
+        unit = cls._form == "ud"
+        packed = covariance_factor(covariance, unit, dtype)
+        return native.Covariance(packed, unit, x=as_real(mean, "x", dtype), names=checked)
 
     @classmethod
     def from_packed(

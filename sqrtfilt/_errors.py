@@ -71,6 +71,22 @@ def contradiction(row: int) -> NotPositiveDefiniteError:
     )
 
 
+def contradicting_value(
+    parameter: int | str, value: float, known: float
+) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"values gives {value} for parameter {parameter!r}, but with the other values it is known "
+        f"exactly to be {known}"
+    )
+
+
+def indefinite_insert(index: int) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"with this column at index {index}, A would not be positive definite or semidefinite; "
+        f"column[{index}] is the new diagonal entry, and is too small for the others"
+    )
+
+
 def exact_downdate(row: int) -> ValueError:
     return ValueError(
         f"R makes observation {row} exact, and an exact observation cannot be taken back out"
@@ -151,6 +167,13 @@ def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
 
 def warn_of_lost_variance() -> None:
     _warn("U D U' + c a a' is so near to singular that it has lost more than half its digits")
+
+
+def warn_of_dependent_insert(index: int) -> None:
+    _warn(
+        f"the column inserted at index {index} depends on the others, or so nearly that the factor "
+        "has lost more than half its digits; rebuild it from the rows, with that column in them"
+    )
 
 
 def warn_of_many_updates(count: float, itemsize: int) -> None:

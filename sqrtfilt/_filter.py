@@ -1,16 +1,19 @@
 """The interface that the three forms of a filter share."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, DType, as_scalar, read_only
+from ._arrays import Array, DType, as_real, as_scalar, read_only
 from ._core import native
+from ._consider import Consideration
 from ._errors import listing
 from ._forms import converted
 from ._innovation import Innovation
-from ._labels import Which, select
+from ._parameters import fixed, marginalized, new_names
+from ._selection import Index, Order, Which, insertion_point, select
 from ._stored import Stored
 
 if TYPE_CHECKING:
@@ -32,6 +35,12 @@ class Filter(Stored):
         new = cls.__new__(cls)
         new._core = core
         return new
+
+    @classmethod
+    def _new_core(
+        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
+    ) -> native.Filter:
+        raise NotImplementedError
 
     def update(
         self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0, *, predicted: ArrayLike | None = None
@@ -139,6 +148,102 @@ class Filter(Stored):
         if not 0 < value <= 1:
             raise ValueError(f"factor must be a number with 0 < factor <= 1, not {factor!r}")
         self._core.forget(value)
+
+    def permute(self, order: Order) -> None:
+        """Reorder the parameters in place, so that the new `x` is ``x[order]``.
+
+        `order` holds each parameter once, by index or by name. Names follow their parameters. Each
+        pair that changes order costs O(n), so moving one parameter is at most O(n²).
+
+        Examples
+        --------
+        >>> f = sf.UDFilter([1, 2, 3], [1, 4, 9], names=["a", "b", "c"])
+        >>> f.permute(["c", "a", "b"])
+        >>> f.names, f.x, f.std
+        (('c', 'a', 'b'), array([3., 1., 2.]), array([3., 1., 2.]))
+        """
+        native.permute(self._core, order)
+
+    def insert(
+        self, index: Index, x: ArrayLike, P: ArrayLike, names: str | Iterable[str] | None = None
+    ) -> None:
+        """Add parameters that are independent of the others, in O(n²).
+
+        Parameters
+        ----------
+        index : int or str
+            The parameter that they are to stand before; `n` puts them last.
+        x : float or (k,) array_like
+            Their estimate.
+        P : float, (k,) or (k, k) array_like
+            Its variance, variances or covariance. As in the constructor, a variance may be infinite
+            in an `SRIFilter`, and zero in the other forms.
+        names : str or sequence of str, optional
+            Their names, which they must have if and only if the others do.
+        """
+        core = self._core
+        place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
+        if given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
+            self._core = native.inserted(core, place, self._new_core(x, P, given, self.dtype))
+
+    def marginalize(self, which: Which) -> None:
+        """Remove parameters and keep their uncertainty, in O(n²) each.
+
+        The others keep their estimate and covariance, and `chi2` stays. In an `SRIFilter`, the data
+        need not determine `which`. At least one parameter must remain.
+
+        Examples
+        --------
+        >>> f = sf.SRCFilter([1, 2], [[4, 2], [2, 2]])
+        >>> f.marginalize(1)
+        >>> f.x, f.P.round(9)
+        (array([1.]), array([[4.]]))
+        """
+        self._core = marginalized(self._core, which)
+
+    def fix(self, which: Which, values: ArrayLike = 0.0) -> None:
+        """Remove parameters as known to have these values, in O(n²) each.
+
+        What remains is the fit with `which` held at `values`, and `chi2` rises to that fit's. In an
+        `SRIFilter`, the data need not determine `which`. At least one parameter must remain.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If a value contradicts what is known exactly.
+
+        Examples
+        --------
+        >>> f = sf.SRCFilter([1, 2], [[4, 2], [2, 2]])
+        >>> f.fix(1, 4)
+        >>> f.x.round(9), f.P.round(9), round(f.chi2, 9)
+        (array([3.]), array([[2.]]), 2.0)
+        """
+        self._core = fixed(self._core, which, values)
+
+    def consider(self, which: Which, P: ArrayLike, values: ArrayLike = 0.0) -> Consideration:
+        """Return the fit that `fix` would leave, with the effect of errors in `values`.
+
+        It changes nothing. The result has `x`, `P`, `sensitivity` and `P_consider`.
+
+        Parameters
+        ----------
+        which : index, name, sequence of either, slice or boolean mask
+            The k parameters to leave unestimated. In an `SRIFilter`, the data need not determine
+            them, but must determine the others once these are held.
+        P : float, (k,) or (k, k) array_like
+            The variance, variances or covariance of `values`, which may be singular.
+        values : float or (k,) array_like
+
+        Examples
+        --------
+        >>> f = sf.SRIFilter.empty(2, names=["range", "bias"])
+        >>> loglike = f.update([1, 1], 10, R=4)
+        >>> c = f.consider("bias", P=9, values=1)
+        >>> c.x, c.P, c.sensitivity, c.P_consider
+        (array([9.]), array([[4.]]), array([[-1.]]), array([[13.]]))
+        """
+        return Consideration(self._core, self._form, which, P, values)
 
     def to_sri(self) -> "SRIFilter":
         """Return a new `SRIFilter` in the same state, which must have no zero variance."""

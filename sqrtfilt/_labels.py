@@ -1,6 +1,5 @@
 """Names of parameters, and matching labelled input to them. Nothing here imports pandas."""
 
-import operator
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -8,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arrays import DOUBLE, Array, DType, as_real, is_integer, zeros
+from ._arrays import Array, DType, as_real, zeros
 from ._errors import Names, listing
 
 Indices = NDArray[np.int64]
-Which = int | str | slice | Iterable[int | str | np.integer[Any] | np.bool_] | np.integer[Any]
 
 
 def _repeated(labels: Iterable[Hashable]) -> list[Hashable]:
@@ -125,40 +123,3 @@ def symmetric_by_label(table: object, argument: str, dtype: DType) -> Array:
     if len(rows) == len(column_labels(table)) and set(rows) == set(column_labels(table)):
         return by_row(table, argument, rows, dtype)
     return as_real(table, argument, dtype)
-
-
-def _index(item: Any, n: int, place: dict[str, int]) -> int:
-    if isinstance(item, str):
-        if item not in place:
-            known = f"the names are {listing(list(place))}" if place else "there are no names"
-            raise ValueError(f"which has the unknown name {item!r}; {known}")
-        return place[item]
-    if not is_integer(item):
-        raise TypeError(f"which must hold indices or names, or be a mask, but has {item!r}")
-    index = operator.index(item)
-    if not -n <= index < n:
-        raise ValueError(f"which has the index {index}, but there are {n} parameters")
-    return index % n
-
-
-def select(which: Any, n: int, names: Names) -> Indices:
-    """The indices that `which` stands for, in the order asked."""
-    if isinstance(which, slice):
-        if not all(end is None or is_integer(end) for end in (which.start, which.stop, which.step)):
-            raise TypeError(f"which must be a slice of integers, not {which}")
-        return np.arange(n, dtype=np.int64)[which].copy()
-    if isinstance(which, set | frozenset | bytes):
-        raise TypeError(f"which must be an ordered sequence, not {type(which).__name__}")
-    single = isinstance(which, str) or not np.iterable(which)
-    items = [which] if single else list(which)
-    if not single and items and all(isinstance(item, bool | np.bool_) for item in items):
-        if len(items) != n:
-            raise ValueError(f"which is a mask of length {len(items)} for {n} parameters")
-        mask = by_name(items if row_labels(which) is None else which, "which", names, DOUBLE)
-        return np.flatnonzero(mask).astype(np.int64)
-    place = {name: i for i, name in enumerate(names or ())}
-    indices = [_index(item, n, place) for item in items]
-    if len(set(indices)) < len(indices):
-        repeated = [i if names is None else names[i] for i in indices if indices.count(i) > 1]
-        raise ValueError(f"which has parameter {repeated[0]!r} more than once")
-    return np.array(indices, dtype=np.int64)

@@ -41,19 +41,22 @@ def read_estimate(x: object, names: Iterable[str] | None) -> tuple[Array, Names]
     return mean, checked
 
 
-def read_prior(x: object, P: object, names: Iterable[str] | None) -> tuple[Array, Array, Names]:
-    """x, and P as (n,) or (n, n) in its own precision. A variance may be zero or infinite."""
-    mean, checked = read_estimate(x, names)
+def read_covariance(P: object, n: int, names: Names, leader: object, may_be_inf: bool) -> Array:
+    """P as (n,) or (n, n) in its own precision, in the order of the names or else of `leader`."""
     own = choose_dtype(None, P)
-    covariance = (
-        by_row(P, "P", row_labels(x), own) if checked is None else by_name(P, "P", checked, own)
-    )
-    require_square_or_less(covariance, "P", len(mean))
+    covariance = by_row(P, "P", leader, own) if names is None else by_name(P, "P", names, own)
+    require_square_or_less(covariance, "P", n)
     variance = variances_in(covariance)
-    bad = ~np.isfinite(covariance) & ~(variance & (covariance == np.inf))
-    reject(bad, covariance, "P", "it must be finite, or an inf variance")
+    bad = ~np.isfinite(covariance) & ~(may_be_inf & variance & (covariance == np.inf))
+    reject(bad, covariance, "P", "it must be finite" + ", or an inf variance" * may_be_inf)
     reject(variance & (covariance < 0), covariance, "P", "a variance cannot be negative")
-    return mean, covariance if covariance.ndim else np.full(len(mean), covariance), checked
+    return covariance if covariance.ndim else np.full(n, covariance)
+
+
+def read_prior(x: object, P: object, names: Iterable[str] | None) -> tuple[Array, Array, Names]:
+    """x and P, of which a variance may be zero or infinite."""
+    mean, checked = read_estimate(x, names)
+    return mean, read_covariance(P, len(mean), checked, row_labels(x), True), checked
 
 
 def _root(P: Array) -> Array:
@@ -87,6 +90,9 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     """The column-packed S, or U and D, of a P that may be singular."""
     n = len(P)
     reject(np.isinf(P), P, "P", NO_INFINITE_VARIANCE)
+    if unit:
+        tiny = variances_in(P) & (P > 0) & (np.finfo(dtype).tiny > P)
+        reject(tiny, P, "P", f"that is too small for a {dtype} UDFilter; SRCFilter can hold it")
     # The blocked factorisation is much the faster, but cannot tell a zero variance from rounding.
     if P.ndim == 2 and n > 64:
         with contextlib.suppress(NotPositiveDefiniteError):
@@ -95,9 +101,6 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
                 if unit:
                     native.change_form(packed, True)
                 return narrowed(packed, dtype, "the factor of P")
-    if unit:
-        tiny = variances_in(P) & (P > 0) & (np.finfo(dtype).tiny > P)
-        reject(tiny, P, "P", f"that is too small for a {dtype} UDFilter; SRCFilter can hold it")
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import (
     Array,
+    DType,
     as_count,
     choose_dtype,
     packed_order,
@@ -61,10 +62,14 @@ class SRIFilter(Filter):
         names: Iterable[str] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        chosen = choose_dtype(dtype, x, P)
+        self._core = self._new_core(x, P, names, choose_dtype(dtype, x, P))
+
+    @classmethod
+    def _new_core(
+        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
+    ) -> native.Filter:
         mean, covariance, checked = read_prior(x, P, names)
-        packed = information_array(mean, covariance, chosen)
-        self._core = native.Information(packed, names=checked)
+        return native.Information(information_array(mean, covariance, dtype), names=checked)
 
     @classmethod
     def empty(

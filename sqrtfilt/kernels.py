@@ -14,15 +14,19 @@ from ._arrays import as_count as _as_count
 from ._core import native as _native
 from ._limits import require_order as _require_order
 from ._packing import Layout as _Layout
+from ._selection import Order as _Order
 
 __all__ = [
     "cholesky",
     "downdate",
     "invert",
+    "permute",
     "solve",
     "src_downdate",
+    "src_permute",
     "src_update",
     "ud_downdate",
+    "ud_permute",
     "ud_rank_one",
     "ud_update",
     "update",
@@ -33,6 +37,7 @@ _UpdateMethod = _Literal["auto", "givens", "householder", "agee-turner", "choles
 _DowndateMethod = _Literal[
     "auto", "hyperbolic", "orthogonal", "householder", "agee-turner", "cholesky"
 ]
+_PermuteMethod = _Literal["auto", "cyclic"]
 
 
 def work_size(n: int, rows: int = 1) -> int:
@@ -280,3 +285,66 @@ def ud_rank_one(ud: _Array, a: _ArrayLike, c: float, *, work: _Array | None = No
     array([1.75, 0.75, 4.  ])
     """
     _native.rank_one(ud, a, c, work)
+
+
+def permute(
+    r: _Array,
+    order: _Order,
+    *,
+    layout: _Layout = "row",
+    method: _PermuteMethod = "auto",
+    work: _Array | None = None,
+) -> None:
+    """Replace R by the triangular factor of ``R[:, order]``.
+
+    Only the rows from the first parameter that moves to the last are computed with, and so only
+    they are checked to be finite. The rows above have their entries moved.
+
+    Parameters
+    ----------
+    r : (n (n + 1) / 2,) ndarray
+        R may be singular, and its diagonal may be negative. The new one is non-negative.
+    order : (m,) sequence of int
+        Each of 0 to m − 1 once, with m ≤ n. The later columns, such as z, ride along.
+    layout : {"row", "column"}
+    method : {"auto", "cyclic"}
+        ``"cyclic"`` is Muellerschoen's method: one cyclic shift at a time, with Givens rotations.
+        ``"auto"`` moves neighbours together, and applies many rotations in one pass.
+    work : ndarray, optional
+        Scratch of ``work_size(n)`` numbers.
+
+    Examples
+    --------
+    >>> r = sf.pack([[5, 3], [0, 4]])
+    >>> sf.kernels.permute(r, [1, 0])
+    >>> r.round(9)
+    array([5., 3., 4.])
+    """
+    _native.permute_packed(r, order, "r", layout, method, work)
+
+
+def ud_permute(
+    ud: _Array, order: _Order, *, method: _PermuteMethod = "auto", work: _Array | None = None
+) -> None:
+    """Replace U and D by those of ``P[order][:, order]``, with no square root.
+
+    The arguments are those of `permute`. D may have zeros. Columns past ``len(order)``, such as an
+    estimate, have their entries reordered.
+
+    Examples
+    --------
+    >>> ud = np.array([2.0, 1, 2])
+    >>> sf.kernels.ud_permute(ud, [1, 0])
+    >>> ud
+    array([1. , 0.5, 4. ])
+    """
+    _native.permute_packed(ud, order, "ud", "column", method, work)
+
+
+def src_permute(s: _Array, order: _Order, *, work: _Array | None = None) -> None:
+    """Replace a column-packed S by that of ``P[order][:, order]``, where P = S Sᵀ.
+
+    The arguments are those of `permute`. S may be singular. Columns past ``len(order)``, such as an
+    estimate, have their entries reordered.
+    """
+    _native.permute_packed(s, order, "s", "column", "auto", work)

@@ -2,7 +2,6 @@
 
 @cython.final
 cdef class Covariance(Filter):
-    cdef cnp.ndarray x
     cdef double squares, most_squares  # chi2, and its peak
     cdef double trace                  # at least that of P
 
@@ -12,17 +11,19 @@ cdef class Covariance(Filter):
         self.x = np.empty(self.n, packed.dtype)
         self.x[:] = x
         self.squares, self.most_squares = chi2, chi2_peak
-        self.trace = INFINITY
+        self.trace = self.k.trace(self.whole, self.form)
 
     cdef dict fields(self):
         return {**Filter.fields(self), "x": self.x.copy(), "chi2": self.squares,
                 "chi2_peak": self.most_squares}
 
-    cdef int become(self, Filter other) except -1:
+    cdef void resemble(self, Factor other) noexcept:
         cdef Covariance twin = <Covariance>other
-        self.x = cnp.PyArray_NewCopy(twin.x, cnp.NPY_CORDER)
+        Filter.resemble(self, other)
         self.squares, self.most_squares, self.trace = twin.squares, twin.most_squares, twin.trace
-        return Filter.become(self, other)
+
+    cdef bint is_small(self) noexcept:
+        return self.trace < self.k.safe_square
 
     cdef int find_estimate(self, void *x, Arena *arena) except -1:
         memcpy(x, cnp.PyArray_DATA(self.x), self.n * self.k.bytes)
@@ -71,6 +72,8 @@ cdef class Covariance(Filter):
         cdef sf_triangle s = self.whole
         cdef double growth = 1 / sqrt(factor)
         cdef sf_index j
+        if self.form == SF_ROOT and not self.trace < INFINITY:
+            self.trace = self.k.trace(s, self.form)
         if self.form == SF_UD:
             weights = take(arena, self.k, self.n)
             for j in range(self.n):

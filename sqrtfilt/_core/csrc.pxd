@@ -69,7 +69,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_kernels:
         sf_index bytes
-        double epsilon, safe_total
+        double epsilon, safe_total, safe_square
 
         double total(sf_triangle r)
         double rows_total(sf_rows rows, sf_index n)
@@ -114,6 +114,15 @@ cdef extern from "kernels.h" nogil:
         bint can_drift(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
+
+        bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)
+        double permute(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
+                       sf_method method, bint keep_zeros, void *work)
+        sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
+                           double *nis, void *work)
+        void release_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
+                           void *work)
+        sf_status border(sf_triangle r, const void *column, sf_history history, void *work)
 
     enum:
         SF_WIDEST_VECTOR

@@ -9,6 +9,7 @@ cdef class Factor:
 
     cdef readonly cnp.ndarray packed
     cdef cnp.ndarray past             # peak, removed and blur
+    cdef cnp.ndarray x                # the estimate, in the covariance forms; otherwise None
     cdef readonly sf_index removals
     cdef readonly double roundings, depth
     cdef readonly sf_index n          # parameters
@@ -38,6 +39,36 @@ cdef class Factor:
         self.roundings = roundings
         self.depth = depth
         self.ceiling = -INFINITY
+
+    cdef void resemble(self, Factor other) noexcept:
+        """Take on all of another's state but its arrays."""
+        self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
+        self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
+        self.bound, self.ceiling, self.names = other.bound, other.ceiling, other.names
+
+    cdef void hold(self, cnp.ndarray packed, cnp.ndarray past, cnp.ndarray x) noexcept:
+        self.packed, self.past, self.x = packed, past, x
+        self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(past, 1),
+                               self.whole.by_rows)
+
+    def clone(self):
+        cdef Arena arena
+        cdef Factor twin = type(self).__new__(type(self))
+        self.enter(&arena)
+        try:
+            if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
+                _limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
+            twin.resemble(self)
+            twin.hold(cnp.PyArray_NewCopy(self.packed, cnp.NPY_CORDER),
+                      cnp.PyArray_NewCopy(self.past, cnp.NPY_CORDER),
+                      None if self.x is None else cnp.PyArray_NewCopy(self.x, cnp.NPY_CORDER))
+        finally:
+            self.leave(&arena)
+        return twin
+
+    cdef bint is_small(self) noexcept:
+        """Whether can_permute is known to hold, with no look at the triangle."""
+        return self.bound < self.k.safe_total * self.k.epsilon
 
     cdef inline sf_triangle leading(self) noexcept:
         cdef sf_triangle r = self.whole

@@ -21,27 +21,9 @@ cdef class Filter(Factor):
         names = None if self.names is None else list(self.names)
         return {**Factor.fields(self), "nobs": self.nobs, "names": names}
 
-    def clone(self):
-        cdef Arena arena
-        cdef Filter twin = type(self).__new__(type(self))
-        self.enter(&arena)
-        try:
-            if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
-                _limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
-            twin.become(self)
-        finally:
-            self.leave(&arena)
-        return twin
-
-    cdef int become(self, Filter other) except -1:
-        self.packed = cnp.PyArray_NewCopy(other.packed, cnp.NPY_CORDER)
-        self.past = cnp.PyArray_NewCopy(other.past, cnp.NPY_CORDER)
-        self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
-        self.whole.data = cnp.PyArray_DATA(self.packed)
-        self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
-        self.bound, self.ceiling = other.bound, other.ceiling
-        self.names, self.nobs = other.names, other.nobs
-        return 0
+    cdef void resemble(self, Factor other) noexcept:
+        Factor.resemble(self, other)
+        self.nobs = (<Filter>other).nobs
 
     # Each form has its own of these.
 

@@ -18,7 +18,7 @@ import os
 
 import numpy as np
 
-from sqrtfilt import _arrays, _errors, _limits, _observations, _transition
+from sqrtfilt import _arrays, _errors, _limits, _observations, _selection, _transition
 
 cnp.import_array()
 
@@ -33,7 +33,9 @@ include "noise.pxi"
 include "observed.pxi"
 include "transition.pxi"
 include "gain.pxi"
+include "reorder.pxi"
 include "factor.pxi"
 include "filter.pxi"
 include "information.pxi"
 include "covariance.pxi"
+include "parameters.pxi"

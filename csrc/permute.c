@@ -1,0 +1,179 @@
+/* Reordering the parameters of a factor, in place.
+ *
+ * Each pair that is out of order takes one rotation, and no other pair ever meets. Rotations mix
+ * only the rows of the columns that move. The rows above those need only have their entries moved,
+ * and that is done once, ahead of all the exchanges that it stands for. */
+
+/* The columns a:middle change places with middle:b, in the rows a:b. */
+static void exchange(reordering *s, index_t a, index_t middle, index_t b, bool in_blocks)
+{
+    index_t held = in_blocks ? HELD : 1, streamed = in_blocks ? STREAMED : 1;
+    for (index_t q, p; (q = middle - a) > 0 && (p = b - middle) > 0;) {
+        index_t few = fewer(q, p), many = q + p - few;
+        if (many == 1) {
+            swap_neighbours(s, a);
+            return;
+        }
+        if (few <= held && many <= streamed) {
+            if (!swap_blocks(s, a, (int)q, (int)p))
+                exchange(s, a, middle, b, false);
+            return;
+        }
+        /* A thin block passes the other a piece at a time. Halving keeps thick ones in the cache. */
+        index_t part = few <= streamed ? held : sf_round_up(many / 2, held);
+        if (p >= q) {
+            exchange(s, a, middle, middle + part, in_blocks);
+            shift_entries(s, a, a + part, a + part, middle + part, b);
+            a += part, middle += part;
+        } else {
+            shift_entries(s, a, middle - part, middle - part, middle, b);
+            exchange(s, middle - part, middle, b, in_blocks);
+            middle -= part, b -= part;
+        }
+    }
+}
+
+/* The same in the rows top:b. */
+static void exchange_from(reordering *s, index_t top, index_t a, index_t middle, index_t b)
+{
+    shift_entries(s, top, a, a, middle, b);
+    exchange(s, a, middle, b, s->in_blocks);
+    s->rotations += (double)(middle - a) * (double)(b - middle);
+}
+
+/* Muellerschoen's method: one cyclic shift after another. Each takes a column to one end of those
+ * that are not yet in place; of the two, the one that has further to go. */
+static void shift_in_turn(reordering *s, index_t a, index_t b)
+{
+    while (b - a > 1) {
+        index_t first = a, last = b - 1;
+        while (s->target[first] != a)
+            first++;
+        while (s->target[last] != b - 1)
+            last--;
+        if (first == a || last == b - 1)
+            first == a ? a++ : b--;
+        else if (first - a > b - 1 - last)
+            exchange_from(s, 0, a, first, first + 1);
+        else
+            exchange_from(s, 0, last, last + 1, b);
+    }
+}
+
+INLINE index_t nearer(index_t to, index_t one, index_t other)
+{
+    return (one - to) * (one - to) <= (other - to) * (other - to) ? one : other;
+}
+
+/* Of the columns a:b, brings those whose target is below `cut` before the others, in the rows
+ * top:b. Both kinds keep their order. Returns where the second kind starts. */
+static index_t separate(reordering *s, index_t top, index_t a, index_t b, index_t cut)
+{
+    const position *target = s->target;
+    while (a < b && target[a] < cut)
+        a++;
+    while (a < b && target[b - 1] >= cut)
+        b--;
+    if (a == b)
+        return a;
+    index_t early = 0;
+    for (index_t j = a; j < b; j++)
+        early += target[j] < cut;
+    /* A few columns gather into one block as they go. Many are gathered by halves. */
+    index_t late = b - a - early, middle = -b;
+    index_t aim = fewer(early, late) > STREAMED ? (a + b) / 2 : late <= early ? b : a;
+    for (index_t j = a, next[2] = {early, 0}; j < b; j++) {
+        s->moves[j - a] = (position)next[target[j] < cut]++;
+        if (target[j] < cut && target[j - 1] >= cut)
+            middle = nearer(aim, middle, j);
+    }
+    move_entries(s, top, a, a, b - a);
+    index_t left = separate(s, a, a, middle, cut);
+    exchange_from(s, a, left, middle, separate(s, a, middle, b, cut));
+    return a + early;
+}
+
+/* The target nearest the middle of a:b whose column stands before that of the previous target.
+ * Cutting only there leaves together the columns that are in order among themselves. */
+static index_t choose_cut(reordering *s, index_t a, index_t b)
+{
+    position *source = s->moves;
+    index_t cut = -b;
+    for (index_t j = a; j < b; j++)
+        source[s->target[j]] = (position)j;
+    for (index_t j = a + 1; j < b; j++)
+        if (source[j] < source[j - 1])
+            cut = nearer((a + b) / 2, cut, j);
+    return cut;
+}
+
+/* Puts the columns from:to at their targets, which are in that range, in the rows top:to. */
+static void settle(reordering *s, index_t top, index_t from, index_t to)
+{
+    for (index_t a = from, b; a < to; a = b) {
+        /* a:b is the shortest range that keeps its columns to itself. */
+        b = s->target[a] + 1;
+        for (index_t j = a; j < b; j++) {
+            b = s->target[j] < b ? b : s->target[j] + 1;
+            s->moves[j - a] = s->target[j] - (position)a;
+        }
+        if (b == a + 1)
+            continue;
+        move_entries(s, top, a, a, b - a);
+        index_t cut = choose_cut(s, a, b);
+        separate(s, a, a, b, cut);
+        settle(s, a, a, cut);
+        settle(s, a, cut, b);
+    }
+}
+
+/* Whether the parameters from:to can be reordered with no overflow, by either method. If so, the
+ * entries that rotations would meet are finite. It reads no others. */
+static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
+{
+    if (form == SF_UD)
+        return partial_trace(leading(t, to), form, from) <= SQUARE_MAX;
+    bool crossing = form == SF_INFORMATION && !t.by_rows;
+    vec sum = {0};
+    for (index_t i = from; i < (crossing ? t.n : to); i++) {
+        index_t start = crossing ? from : line_start(t, i);
+        sum += add_magnitudes(splat(0), line(t, i) + start,
+                              (crossing ? fewer(to, i + 1) : line_end(t, i)) - start);
+    }
+    return lane_sum(sum) <= LARGEST / 4096 * EPSILON;
+}
+
+/* Reorders the first `count` parameters, so that the new i-th is the old order[i]. Later columns
+ * ride along. No pivot among them may be negative, and none becomes so. Returns the number of
+ * rotations. The method is one of:
+ *
+ *     SF_AUTO     planned, and in blocks; can_permute must hold
+ *     SF_GIVENS   one shift at a time; it overflows only if a parameter's norm, or U, does
+ *
+ * With `keep_zeros`, a covariance factor keeps its exact constraints clear of rounding error.
+ * Scratch: three vectors, and one more with `keep_zeros`. */
+static double permute(triangle t, sf_form form, const index_t *order, index_t count,
+                      sf_method method, bool keep_zeros, void *work)
+{
+    real *spare = aligned(work), *floors = spare + 3 * padded(t.n);
+    bool mirrored = form != SF_INFORMATION;
+    reordering s = {.t = t,
+                    .unit = form == SF_UD,
+                    .mirrored = mirrored,
+                    .crossing = !mirrored && !t.by_rows,
+                    .in_blocks = method == SF_AUTO,
+                    .target = (position *)(spare + padded(t.n)),
+                    .moves = (position *)(spare + 2 * padded(t.n)),
+                    .spare = spare};
+    index_t last = t.n - 1, first = mirrored ? t.n - count : 0;
+    for (index_t i = 0; i < count; i++)
+        s.target[mirrored ? last - order[i] : order[i]] = (position)(mirrored ? last - i : i);
+    if (keep_zeros && mirrored && first_zero_pivot(leading(t, count)) < count) {
+        row_sizes(leading(t, count), s.unit, spare);
+        for (index_t i = 0; i < count; i++)
+            floors[last - i] = negligible_beside(spare[order[i]], s.unit);
+        s.floors = floors;
+    }
+    s.in_blocks ? settle(&s, 0, first, first + count) : shift_in_turn(&s, first, first + count);
+    return s.rotations;
+}

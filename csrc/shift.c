@@ -1,0 +1,124 @@
+/* Moving entries along the rows of a factor that is being reordered. There is no arithmetic here.
+ *
+ * Reordering sees every form as an upper triangle M whose columns are the parameters, and whose
+ * rows may be rotated. M is R itself; or it is S or U mirrored in the anti-diagonal, so that each
+ * row of M is a packed column read backwards. For U, the diagonal holds the weights of the rows. */
+
+/* A position among the columns of M. These share scratch with the numbers. */
+typedef int32_t position __attribute__((may_alias));
+
+typedef struct {
+    triangle t;
+    bool unit, mirrored;
+    bool crossing;      /* R in a column layout, where the rows of M are not contiguous */
+    bool in_blocks;     /* if not, one rotation at a time */
+    position *target;   /* where each column is to end */
+    position *moves;    /* scratch */
+    real *spare;        /* scratch */
+    const real *floors; /* by target, or NULL: see swap_neighbours */
+    double rotations;   /* so far */
+} reordering;
+
+INLINE real *cell(const reordering *s, index_t i, index_t j)
+{
+    index_t last = s->t.n - 1;
+    return s->mirrored ? line(s->t, last - i) + (last - j) : entry(s->t, i, j);
+}
+
+/* The lowest address of M[i, from:to]. */
+INLINE real *stretch(const reordering *s, index_t i, index_t from, index_t to)
+{
+    return s->mirrored ? line(s->t, s->t.n - 1 - i) + (s->t.n - to) : line(s->t, i) + from;
+}
+
+INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t count)
+{
+    index_t k = 0;
+    for (; k + LANES <= count; k += LANES)
+        store(to + k, load(from + k));
+    if (k < count)
+        store_span(to + k, 0, count - k, load_span(from + k, 0, count - k));
+}
+
+/* As move_entries, where the columns are contiguous: they are swapped along the cycles. */
+static void move_columns(const reordering *s, index_t top, index_t bottom, index_t a, index_t count)
+{
+    position *moves = s->moves;
+    for (index_t j = 0; j < count; j++)
+        for (position to; (to = moves[j]) != j; moves[j] = moves[to], moves[to] = to) {
+            real *x = line(s->t, a + j), *y = line(s->t, a + to);
+            for (index_t i = top; i < bottom; i += LANES) {
+                vec old = load_span(x + i, 0, bottom - i);
+                store_span(x + i, 0, bottom - i, load_span(y + i, 0, bottom - i));
+                store_span(y + i, 0, bottom - i, old);
+            }
+        }
+}
+
+/* In the rows top:bottom, the entries in the columns a:middle change places with those in
+ * middle:b. */
+OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, index_t a,
+                           index_t middle, index_t b)
+{
+    index_t first = s->mirrored ? b - middle : middle - a, second = b - a - first;
+    if (first == 0 || second == 0 || top == bottom)
+        return;
+    if (s->crossing) {
+        for (index_t j = 0; j < b - a; j++)
+            s->moves[j] = (position)(j < first ? j + second : j - first);
+        move_columns(s, top, bottom, a, b - a);
+        return;
+    }
+    bool down = first <= second;
+    index_t few = down ? first : second, many = b - a - few;
+    for (index_t i = top; i < bottom; i++) {
+        real *x = stretch(s, i, a, b);
+        for (index_t k = 0; k < few; k += LANES)
+            store(s->spare + k, load_span(x + (down ? 0 : many) + k, 0, few - k));
+        memmove(down ? x : x + few, down ? x + few : x, (size_t)many * sizeof(real));
+        copy_numbers(down ? x + many : x, s->spare, few);
+    }
+}
+
+/* In the rows top:bottom, the entry in column a + j goes to column a + s->moves[j], for each
+ * j < count. Destroys s->moves. */
+OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, index_t a,
+                          index_t count)
+{
+    position *moves = s->moves, last = (position)count - 1;
+    index_t runs = 1, second = 0;
+    for (index_t j = 1; j < count; j++)
+        if (moves[j] != moves[j - 1] + 1)
+            runs++, second = j;
+    if (runs <= 2) {
+        shift_entries(s, top, bottom, a, a + second, a + count);
+        return;
+    }
+    if (s->crossing) {
+        move_columns(s, top, bottom, a, count);
+        return;
+    }
+    for (index_t j = 0; s->mirrored && 2 * j <= last; j++) {
+        position other = moves[last - j];
+        moves[last - j] = last - moves[j];
+        moves[j] = last - other;
+    }
+    /* Where runs are long, the second place of each is given its length, negated. */
+    bool by_runs = runs * LANES < count;
+    for (index_t j = 0, end; by_runs && j < count; j = end) {
+        for (end = j + 1; end < count && moves[end] == moves[end - 1] + 1;)
+            end++;
+        if (end > j + 1)
+            moves[j + 1] = (position)(j - end);
+    }
+    for (index_t i = top; i < bottom; i++) {
+        real *x = stretch(s, i, a, a + count), *moved = s->spare;
+        for (index_t j = 0; !by_runs && j < count; j++)
+            moved[moves[j]] = x[j];
+        for (index_t j = 0, size; by_runs && j < count; j += size) {
+            size = j < last && moves[j + 1] < 0 ? -moves[j + 1] : 1;
+            copy_numbers(moved + moves[j], x + j, size);
+        }
+        copy_numbers(x, moved, count);
+    }
+}

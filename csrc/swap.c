@@ -1,0 +1,70 @@
+/* Two neighbouring columns of M change places, and one rotation makes it triangular again:
+ *
+ *     [d w | x]        [w d | x]        [p' a  | r']
+ *     [0 p | r]   ->   [p 0 | r]   ->   [0  d' | x']
+ *
+ * Each function below replaces p and d, and returns the plane that takes (r, x) to (r', x'). */
+
+INLINE plane slow_givens(real *p, real *d, real w)
+{
+    plane g = w == 0 ? (plane){.rr = 1} : givens_plane(p, w);
+    *d *= g.rr;
+    return (plane){g.rr, g.rw, g.rr, -g.rw, TOGETHER};
+}
+
+/* Gentleman's form, where p and d are the weights of rows that start with 1. */
+INLINE plane fast_givens(real *p, real *d, real w)
+{
+    real v = *d * w, sum = fused(v, w, *p), old_p = *p, old_d = *d;
+    if (v == 0 || sum < SMALLEST)
+        return (plane){1, 0, 1, 0, TOGETHER};
+    real share = old_p / sum, size = 1;
+    *p = sum;
+    *d = likely(share >= SMALLEST) ? old_d * share : old_d / sum * old_p;
+    if (old_p == 0) {
+        size = 0;
+    } else if (!likely(*d >= SMALLEST)) {
+        /* The weight has lost digits to underflow, so the row makes up for its rounding. */
+        *d = larger(*d, SMALLEST * EPSILON);
+        size = root(old_d) / root(*d) * (root(old_p) / root(sum));
+    }
+    return (plane){share, v / sum, size, -w * size, TOGETHER};
+}
+
+/* Swaps columns i and i + 1 in the rows i and i + 1.
+ *
+ * A zero pivot marks a column that depends on the earlier ones. If it does not depend on column i,
+ * then w is rounding error, which would become a pivot. So a w below its floor counts as zero. */
+static void swap_neighbours(reordering *s, index_t i)
+{
+    real *first = cell(s, i, i), *corner = cell(s, i, i + 1), *second = cell(s, i + 1, i + 1);
+    real d = *first, w = *corner, p = *second, lead = s->unit ? 1 : d;
+    position *target = s->target + i, passed = target[0];
+    if (p == 0 && s->floors && (s->unit ? d * w * w : magnitude(w)) <= s->floors[target[1]])
+        w = 0;
+    plane g = s->unit ? fast_givens(&p, &d, w) : slow_givens(&p, &d, w);
+    *first = p, *corner = g.rw * lead, *second = d;
+    target[0] = target[1], target[1] = passed;
+
+    index_t n = s->t.n, count = n - i - 2;
+    if (s->crossing) {
+        real *pair = line(s->t, i + 1) + i;
+        for (index_t j = i + 2; j < n; j++) {
+            pair += line_step(s->t, j - 1);
+            real x = pair[0], r = pair[1];
+            plane_apply_scalar(g, &r, &x);
+            pair[0] = r, pair[1] = x;
+        }
+        return;
+    }
+    real *upper = stretch(s, i, i + 2, n), *lower = stretch(s, i + 1, i + 2, n);
+    index_t k = 0;
+    for (; k + LANES <= count; k += LANES) {
+        vec x = load(upper + k), r = load(lower + k);
+        plane_apply(g, TOGETHER, &r, &x);
+        store(upper + k, r), store(lower + k, x);
+    }
+    vec x = load_span(upper + k, 0, count - k), r = load_span(lower + k, 0, count - k);
+    plane_apply(g, TOGETHER, &r, &x);
+    store_span(upper + k, 0, count - k, r), store_span(lower + k, 0, count - k, x);
+}
