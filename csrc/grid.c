@@ -29,7 +29,9 @@ typedef struct {
 
 typedef struct {
     grid_side held, streamed;
-    real gains[STREAMED][HELD][2]; /* what the streamed row takes of the held one; and the reverse */
+    index_t ahead; /* from a held row to one that the next grid may hold */
+    real gains[STREAMED][HELD]
+              [2]; /* what the streamed row takes of the held one; and the reverse */
 } grid;
 
 /* Applies the grid to `vectors` vectors from column j, of which the last has `tail` numbers. */
@@ -44,6 +46,9 @@ INLINE void grid_tile(const grid *restrict g, int held, index_t j, int vectors, 
         vec r[GRID_VECTORS];
         unrolled_for (int t = 0; t < vectors; t++)
             r[t] = load_span(g->streamed.from[l] + j + t * LANES, 0, tail);
+        unrolled_for (int k = 0; k < vectors * LANES; k += 64 / REAL_BYTES)
+            if (l < held)
+                __builtin_prefetch(g->held.from[l] + g->ahead + j + k, 1, 2);
         unrolled_for (int h = 0; h < HELD; h++) {
             if (h >= held)
                 break;
@@ -70,68 +75,82 @@ OUTLINE void grid_apply(const grid *restrict g, index_t count)
 {
     index_t j = 0;
     for (; j + GRID_WIDTH <= count; j += GRID_WIDTH)
-        grid_tile(g, g->held.count, j, GRID_VECTORS, LANES);
+        if (g->held.count == HELD)
+            grid_tile(g, HELD, j, GRID_VECTORS, LANES);
+        else
+            grid_tile(g, g->held.count, j, GRID_VECTORS, LANES);
     for (; j < count; j += LANES)
         grid_tile(g, g->held.count, j, 1, count - j);
 }
 
-/* The diagonal block of the rows that meet, with its columns in their new order. */
+/* The diagonal block of the rows that meet, whose entries lie as they did in memory. Its rows are
+ * in their new order: first the p that rise, then the q that sink. */
 typedef struct {
     ALIGNED real at[GRID_ROWS][CORNER_VECTORS * LANES];
     real weight[GRID_ROWS], scale[GRID_ROWS];
+    int diagonal[GRID_ROWS]; /* where each row has its pivot */
+    int p, q;
 } corner;
 
-/* Row l of the corner, which starts at M[a, a], becomes row `to`. */
-INLINE void corner_get_row(corner *c, const reordering *s, index_t a, int q, int p, int l, int to)
+/* Takes row l from its stretch x over the corner. Beyond the diagonal, x is in other rows. */
+INLINE void corner_get_row(corner *c, bool unit, bool mirrored, const real *x, int l)
 {
-    const real *first = cell(s, a + l, a + l);
-    real *row = c->at[to];
-    index_t step = s->mirrored ? -1 : 1;
-    vector_clear(row, CORNER_VECTORS * LANES);
-    c->weight[to] = s->unit ? *first : 1;
-    row[to] = s->unit ? 1 : *first;
-    for (int j = l + 1; j < q + p && c->weight[to] != 0; j++)
-        row[j < q ? j + p : j - q] = s->crossing ? line(s->t, a + j)[a + l] : first[(j - l) * step];
+    int size = c->p + c->q, j = c->diagonal[l];
+    real weight = c->weight[l] = unit ? x[j] : 1;
+    lanes from = (real_bits)(mirrored ? 0 : j) - lane_numbers();
+    lanes to = (real_bits)(weight == 0 ? 0 : mirrored ? j + 1 : size) - lane_numbers();
+    unrolled_for (int k = 0; k < CORNER_VECTORS * LANES; k += LANES)
+        store(c->at[l] + k, keep(load_span(x + k, 0, size - k), (from <= k) & (to > k)));
+    if (unit)
+        c->at[l][j] = 1;
 }
 
-INLINE void corner_put_row(const corner *c, const reordering *s, index_t a, int size, int l)
+INLINE void corner_put_row(corner *c, bool unit, bool mirrored, real *restrict x, int l)
 {
-    real *first = cell(s, a + l, a + l);
-    index_t step = s->mirrored ? -1 : 1;
-    *first = s->unit ? c->weight[l] : c->scale[l] * c->at[l][l];
-    for (int j = l + 1; j < size; j++)
-        *(s->crossing ? line(s->t, a + j) + a + l : first + (j - l) * step) =
-            c->scale[l] * c->at[l][j];
+    int size = c->p + c->q;
+    real *row = c->at[l];
+    unrolled_for (int k = 0; k < CORNER_VECTORS * LANES; k += LANES)
+        store(row + k, c->scale[l] * load(row + k));
+    if (mirrored)
+        unrolled_by_four (int j = l; j < size; j++)
+            x[size - 1 - j] = row[c->diagonal[j]];
+    else
+        unrolled_by_four (int j = l; j < size; j++)
+            x[j] = row[c->diagonal[j]];
+    if (unit)
+        x[mirrored ? size - 1 - l : l] = c->weight[l];
 }
 
 /* Clears the last q rows of the corner against the first p, and records the rotations. Fails if
  * they would swap in a zero pivot, or take the rows or their weights out of range. */
-INLINE bool corner_clear(corner *c, grid *g, bool unit, int q, int p, bool hold_pivots)
+INLINE bool corner_clear(corner *restrict c, grid *restrict g, bool unit, bool hold_rising,
+                         int vectors)
 {
+    int q = c->q, p = c->p;
     real least[STREAMED];
     for (int k = 0; k < q; k++)
         least[k] = c->weight[p + k] == 0 ? 0 : unit ? SQUARE_MIN : 1 / MOST_BETA;
     for (int i = 0; i < p; i++) {
-        real d = unit ? c->weight[i] : c->at[i][i], inverse = 1 / d, beta = 1, shrink = 1;
+        int j = c->diagonal[i];
+        real d = unit ? c->weight[i] : c->at[i][j], inverse = 1 / d, beta = 1, shrink = 1;
         if (!likely(d >= (unit ? SQUARE_MIN : SMALLEST))) {
             for (int k = 0; k < q; k++)
-                if (c->at[p + k][i] != 0)
+                if (c->at[p + k][j] != 0)
                     return false;
             inverse = 0;
         }
         vec r[CORNER_VECTORS];
-        unrolled_for (int t = 0; t < CORNER_VECTORS; t++)
+        unrolled_for (int t = 0; t < vectors; t++)
             r[t] = load(c->at[i] + t * LANES);
-        for (int k = 0; k < q; k++) {
-            real *x = c->at[p + q - 1 - k], *weight = &c->weight[p + q - 1 - k];
-            real u = *weight * x[i] * inverse, ratio = unit ? x[i] : x[i] * inverse;
-            real v = -ratio * shrink, before = beta;
-            beta = fused(u, ratio, beta);
+        real *us = hold_rising ? &g->gains[0][i][1] : &g->gains[i][0][0];
+        real *vs = hold_rising ? us - 1 : us + 1, units = unit ? -1 : -inverse;
+        for (int l = p + q - 1, k = 0; l >= p; l--, k += hold_rising ? 2 * HELD : 2) {
+            real *x = c->at[l], ratio = x[j] * units, weight = c->weight[l];
+            real u = us[k] = weight * x[j] * inverse, v = vs[k] = ratio * shrink, before = beta;
+            beta = fused(-u, ratio, beta);
             shrink = 1 / beta;
-            *weight *= before * shrink;
-            real *gains = hold_pivots ? g->gains[k][i] : g->gains[i][k];
-            gains[hold_pivots] = u, gains[!hold_pivots] = v;
-            unrolled_for (int t = 0; t < CORNER_VECTORS; t++) {
+            c->weight[l] = weight * (before * shrink);
+            unrolled_for (int t = 0; t < vectors; t++) {
                 vec old = load(x + t * LANES);
                 store(x + t * LANES, madd(splat(v), r[t], old));
                 r[t] = madd(splat(u), old, r[t]);
@@ -139,7 +158,7 @@ INLINE bool corner_clear(corner *c, grid *g, bool unit, int q, int p, bool hold_
         }
         if (!likely(beta <= MOST_BETA))
             return false;
-        unrolled_for (int t = 0; t < CORNER_VECTORS; t++)
+        unrolled_for (int t = 0; t < vectors; t++)
             store(c->at[i] + t * LANES, r[t]);
         c->scale[i] = unit ? shrink : root(shrink);
         c->weight[i] *= beta;
@@ -152,42 +171,64 @@ INLINE bool corner_clear(corner *c, grid *g, bool unit, int q, int p, bool hold_
     return true;
 }
 
-/* The q columns from a change places with the next p, in their own rows; or nothing changes, and
- * it fails. One count is at most HELD, and the other at most STREAMED. */
-OUTLINE bool swap_blocks(reordering *s, index_t a, int q, int p)
+/* Whether p rising rows and q sinking ones make a grid. */
+INLINE bool fits_grid(index_t p, index_t q)
 {
+    return fewer(p, q) <= HELD && p + q - fewer(p, q) <= STREAMED;
+}
+
+/* Of the p + q columns from a, brings the p whose target is below `cut` before the others, in their
+ * own rows. Or it fails, and nothing changes. */
+OUTLINE bool separate_by_grid(reordering *s, index_t a, int p, int q, index_t cut)
+{
+    enum { SIDE = CORNER_VECTORS * LANES > TILE_WIDTH ? CORNER_VECTORS * LANES : TILE_WIDTH };
     corner c;
     grid g;
-    ALIGNED real buffer[GRID_ROWS][TILE_WIDTH];
+    ALIGNED real buffer[GRID_ROWS][SIDE];
+    real *rows[GRID_ROWS];
     position targets[GRID_ROWS];
-    int size = q + p;
-    index_t n = s->t.n, b = a + size;
-    bool hold_pivots = q > HELD || (p <= HELD && p >= q);
-    for (int l = 0; l < size; l++)
-        corner_get_row(&c, s, a, q, p, l, l < q ? l + p : l - q);
-    if (!corner_clear(&c, &g, s->unit, q, p, hold_pivots))
+    int size = p + q;
+    index_t n = s->t.n, b = a + size, rest = s->crossing ? 0 : s->mirrored ? b - n : size;
+    bool unit = s->unit, mirrored = s->mirrored, hold_rising = q > HELD || (p <= HELD && p >= q);
+    grid_side *rising = hold_rising ? &g.held : &g.streamed;
+    grid_side *sinking = hold_rising ? &g.streamed : &g.held;
+    c.p = rising->count = p, c.q = sinking->count = q;
+    if (s->crossing)
+        block_get(s->t, (block){a, size, a, size}, buffer[0], SIDE);
+    for (int old = 0, risen = 0; old < size; old++) {
+        bool rises = s->target[a + old] < cut;
+        int l = rises ? risen : p + old - risen;
+        risen += rises;
+        rows[old] = s->crossing ? buffer[old] : stretch(s, a + old, a, b);
+        *(rises ? rising->from + l : sinking->from + (size - 1 - l)) = rows[old] + rest;
+        targets[l] = s->target[a + old];
+        c.diagonal[l] = mirrored ? size - 1 - old : old;
+        corner_get_row(&c, unit, mirrored, rows[old], l);
+    }
+    if (!(size <= (CORNER_VECTORS - 1) * LANES
+              ? corner_clear(&c, &g, unit, hold_rising, CORNER_VECTORS - 1)
+              : corner_clear(&c, &g, unit, hold_rising, CORNER_VECTORS)))
         return false;
-
-    grid_side *rising = hold_pivots ? &g.held : &g.streamed;
-    grid_side *sinking = hold_pivots ? &g.streamed : &g.held;
-    rising->count = p, sinking->count = q;
-    memcpy(targets, s->target + a, (size_t)size * sizeof(position));
     for (int l = 0; l < size; l++) {
         grid_side *side = l < p ? rising : sinking;
-        int turn = l < p ? l : size - 1 - l, old = l < p ? l + q : l - p;
-        side->from[turn] = s->crossing ? buffer[old] : stretch(s, a + old, b, n);
-        side->to[turn] = s->crossing ? buffer[l] : stretch(s, a + l, b, n);
-        side->scale[turn] = c.scale[l];
-        s->target[a + l] = targets[old];
-        corner_put_row(&c, s, a, size, l);
+        int turn = l < p ? l : size - 1 - l;
+        side->to[turn] = rows[l] + rest, side->scale[turn] = c.scale[l];
+        s->target[a + l] = targets[l];
+        corner_put_row(&c, unit, mirrored, rows[l], l);
     }
-    if (!s->crossing)
+    if (!s->crossing) {
+        /* The rows that come next are about as far on as the held ones are long. */
+        g.ahead = (rows[size - 1] - rows[0]) / (size - 1) * (hold_rising ? HELD : -HELD);
         grid_apply(&g, n - b);
-    for (index_t j = b; s->crossing && j < n; j += TILE_WIDTH) {
-        block part = {a, size, j, fewer(TILE_WIDTH, n - j)};
-        block_get(s->t, part, buffer[0], TILE_WIDTH);
+        return true;
+    }
+    g.ahead = 0;
+    block_put(s->t, (block){a, size, a, size}, buffer[0], SIDE);
+    for (index_t j = b; j < n; j += SIDE) {
+        block part = {a, size, j, fewer(SIDE, n - j)};
+        block_get(s->t, part, buffer[0], SIDE);
         grid_apply(&g, part.columns);
-        block_put(s->t, part, buffer[0], TILE_WIDTH);
+        block_put(s->t, part, buffer[0], SIDE);
     }
     return true;
 }

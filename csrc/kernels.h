@@ -111,7 +111,7 @@ typedef struct {
 typedef struct {
     sf_index bytes; /* in one number */
     double epsilon;
-    double safe_total; /* no kernel overflows while the totals of its inputs stay below this */
+    double safe_total;  /* no kernel overflows while the totals of its inputs stay below this */
     double safe_square; /* nor does a permutation while the trace of P does */
 
     double (*total)(sf_triangle r);
@@ -159,8 +159,8 @@ typedef struct {
                          void *space);
 
     bool (*can_permute)(sf_triangle t, sf_form form, sf_index from, sf_index to);
-    double (*permute)(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
-                      sf_method method, bool keep_zeros, void *work);
+    void (*permute)(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
+                    sf_method method, bool keep_zeros, void *work);
     sf_status (*fix_last)(sf_filter f, sf_index m, const void *values, sf_history history,
                           double *nis, void *work);
     void (*release_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,

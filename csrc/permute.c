@@ -4,41 +4,47 @@
  * only the rows of the columns that move. The rows above those need only have their entries moved,
  * and that is done once, ahead of all the exchanges that it stands for. */
 
-/* The columns a:middle change places with middle:b, in the rows a:b. */
-static void exchange(reordering *s, index_t a, index_t middle, index_t b, bool in_blocks)
+/* The columns a:middle change places with middle:b, in the rows a:b. The targets of the second
+ * block are below `cut`, and those of the first are not. */
+static void exchange(reordering *s, index_t a, index_t middle, index_t b, index_t cut,
+                     bool in_blocks)
 {
     index_t held = in_blocks ? HELD : 1, streamed = in_blocks ? STREAMED : 1;
-    for (index_t q, p; (q = middle - a) > 0 && (p = b - middle) > 0;) {
-        index_t few = fewer(q, p), many = q + p - few;
-        if (many == 1) {
-            swap_neighbours(s, a);
-            return;
-        }
-        if (few <= held && many <= streamed) {
-            if (!swap_blocks(s, a, (int)q, (int)p))
-                exchange(s, a, middle, b, false);
-            return;
-        }
-        /* A thin block passes the other a piece at a time. Halving keeps thick ones in the cache. */
-        index_t part = few <= streamed ? held : sf_round_up(many / 2, held);
+    index_t q = middle - a, p = b - middle, few = fewer(q, p), many = q + p - few;
+    if (few == 0)
+        return;
+    if (many == 1) {
+        swap_neighbours(s, a);
+        return;
+    }
+    if (in_blocks && fits_grid(p, q)) {
+        if (!separate_by_grid(s, a, (int)p, (int)q, cut))
+            exchange(s, a, middle, b, cut, false);
+        return;
+    }
+    /* The smaller block passes the larger a piece at a time, and each piece has its entries moved
+     * while it is in the cache. If both are thick, the pieces are halves. */
+    index_t most = few <= streamed ? held : sf_round_up(many / 2, held);
+    for (index_t done = 0, part; done < many; done += part) {
+        part = fewer(most, many - done);
         if (p >= q) {
-            exchange(s, a, middle, middle + part, in_blocks);
-            shift_entries(s, a, a + part, a + part, middle + part, b);
-            a += part, middle += part;
+            index_t top = a + done;
+            exchange(s, top, top + q, top + q + part, cut, in_blocks);
+            shift_entries(s, top, top + part, top + part, top + part + q, b);
         } else {
-            shift_entries(s, a, middle - part, middle - part, middle, b);
-            exchange(s, middle - part, middle, b, in_blocks);
-            middle -= part, b -= part;
+            index_t end = middle - done;
+            shift_entries(s, end - part, end, end, middle, b);
+            exchange(s, end - part, end, end + p, cut, in_blocks);
         }
     }
 }
 
 /* The same in the rows top:b. */
-static void exchange_from(reordering *s, index_t top, index_t a, index_t middle, index_t b)
+static void exchange_from(reordering *s, index_t top, index_t a, index_t middle, index_t b,
+                          index_t cut)
 {
     shift_entries(s, top, a, a, middle, b);
-    exchange(s, a, middle, b, s->in_blocks);
-    s->rotations += (double)(middle - a) * (double)(b - middle);
+    exchange(s, a, middle, b, cut, s->in_blocks);
 }
 
 /* Muellerschoen's method: one cyclic shift after another. Each takes a column to one end of those
@@ -54,9 +60,9 @@ static void shift_in_turn(reordering *s, index_t a, index_t b)
         if (first == a || last == b - 1)
             first == a ? a++ : b--;
         else if (first - a > b - 1 - last)
-            exchange_from(s, 0, a, first, first + 1);
+            exchange_from(s, 0, a, first, first + 1, a + 1);
         else
-            exchange_from(s, 0, last, last + 1, b);
+            exchange_from(s, 0, last, last + 1, b, b - 1);
     }
 }
 
@@ -81,15 +87,19 @@ static index_t separate(reordering *s, index_t top, index_t a, index_t b, index_
         early += target[j] < cut;
     /* A few columns gather into one block as they go. Many are gathered by halves. */
     index_t late = b - a - early, middle = -b;
-    index_t aim = fewer(early, late) > STREAMED ? (a + b) / 2 : late <= early ? b : a;
+    index_t aim = 8 * fewer(early, late) > b - a || fewer(early, late) > STREAMED ? (a + b) / 2
+                  : late <= early                                                 ? b
+                                                                                  : a;
     for (index_t j = a, next[2] = {early, 0}; j < b; j++) {
         s->moves[j - a] = (position)next[target[j] < cut]++;
         if (target[j] < cut && target[j - 1] >= cut)
             middle = nearer(aim, middle, j);
     }
     move_entries(s, top, a, a, b - a);
+    if (b - a > 2 && fits_grid(early, late) && separate_by_grid(s, a, (int)early, (int)late, cut))
+        return a + early;
     index_t left = separate(s, a, a, middle, cut);
-    exchange_from(s, a, left, middle, separate(s, a, middle, b, cut));
+    exchange_from(s, a, left, middle, separate(s, a, middle, b, cut), cut);
     return a + early;
 }
 
@@ -144,16 +154,15 @@ static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
 }
 
 /* Reorders the first `count` parameters, so that the new i-th is the old order[i]. Later columns
- * ride along. No pivot among them may be negative, and none becomes so. Returns the number of
- * rotations. The method is one of:
+ * ride along. No pivot among them may be negative, and none becomes so. The method is one of:
  *
  *     SF_AUTO     planned, and in blocks; can_permute must hold
  *     SF_GIVENS   one shift at a time; it overflows only if a parameter's norm, or U, does
  *
  * With `keep_zeros`, a covariance factor keeps its exact constraints clear of rounding error.
  * Scratch: three vectors, and one more with `keep_zeros`. */
-static double permute(triangle t, sf_form form, const index_t *order, index_t count,
-                      sf_method method, bool keep_zeros, void *work)
+static void permute(triangle t, sf_form form, const index_t *order, index_t count, sf_method method,
+                    bool keep_zeros, void *work)
 {
     real *spare = aligned(work), *floors = spare + 3 * padded(t.n);
     bool mirrored = form != SF_INFORMATION;
@@ -175,5 +184,4 @@ static double permute(triangle t, sf_form form, const index_t *order, index_t co
         s.floors = floors;
     }
     s.in_blocks ? settle(&s, 0, first, first + count) : shift_in_turn(&s, first, first + count);
-    return s.rotations;
 }

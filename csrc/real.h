@@ -8,6 +8,7 @@
 #else
 #define unrolled_for(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 #endif
+#define unrolled_by_four(...) _Pragma("GCC unroll 4") for (__VA_ARGS__)
 
 typedef sf_index index_t;
 

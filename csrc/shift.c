@@ -16,7 +16,6 @@ typedef struct {
     position *moves;    /* scratch */
     real *spare;        /* scratch */
     const real *floors; /* by target, or NULL: see swap_neighbours */
-    double rotations;   /* so far */
 } reordering;
 
 INLINE real *cell(const reordering *s, index_t i, index_t j)
@@ -31,6 +30,17 @@ INLINE real *stretch(const reordering *s, index_t i, index_t from, index_t to)
     return s->mirrored ? line(s->t, s->t.n - 1 - i) + (s->t.n - to) : line(s->t, i) + from;
 }
 
+/* Asks the cache for the start of M[i, from:to], if i < end. The hardware fetches ahead along a
+ * long stretch, but does not see the next one coming. */
+INLINE void prefetch_stretch(const reordering *s, index_t i, index_t end, index_t from, index_t to)
+{
+    if (i >= end || end < 64)
+        return;
+    const real *x = stretch(s, i, from, to);
+    for (index_t k = 0; k < fewer(to - from, 256); k += 64 / REAL_BYTES)
+        __builtin_prefetch(x + k, 1);
+}
+
 INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t count)
 {
     index_t k = 0;
@@ -38,6 +48,25 @@ INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t c
         store(to + k, load(from + k));
     if (k < count)
         store_span(to + k, 0, count - k, load_span(from + k, 0, count - k));
+}
+
+/* Like memmove, but most stores are aligned, and a short stretch costs no call. */
+INLINE void slide(real *to, const real *from, index_t count)
+{
+    if (count < LANES) {
+        store_span(to, 0, count, load_span(from, 0, count));
+        return;
+    }
+    vec head = load(from), tail = load(from + count - LANES);
+    index_t first = (index_t)(-(uintptr_t)to % VECTOR_BYTES / REAL_BYTES);
+    index_t end = first + (count - first) / LANES * LANES;
+    if (to < from)
+        unrolled_by_four (index_t k = first; k < end; k += LANES)
+            store(to + k, load(from + k));
+    else
+        unrolled_by_four (index_t k = end - LANES; k >= first; k -= LANES)
+            store(to + k, load(from + k));
+    store(to, head), store(to + count - LANES, tail);
 }
 
 /* As move_entries, where the columns are contiguous: they are swapped along the cycles. */
@@ -73,9 +102,10 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     index_t few = down ? first : second, many = b - a - few;
     for (index_t i = top; i < bottom; i++) {
         real *x = stretch(s, i, a, b);
+        prefetch_stretch(s, i + 4, bottom, a, b);
         for (index_t k = 0; k < few; k += LANES)
             store(s->spare + k, load_span(x + (down ? 0 : many) + k, 0, few - k));
-        memmove(down ? x : x + few, down ? x + few : x, (size_t)many * sizeof(real));
+        slide(down ? x : x + few, down ? x + few : x, many);
         copy_numbers(down ? x + many : x, s->spare, few);
     }
 }
@@ -113,7 +143,8 @@ OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, inde
     }
     for (index_t i = top; i < bottom; i++) {
         real *x = stretch(s, i, a, a + count), *moved = s->spare;
-        for (index_t j = 0; !by_runs && j < count; j++)
+        prefetch_stretch(s, i + 4, bottom, a, a + count);
+        unrolled_by_four (index_t j = by_runs ? count : 0; j < count; j++)
             moved[moves[j]] = x[j];
         for (index_t j = 0, size; by_runs && j < count; j += size) {
             size = j < last && moves[j + 1] < 0 ? -moves[j + 1] : 1;

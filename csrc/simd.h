@@ -89,12 +89,16 @@ INLINE vec maxima(vec a, vec b)
     return (vec)((first & (lanes)a) | (~first & (lanes)b));
 }
 
+INLINE lanes lane_numbers(void)
+{
+#define LANE_NUMBER(k, s) k
+    return (lanes){EACH_LANE(LANE_NUMBER, 0)};
+}
+
 /* All ones in the lanes k with from <= k < to. The bounds may lie outside the vector. */
 INLINE lanes span(index_t from, index_t to)
 {
-#define LANE_NUMBER(k, s) k
-    lanes number = {EACH_LANE(LANE_NUMBER, 0)};
-    return (number >= (real_bits)from) & (number < (real_bits)to);
+    return (lane_numbers() >= (real_bits)from) & (lane_numbers() < (real_bits)to);
 }
 
 INLINE vec keep(vec v, lanes mask)

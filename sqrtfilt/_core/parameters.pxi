@@ -49,10 +49,12 @@ def permute(Factor f, order):
         for i in range(moves.start, moves.end):
             pivots[i] = pivot_of(f, i)
         in_range = f.is_small() or f.k.can_permute(f.whole, f.form, moves.start, moves.end)
-        rotations = reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, True,
-                            take(&arena, f.k, sf_work_size(f.whole.n, 3)), &arena)
+        reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, True,
+                take(&arena, f.k, sf_work_size(f.whole.n, 3)), &arena)
         f.names = names
-        f.roundings += 2 * rotations / (moves.end - moves.start)
+        # On average, a row has met as many others as a parameter has moved places.
+        for i in range(moves.start, moves.end):
+            f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
         for i in range(3):
             reorder_vector(f.k, cnp.PyArray_GETPTR2(f.past, i, 0), &moves, pivots + f.n)
         if f.x is not None:
@@ -72,7 +74,7 @@ cdef void copy_pieces(Factor to, Factor source, Piece first, Piece second) noexc
     cdef Piece pieces[2]
     cdef Piece lines, part
     cdef sf_index size = to.k.bytes, p, q, i, skip
-    pieces[:] = [first, second]
+    pieces[0], pieces[1] = first, second
     for p in range(2):
         lines = pieces[p]
         for i in range(3):

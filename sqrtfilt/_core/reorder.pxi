@@ -36,12 +36,11 @@ cdef int read_order(Order *order, value, sf_index n, bint partial, names, Arena 
     return 0
 
 
-cdef double reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *order,
-                    sf_method method, bint in_range, bint keep_zeros, void *work,
-                    Arena *arena) except -1:
-    """Reorder and return the number of rotations, or raise and leave t as it was. The entries
-    that move are finite. Unless they are `in_range`, rotations are tried, and undone if they
-    overflow."""
+cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *order,
+                 sf_method method, bint in_range, bint keep_zeros, void *work,
+                 Arena *arena) except -1:
+    """Reorder, or raise and leave t as it was. The entries that move are finite. Unless they are
+    `in_range`, rotations are tried, and undone if they overflow."""
     cdef sf_triangle saved = t, moving = t
     if form != SF_INFORMATION:
         moving.n = order.count
@@ -53,12 +52,12 @@ cdef double reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Orde
     elif form == SF_ROOT:
         k.make_columns_positive(moving)
     thread = release_gil(t.n, 1 + (order.end - order.start) // 2)
-    cdef double rotations = k.permute(t, form, order.indices, order.count, method, keep_zeros, work)
+    k.permute(t, form, order.indices, order.count, method, keep_zeros, work)
     retake_gil(thread)
     if not in_range and isnan(k.total(t)):
         k.copy(t, saved)
         raise _errors.overflow("the reordered factor", k.bytes)
-    return rotations
+    return 0
 
 
 def permute_packed(packed, order, str argument, layout, method, work):
