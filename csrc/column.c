@@ -130,20 +130,3 @@ static double trace(triangle s, sf_form form)
 {
     return partial_trace(s, form, 0);
 }
-
-/* out <- the largest entry in each row of S; for U and D, its square. */
-static void row_sizes(triangle s, bool unit, real *out)
-{
-    vector_clear(out, s.n);
-    for (index_t j = 0; j < s.n; j++)
-        for (index_t k = 0; k <= j; k += LANES) {
-            vec v = column_part(line(s, j), unit, j, k);
-            store(out + k, maxima(unit ? pivot(s, j) * v * v : magnitudes(v), load(out + k)));
-        }
-}
-
-/* What counts as zero in a row of that size, if the factor is singular. */
-INLINE real negligible_beside(real size, bool unit)
-{
-    return (unit ? NEGLIGIBLE * NEGLIGIBLE : NEGLIGIBLE) * size;
-}

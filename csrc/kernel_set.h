@@ -62,7 +62,9 @@
 #include "shift.c"
 #include "swap.c"
 #include "grid.c"
+#include "corner.c"
 #include "permute.c"
+#include "constraints.c"
 #include "reduce.c"
 #include "border.c"
 
@@ -107,6 +109,7 @@ const sf_kernels KERNEL_SET = {
     .predict = predict,
     .can_permute = can_permute,
     .permute = permute,
+    .restore_constraints = restore_constraints,
     .fix_last = fix_last,
     .release_first = release_first,
     .border = border,

@@ -24,7 +24,9 @@ static void exchange(reordering *s, index_t a, index_t middle, index_t b, index_
     }
     /* The smaller block passes the larger a piece at a time, and each piece has its entries moved
      * while it is in the cache. If both are thick, the pieces are halves. */
-    index_t most = few <= streamed ? held : sf_round_up(many / 2, held);
+    index_t most = few <= held       ? streamed
+                   : few <= streamed ? held
+                                     : sf_round_up(many / 2, streamed);
     for (index_t done = 0, part; done < many; done += part) {
         part = fewer(most, many - done);
         if (p >= q) {
@@ -159,12 +161,11 @@ static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
  *     SF_AUTO     planned, and in blocks; can_permute must hold
  *     SF_GIVENS   one shift at a time; it overflows only if a parameter's norm, or U, does
  *
- * With `keep_zeros`, a covariance factor keeps its exact constraints clear of rounding error.
- * Scratch: three vectors, and one more with `keep_zeros`. */
+ * Scratch: three vectors. */
 static void permute(triangle t, sf_form form, const index_t *order, index_t count, sf_method method,
-                    bool keep_zeros, void *work)
+                    void *work)
 {
-    real *spare = aligned(work), *floors = spare + 3 * padded(t.n);
+    real *spare = aligned(work);
     bool mirrored = form != SF_INFORMATION;
     reordering s = {.t = t,
                     .unit = form == SF_UD,
@@ -177,11 +178,5 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
     index_t last = t.n - 1, first = mirrored ? t.n - count : 0;
     for (index_t i = 0; i < count; i++)
         s.target[mirrored ? last - order[i] : order[i]] = (position)(mirrored ? last - i : i);
-    if (keep_zeros && mirrored && first_zero_pivot(leading(t, count)) < count) {
-        row_sizes(leading(t, count), s.unit, spare);
-        for (index_t i = 0; i < count; i++)
-            floors[last - i] = negligible_beside(spare[order[i]], s.unit);
-        s.floors = floors;
-    }
     s.in_blocks ? settle(&s, 0, first, first + count) : shift_in_turn(&s, first, first + count);
 }

@@ -23,15 +23,15 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
 {
     index_t n = f.t.n;
     bool unit = f.form == SF_UD, singular = first_zero_pivot(f.t) < n;
-    real *x = f.x, *sizes = work, *terms = work + padded(n);
+    real *x = f.x, *sizes = work, *terms = work + padded(n), noise = 2 * EPSILON * (real)(n + 4);
     if (singular)
         row_sizes(f.t, unit, sizes);
     for (index_t i = 0; i < n; i++)
         terms[i] = magnitude(x[i]);
     for (index_t j = n - 1; j >= m; j--) {
         real *column = line(f.t, j), d = column[j], residual = values[j - m] - x[j];
-        if (d == 0) {
-            real excess = magnitude(residual) - HALF_DIGITS * (terms[j] + magnitude(values[j - m]));
+        real excess = magnitude(residual) - HALF_DIGITS * (terms[j] + magnitude(values[j - m]));
+        if (d == 0 || (excess <= 0 && singular && d <= (unit ? noise : 1) * noise * blur[j])) {
             real slack = negligible_beside(larger(sizes[j], blur[j]), unit);
             if (!(excess <= (unit ? root(slack) : slack)))
                 return status(SF_CONTRADICTION, j - m, j);

@@ -10,12 +10,11 @@ typedef int32_t position __attribute__((may_alias));
 typedef struct {
     triangle t;
     bool unit, mirrored;
-    bool crossing;      /* R in a column layout, where the rows of M are not contiguous */
-    bool in_blocks;     /* if not, one rotation at a time */
-    position *target;   /* where each column is to end */
-    position *moves;    /* scratch */
-    real *spare;        /* scratch */
-    const real *floors; /* by target, or NULL: see swap_neighbours */
+    bool crossing;    /* R in a column layout, where the rows of M are not contiguous */
+    bool in_blocks;   /* if not, one rotation at a time */
+    position *target; /* where each column is to end */
+    position *moves;  /* scratch */
+    real *spare;      /* scratch */
 } reordering;
 
 INLINE real *cell(const reordering *s, index_t i, index_t j)

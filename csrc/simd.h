@@ -158,6 +158,41 @@ INLINE void store_span(real *p, index_t from, index_t to, vec v)
 #endif
 }
 
+/* Stores the lanes of the mask, and touches no other memory. */
+INLINE void store_where(real *p, lanes mask, vec v)
+{
+#if VECTOR_BYTES == 64 && REAL_BYTES == 8
+    X86(mask_storeu)(p, _mm512_movepi64_mask((__m512i)mask), v);
+#elif VECTOR_BYTES == 64
+    X86(mask_storeu)(p, _mm512_movepi32_mask((__m512i)mask), v);
+#elif VECTOR_BYTES == 32
+    X86(maskstore)(p, (__m256i)mask, v);
+#else
+    unrolled_for (int k = 0; k < LANES; k++)
+        if (mask[k])
+            p[k] = v[k];
+#endif
+}
+
+/* table[index] in each lane, for a table of that many vectors; with AVX-512, two or three. */
+INLINE vec look_up(const real *table, int vectors, lanes index)
+{
+#if VECTOR_BYTES == 64
+    vec v = X86(permutex2var)(load(table), (__m512i)index, load(table + LANES));
+    if (vectors > 2) {
+        lanes third = index >= 2 * LANES;
+        v = keep(v, ~third) +
+            keep(X86(permutexvar)((__m512i)index, load(table + 2 * LANES)), third);
+    }
+#else
+    vec v = {0};
+    (void)vectors;
+    unrolled_for (int k = 0; k < LANES; k++)
+        v[k] = table[index[k]];
+#endif
+    return v;
+}
+
 INLINE real lane_sum(vec v)
 {
 #define PARTNER(k, s) ((k) ^ (s)) % LANES

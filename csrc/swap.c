@@ -31,17 +31,12 @@ INLINE plane fast_givens(real *p, real *d, real w)
     return (plane){share, v / sum, size, -w * size, TOGETHER};
 }
 
-/* Swaps columns i and i + 1 in the rows i and i + 1.
- *
- * A zero pivot marks a column that depends on the earlier ones. If it does not depend on column i,
- * then w is rounding error, which would become a pivot. So a w below its floor counts as zero. */
+/* Swaps columns i and i + 1 in the rows i and i + 1. */
 static void swap_neighbours(reordering *s, index_t i)
 {
     real *first = cell(s, i, i), *corner = cell(s, i, i + 1), *second = cell(s, i + 1, i + 1);
     real d = *first, w = *corner, p = *second, lead = s->unit ? 1 : d;
     position *target = s->target + i, passed = target[0];
-    if (p == 0 && s->floors && (s->unit ? d * w * w : magnitude(w)) <= s->floors[target[1]])
-        w = 0;
     plane g = s->unit ? fast_givens(&p, &d, w) : slow_givens(&p, &d, w);
     *first = p, *corner = g.rw * lead, *second = d;
     target[0] = target[1], target[1] = passed;

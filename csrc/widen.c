@@ -133,8 +133,9 @@ static void change_form(triangle s, bool to_unit, void *work)
 {
     for (index_t j = s.n - 1; j >= 0; j--) {
         real *column = line(s, j), d = column[j];
-        /* U has no place for a column whose pivot has no square, so the others take it over. */
-        if (to_unit && d * d == 0)
+        /* U has no place for a column whose pivot has no accurate square, so the others take it
+         * over. */
+        if (to_unit && d * d < SMALLEST * HALF_DIGITS)
             drift_covariance(leading(s, j + 1), false, j, 0, 0, aligned(work));
         real size = to_unit ? column[j] : root(d);
         for (index_t i = 0; i < j; i++)

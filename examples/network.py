@@ -9,7 +9,8 @@ a model, and in metres, that delay is
     -k . (shift2 - shift1) + (clock2 - clock1) + wet2 zenith2 - wet1 zenith1 + noise
 
 where k points to the quasar. The delays stream into a filter an hour at a time; then those that
-fit badly are taken back out, with no need to process the others again.
+fit badly are taken back out, with no need to process the others again. The same factor then
+gives the solution of another model, in which the zenith delays are not estimated.
 """
 
 import argparse
@@ -22,6 +23,8 @@ from vlbi import WANDER, Delays, read_delays, simulate
 import sqrtfilt as sf
 
 OUTLIER_SIGMAS = 4
+# How far a zenith delay may be from zero at the start, before it wanders.
+ZENITH_SIGMA = 0.2
 
 
 class Model:
@@ -74,6 +77,9 @@ class Model:
     def shift(self, station: str) -> list[int]:
         return [self.column[f"{station} {axis}"] for axis in "xyz"]
 
+    def zenith(self, station: str) -> list[int]:
+        return [self.column[f"{station} zenith {knot:g}"] for knot in self.knots]
+
 
 class Solution:
     """The fit to all the delays, and then to all but the outliers."""
@@ -99,10 +105,35 @@ class Solution:
         self.rms = np.sqrt(np.average((y - H @ self.x)[kept] ** 2, weights=1 / variance[kept]))
 
 
-def report(model: Model, delays: Delays, fit: Solution, truth: dict[str, np.ndarray]) -> None:
-    def millimetres(values: np.ndarray, width: int) -> str:
-        return "".join(f"{1000 * value:{width}.2f}" for value in values)
+class ReducedSolution:
+    """The fit with every zenith delay held at zero, and what their true values may do to it.
 
+    Each array has a row for each parameter of the model, which is zero for a zenith delay.
+    """
+
+    def __init__(self, model: Model, f: sf.SRIFilter) -> None:
+        zenith = [index for station in model.stations for index in model.zenith(station)]
+        hours = np.arange(len(model.knots))
+        walk = ZENITH_SIGMA**2 + WANDER**2 * np.minimum.outer(hours, hours)
+        start = time.perf_counter()
+
+        c = f.consider(zenith, P=np.kron(np.eye(len(model.stations)), walk), values=0.0)
+        # A delay that is off by the same amount all day moves every knot of its station.
+        by_station = c.sensitivity.reshape(len(c.x), len(model.stations), -1).sum(axis=2)
+        columns = [c.x, np.sqrt(c.P.diagonal()), np.sqrt(c.P_consider.diagonal()), by_station]
+        self.seconds = time.perf_counter() - start
+
+        table = np.zeros((f.n, 3 + len(model.stations)))
+        table[np.delete(np.arange(f.n), zenith)] = np.column_stack(columns)
+        self.x, self.std, self.consider_std = table[:, :3].T
+        self.sensitivity = dict(zip(model.stations, table[:, 3:].T, strict=True))
+
+
+def millimetres(values: np.ndarray, width: int) -> str:
+    return "".join(f"{1000 * value:{width}.2f}" for value in values)
+
+
+def report(model: Model, delays: Delays, fit: Solution, truth: dict[str, np.ndarray]) -> None:
     f = fit.filter
     missing = np.isnan(delays.residual).sum()
     print(f"{len(delays) - missing} delays, {len(model.stations)} stations, {f.n} parameters")
@@ -121,6 +152,25 @@ def report(model: Model, delays: Delays, fit: Solution, truth: dict[str, np.ndar
     print(f"\nsolved in {1000 * fit.seconds:.0f} ms with the {sf.build_info()['isa']} kernels")
 
 
+def report_reduced(model: Model, fit: ReducedSolution) -> None:
+    print("\nWith the zenith delays held at zero, and not estimated")
+    print(
+        f"{'':10}{'shift x, y, z (mm)':>27}{'formal std (mm)':>21}{'consider std (mm)':>27}", end=""
+    )
+    print(f"{'sensitivity':>21}")
+    for station in model.free:
+        which = model.shift(station)
+        print(
+            f"  {station:8}{millimetres(fit.x[which], 9)}{millimetres(fit.std[which], 7)}"
+            + millimetres(fit.consider_std[which], 9)
+            + "".join(f"{value:7.2f}" for value in fit.sensitivity[station][which])
+        )
+    size, step = 1000 * ZENITH_SIGMA, 1000 * WANDER
+    print(f"\nconsider std: for zenith delays of {size:g} mm that wander by {step:g} mm an hour")
+    print("sensitivity: mm of shift for each mm assumed for that station's zenith delay")
+    print(f"found from the same factor in {1000 * fit.seconds:.0f} ms")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", nargs="?", help="a CSV file of delays; by default, simulate")
@@ -134,10 +184,12 @@ def main() -> None:
             raise ValueError(f"there is no station {reference}, only {', '.join(stations)}")
         model = Model(delays, reference)
         fit = Solution(model, delays)
+        reduced = ReducedSolution(model, fit.filter)
     except (OSError, ValueError, MemoryError, np.linalg.LinAlgError) as error:
         sys.exit(f"error: {error}")
     print(f"{arguments.file or 'A simulated day'}, with {reference} held fixed")
     report(model, delays, fit, {name: shift - truth[reference] for name, shift in truth.items()})
+    report_reduced(model, reduced)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.typing import ArrayLike
 
 from ._arrays import Array, DType, as_real, as_scalar, read_only
-from ._core import native
 from ._consider import Consideration
+from ._core import native
 from ._errors import listing
 from ._forms import converted
 from ._innovation import Innovation

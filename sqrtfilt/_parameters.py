@@ -45,9 +45,7 @@ def read_values(values: object, which: Indices, names: Names, dtype: DType) -> A
     return np.broadcast_to(array, which.shape)
 
 
-def held(
-    core: native.Filter, which: Indices, values: Array
-) -> tuple[native.Filter, native.Filter]:
+def held(core: native.Filter, which: Indices, values: Array) -> tuple[native.Filter, native.Filter]:
     """The filter of the other parameters, given these; and the whole one that it was cut from, in
     which these come last, in their present order."""
     rank = np.argsort(which)  # they need not pass each other

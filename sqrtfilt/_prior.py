@@ -105,7 +105,10 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)
     else:  # P is what a state that is known exactly gains from noise of that covariance
-        native.Covariance(packed, unit, x=0).predict(1.0, P, None, None, None, True, "P")
+        core = native.Covariance(packed, unit, x=0)
+        core.predict(1.0, P, None, None, None, True, "P")
+        # This leaves no rounding error in place of a zero pivot, where float32 might not hold it.
+        native.permute(core, np.arange(n))
     return narrowed(packed, dtype, "the factor of P")
 
 

@@ -162,6 +162,26 @@ class Kalman:
         self.x = F @ self.x + offset if x is None else x
         self.P = F @ self.P @ F.T + G @ as_matrix(Q, G.shape[1]) @ G.T
 
+    def take(self, indices):
+        self.x, self.P = self.x[indices], self.P[np.ix_(indices, indices)]
+
+    def insert(self, index, x, P):
+        n, k = len(self.x), len(x)
+        self.x, self.P = np.r_[self.x, x], scipy.linalg.block_diag(self.P, as_matrix(P, k))
+        self.take(np.r_[:index, n : n + k, index:n])
+
+    def marginalize(self, which):
+        self.take(np.setdiff1d(np.arange(len(self.x)), which))
+
+    def fix(self, which, values):
+        """Returns the sensitivity."""
+        inverse = scipy.linalg.pinvh(self.P[np.ix_(which, which)], rtol=1e-11)
+        gain, residual = self.P[:, which] @ inverse, values - self.x[which]
+        self.x, self.P = self.x + gain @ residual, self.P - gain @ self.P[which]
+        self.chi2 += residual @ inverse @ residual
+        self.marginalize(which)
+        return np.delete(gain, which, axis=0)
+
     def check(self, f, condition=100):
         assert_close(f.x, self.x, f.dtype, condition)
         assert_close(f.P, self.P, f.dtype, condition)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
+from oracle import Fit
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "network.py"
 HEADER = "hour,station1,station2,residual_m,sigma_m,kx,ky,kz,wet1,wet2\n"
@@ -29,9 +31,9 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
-def table(result):
+def table(result, indent=""):
     assert (result.returncode, result.stderr) == (0, "")
-    rows = re.findall(r"^([A-Z0-9]+)((?: +-?\d+\.\d\d)+)$", result.stdout, re.MULTILINE)
+    rows = re.findall(rf"^{indent}([A-Z0-9]+)((?: +-?\d+\.\d\d)+)$", result.stdout, re.MULTILINE)
     return {name: [float(cell) for cell in cells.split()] for name, cells in rows}
 
 
@@ -49,6 +51,42 @@ def test_real_delays(data):
     expected = [26631.41154, 9221.31258, -5684.16408]
     np.testing.assert_allclose(np.array(figures, float), expected, rtol=0, atol=1.1e-5)
     assert "without the 152 " in result.stdout and "RMS 14.05 mm" in result.stdout
+
+
+@pytest.mark.parametrize("source", ["simulated", "real"])
+def test_the_reduced_solution_is_a_dense_refit(data, monkeypatch, source):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    import network
+
+    files = [data("vlbi/delays.csv")] if source == "real" else []
+    delays = network.read_delays(*files) if files else network.simulate()[0]
+    model = network.Model(delays, "WETTZELL" if files else "STATION1")
+    fit = network.Solution(model, delays)
+    reduced = network.ReducedSolution(model, fit.filter)
+
+    rows = np.c_[model.design(delays), delays.residual] / delays.sigma[:, None]
+    rows = np.r_[rows[~fit.outliers], np.pad(model.steps(), ((0, 0), (0, 1))) / network.WANDER]
+    kept = np.array(["zenith" not in name for name in model.names])
+    H, y = rows[:, :-1], rows[:, -1]
+    refit = Fit(H[:, kept], y)
+    sensitivity = -scipy.linalg.lstsq(H[:, kept], H)[0]
+    variance = refit.P.diagonal().copy()
+    for station in model.stations:
+        # Each step of the walk moves all the later knots, and the first moves them all.
+        effects = np.cumsum(sensitivity[:, model.zenith(station)[::-1]], axis=1)
+        variance += (effects[:, -1] * network.ZENITH_SIGMA) ** 2
+        variance += np.sum((effects[:, :-1] * network.WANDER) ** 2, axis=1)
+        np.testing.assert_allclose(reduced.sensitivity[station][kept], effects[:, -1], atol=1e-9)
+    np.testing.assert_allclose(reduced.x[kept], refit.x, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(reduced.std[kept] ** 2, refit.P.diagonal(), rtol=1e-10)
+    np.testing.assert_allclose(reduced.consider_std[kept] ** 2, variance, rtol=1e-10)
+
+    for station, printed in table(run(*files), indent="  ").items():
+        columns = 1000 * reduced.x, 1000 * reduced.std, 1000 * reduced.consider_std
+        shown = [a[model.shift(station)] for a in (*columns, reduced.sensitivity[station])]
+        np.testing.assert_allclose(printed, np.ravel(shown), atol=0.00501)
+        model.free.remove(station)
+    assert not model.free
 
 
 def test_delays_saved_by_a_spreadsheet(data, tmp_path):

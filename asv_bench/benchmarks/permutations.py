@@ -99,7 +99,9 @@ class P1Information(_Table):
             )
 
         self.peer = by_lapack(R, np.r_[order, N], expected)
-        self.ours = by_filter(sf.SRIFilter.from_packed(sf.pack(R)), order, lambda f: check(f.packed))
+        self.ours = by_filter(
+            sf.SRIFilter.from_packed(sf.pack(R)), order, lambda f: check(f.packed)
+        )
         self.others = {
             "cyclic": kernel("row", "cyclic"),
             "cyclic, by columns": kernel("column", "cyclic"),
@@ -129,7 +131,7 @@ class P2Covariance(_Table):
             require_close(f.P, expected)
             require_close(f.x, x[order])
 
-        # The peer factors the mirror image of S, and is not charged for going from U and D and back.
+        # The peer factors the mirror image of S, and is not charged for changing form.
         self.peer = by_lapack(S.T[::-1], order[::-1].copy(), expected[::-1, ::-1])
         self.ours = by_filter(fresh, order, check)
         cyclic = by_kernel(

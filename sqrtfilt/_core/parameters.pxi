@@ -40,8 +40,6 @@ def permute(Factor f, order):
     f.enter(&arena)
     try:
         read_order(&moves, order, f.n, False, f.names, &arena)
-        if moves.start == moves.end:
-            return
         names = f.names
         if names is not None:
             names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
@@ -49,8 +47,10 @@ def permute(Factor f, order):
         for i in range(moves.start, moves.end):
             pivots[i] = pivot_of(f, i)
         in_range = f.is_small() or f.k.can_permute(f.whole, f.form, moves.start, moves.end)
-        reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, True,
-                take(&arena, f.k, sf_work_size(f.whole.n, 3)), &arena)
+        scratch = take(&arena, f.k, sf_work_size(f.whole.n, 1))
+        reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, scratch, &arena)
+        if f.form != SF_INFORMATION:
+            f.k.restore_constraints(f.whole, f.form, scratch)
         f.names = names
         # On average, a row has met as many others as a parameter has moved places.
         for i in range(moves.start, moves.end):

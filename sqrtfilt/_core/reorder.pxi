@@ -37,8 +37,7 @@ cdef int read_order(Order *order, value, sf_index n, bint partial, names, Arena 
 
 
 cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *order,
-                 sf_method method, bint in_range, bint keep_zeros, void *work,
-                 Arena *arena) except -1:
+                 sf_method method, bint in_range, void *work, Arena *arena) except -1:
     """Reorder, or raise and leave t as it was. The entries that move are finite. Unless they are
     `in_range`, rotations are tried, and undone if they overflow."""
     cdef sf_triangle saved = t, moving = t
@@ -52,7 +51,7 @@ cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *
     elif form == SF_ROOT:
         k.make_columns_positive(moving)
     thread = release_gil(t.n, 1 + (order.end - order.start) // 2)
-    k.permute(t, form, order.indices, order.count, method, keep_zeros, work)
+    k.permute(t, form, order.indices, order.count, method, work)
     retake_gil(thread)
     if not in_range and isnan(k.total(t)):
         k.copy(t, saved)
@@ -65,7 +64,7 @@ def permute_packed(packed, order, str argument, layout, method, work):
     cdef sf_triangle t, moving
     cdef Order moves
     cdef Arena arena
-    cdef sf_form form = SF_UD if argument == "ud" else SF_ROOT if argument == "s" else SF_INFORMATION
+    cdef sf_form form = {"r": SF_INFORMATION, "s": SF_ROOT, "ud": SF_UD}[argument]
     cdef const sf_kernels *k = open_packed(packed, argument, is_row_layout(layout), True, &t)
     if not isinstance(method, str) or method not in ("auto", "cyclic"):
         raise ValueError(f"method must be 'auto' or 'cyclic', not {method!r}")
@@ -79,7 +78,7 @@ def permute_packed(packed, order, str argument, layout, method, work):
         in_range = k.can_permute(t, form, moves.start, moves.end)
         if not in_range:
             checked_total(k, t, packed, argument)
-        reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, False,
-                scratch, &arena)
+        reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, scratch,
+                &arena)
     finally:
         arena_close(&arena)
