@@ -130,3 +130,14 @@ static double trace(triangle s, sf_form form)
 {
     return partial_trace(s, form, 0);
 }
+
+/* out <- the largest entry in each row of S; for U and D, its square. */
+static void row_sizes(triangle s, bool unit, real *out)
+{
+    vector_clear(out, s.n);
+    for (index_t j = 0; j < s.n; j++)
+        for (index_t k = 0; k <= j; k += LANES) {
+            vec v = column_part(line(s, j), unit, j, k);
+            store(out + k, maxima(unit ? pivot(s, j) * v * v : magnitudes(v), load(out + k)));
+        }
+}

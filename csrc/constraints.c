@@ -2,18 +2,11 @@
  *
  * A zero pivot says that its parameter is determined by the later ones. If rounding error takes the
  * place of such a zero, the zero moves to an earlier parameter that has no part in the constraint.
- * P is as accurate as before, but fixing or removing parameters would treat the error as real. */
-
-/* out <- the largest entry in each row of S; for U and D, its square. */
-static void row_sizes(triangle s, bool unit, real *out)
-{
-    vector_clear(out, s.n);
-    for (index_t j = 0; j < s.n; j++)
-        for (index_t k = 0; k <= j; k += LANES) {
-            vec v = column_part(line(s, j), unit, j, k);
-            store(out + k, maxima(unit ? pivot(s, j) * v * v : magnitudes(v), load(out + k)));
-        }
-}
+ * P is as accurate as before, but fixing or removing parameters would treat the error as real.
+ *
+ * A pivot that is small beside its row may also be real, as where precise data have met a vague
+ * prior. Then its whole column is small beside what the rows have been, which history.blur records.
+ */
 
 /* What counts as zero in a row of that size. */
 INLINE real negligible_beside(real size, bool unit)
@@ -35,13 +28,14 @@ static index_t doubtful_pivot(triangle s, bool unit, const real *sizes, index_t 
 }
 
 /* Whether column j of S, without its pivot, would fill a zero pivot if the earlier columns took it
- * over. If not, its own pivot counts in the rank however small it is. */
-static bool fills_zero_pivot(triangle s, index_t j, const real *sizes, real *w)
+ * over, and with something beside which its own pivot is negligible. */
+static bool fills_zero_pivot(triangle s, index_t j, const real *former, real *w)
 {
+    real least = pivot(s, j) / former[j] / NEGLIGIBLE;
     memcpy(w, line(s, j), (size_t)j * sizeof(real));
     for (index_t i = j - 1; i >= 0; i--) {
         real d = pivot(s, i);
-        if (d == 0 && magnitude(w[i]) > negligible_beside(sizes[i], false))
+        if (d == 0 && former[i] > 0 && magnitude(w[i]) / former[i] > least)
             return true;
         if (d == 0 || w[i] == 0)
             continue;
@@ -52,11 +46,11 @@ static bool fills_zero_pivot(triangle s, index_t j, const real *sizes, real *w)
     return false;
 }
 
-/* Moves each such zero back. It takes O(n) if there is no zero pivot. Scratch: two vectors. */
-static void restore_constraints(triangle s, sf_form form, void *work)
+/* Moves each such zero back. It takes O(n) if there is no zero pivot. Scratch: three vectors. */
+static void restore_constraints(triangle s, sf_form form, const void *blur, void *work)
 {
     bool unit = form == SF_UD;
-    real *sizes = aligned(work), *w = sizes + padded(s.n);
+    real *sizes = aligned(work), *former = sizes + padded(s.n), *w = former + padded(s.n);
     if (first_zero_pivot(s) + 1 >= s.n)
         return;
     row_sizes(s, unit, sizes);
@@ -66,11 +60,14 @@ static void restore_constraints(triangle s, sf_form form, void *work)
         change_form(s, false, work);
         row_sizes(s, false, sizes);
     }
+    for (index_t i = 0; i < s.n; i++)
+        former[i] =
+            larger(sizes[i], unit ? root(((const real *)blur)[i]) : ((const real *)blur)[i]);
     /* One such pivot can hide another. Each move takes a zero to a later place, so they end. */
     for (bool moved = true; moved;) {
         moved = false;
         for (index_t j = s.n; (j = doubtful_pivot(s, false, sizes, j)) >= 0;)
-            if (fills_zero_pivot(s, j, sizes, w))
+            if (fills_zero_pivot(s, j, former, w))
                 drift_covariance(leading(s, j + 1), false, j, 0, 0, w), moved = true;
     }
     if (unit)

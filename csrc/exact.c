@@ -4,6 +4,10 @@
  * history.blur holds the largest entry that each row of S has had before an exact observation (for
  * U and D, its square). What is left of a row that was cleared is small only beside that. */
 
+/* Where a standard deviation may be only rounding error, a residual this many times larger shows
+ * that it is. */
+#define INCREDIBLE 1024
+
 typedef enum { INFORMATIVE, REPEATED, CONTRADICTORY } novelty;
 
 /* The size of h'x if x has independent entries of these sizes; squared, for U and D. */
@@ -43,8 +47,9 @@ static novelty judge_exact(triangle s, bool unit, const real *h, real residual, 
     double error = unit ? (double)noise * noise : noise, former = spread_of(h, blur, s.n, unit);
     double excess = magnitude(residual) - HALF_DIGITS * size;
     bool known = (spread <= most * error && !isinf(most)) || vector_total(a, s.n) == 0;
-    if (!known)
-        return excess <= 0 && spread <= former * error && !isinf(former) ? REPEATED : INFORMATIVE;
+    bool faded = spread <= former * error && !isinf(former);
+    if (!known && !(faded && excess > INCREDIBLE * (unit ? sqrt(spread) : spread)))
+        return excess <= 0 && faded ? REPEATED : INFORMATIVE;
     double ratio = excess / negligible;
     bool agrees = excess <= 0 || (unit ? ratio * ratio : ratio) <= most ||
                   (unit ? excess * excess : excess) <= 16 * former * error;
@@ -53,24 +58,41 @@ static novelty judge_exact(triangle s, bool unit, const real *h, real residual, 
 
 /* As gain_sweep, but entries that cancel become zero, so that what is now known exactly can be seen
  * to be. */
-static gain_state exact_sweep(triangle s, bool unit, const real *a, real *blur, real *restrict w)
+static gain_state exact_sweep(triangle s, bool unit, const real *h, const real *a, real *blur,
+                              real *restrict w)
 {
     gain_method method = unit ? BY_BIERMAN : BY_ROTATIONS;
     gain_state state = {1, 0, 0};
+    real noise = 8 * EPSILON * (real)(s.n + 4);
+    if (blur)
+        row_sizes(s, unit, w);
+    for (index_t i = 0; blur && i < s.n; i++)
+        blur[i] = larger(blur[i], w[i]);
     vector_clear(w, s.n);
     for (index_t j = 0; j < s.n; j++) {
         real *column = line(s, j), d = column[j];
         plane g = gain_plane(method, &state, a[j], column + j);
         for (index_t k = 0; k <= j; k += LANES) {
-            vec old = column_part(column, unit, j, k), x = old, v = load(w + k);
+            vec old = column_part(column, unit, j, k), x = old, before = load(w + k), v = before;
             plane_apply(g, gain_form(method), &x, &v);
+            /* An entry may also cancel over several observations. Then it ends as rounding error
+             * beside what its row has been, in a column that has not shrunk as a whole. */
+            if (blur && d > 0) {
+                vec former = noise * load_span(blur + k, 0, s.n - k);
+                lanes faded =
+                    unit ? x * blur[j] * x < noise * former : magnitudes(x) < d / blur[j] * former;
+                x = keep(x, ~(faded & (32 * magnitudes(x) < magnitudes(g.rr * old))));
+            }
             store_span(column + k, 0, j + !unit - k, unless_cancelled(x, NEGLIGIBLE * g.rr * old));
-            store(w + k, v);
-            if (blur)
-                store_span(blur + k, 0, s.n - k,
-                           maxima(unit ? d * old * old : magnitudes(old),
-                                  load_span(blur + k, 0, s.n - k)));
+            store(w + k, unless_cancelled(v, NEGLIGIBLE * (unit ? 1 : g.rr) * before));
         }
     }
+    index_t observed = 0, count = 0;
+    for (index_t i = 0; i < s.n; i++)
+        if (h[i] != 0)
+            observed = i, count++;
+    /* A parameter that was observed alone has nothing left, even where `a` had entries dropped. */
+    for (index_t j = observed + 1; count == 1 && j < s.n; j++)
+        line(s, j)[observed] = 0;
     return state;
 }

@@ -82,7 +82,7 @@ static sf_status judge_removal(triangle s, bool unit, observation o, sf_history 
     double exact_doubt = 8 * (kept_error / kept * fmax(most, taken) +
                               error / left * (magnitude(o.residual) + error));
     if (last && most * HALF_DIGITS > after &&
-        (after > exact_doubt + NEGLIGIBLE * most || most * EPSILON > 0.01))
+        (after > exact_doubt + NEGLIGIBLE * most || after > 1 || most * EPSILON > 0.01))
         return status(SF_INACCURATE, 0, s.n);
     return success();
 }
@@ -194,7 +194,7 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
                 return status(SF_CONTRADICTION, l, 0);
             if (news == REPEATED)
                 continue;
-            state = exact_sweep(f.t, unit, a, history.blur, w);
+            state = exact_sweep(f.t, unit, h, a, history.blur, w);
         }
         real divisor = gain_divisor(method, state);
         if (!likely(divisor > 0 && divisor <= LARGEST))

@@ -31,7 +31,8 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
     for (index_t j = n - 1; j >= m; j--) {
         real *column = line(f.t, j), d = column[j], residual = values[j - m] - x[j];
         real excess = magnitude(residual) - HALF_DIGITS * (terms[j] + magnitude(values[j - m]));
-        if (d == 0 || (excess <= 0 && singular && d <= (unit ? noise : 1) * noise * blur[j])) {
+        bool faded = singular && d <= (unit ? noise : 1) * noise * blur[j];
+        if (d == 0 || (faded && (excess <= 0 || excess > INCREDIBLE * (unit ? root(d) : d)))) {
             real slack = negligible_beside(larger(sizes[j], blur[j]), unit);
             if (!(excess <= (unit ? root(slack) : slack)))
                 return status(SF_CONTRADICTION, j - m, j);
@@ -47,16 +48,18 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
             store_span(terms + k, 0, j - k, load_span(terms + k, 0, j - k) + magnitudes(change));
         }
     }
-    /* A parameter that is now known exactly must be seen to be. */
-    for (index_t i = 0; singular && i < m; i++) {
+    /* A parameter that is now known exactly must be seen to be. As in constraints.c, an entry is
+     * judged beside the pivot of its column. */
+    for (index_t i = 0; singular && i < m; i++)
         blur[i] = larger(blur[i], sizes[i]);
+    for (index_t i = 0; singular && i < m; i++) {
         if (pivot(f.t, i) != 0)
             continue;
         x[i] = magnitude(x[i]) < 4 * EPSILON * terms[i] ? 0 : x[i];
         for (index_t j = i + 1; j < m; j++) {
-            real *place = line(f.t, j) + i;
-            if ((unit ? pivot(f.t, j) * *place * *place : magnitude(*place)) <=
-                negligible_beside(sizes[i], unit))
+            real *place = line(f.t, j) + i, d = pivot(f.t, j);
+            if (d > 0 && (unit ? d * *place * *place : magnitude(*place)) <=
+                             negligible_beside(blur[i], unit) * (d / blur[j]))
                 *place = 0;
         }
     }

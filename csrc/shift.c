@@ -83,6 +83,24 @@ static void move_columns(const reordering *s, index_t top, index_t bottom, index
         }
 }
 
+/* Likewise for one cyclic shift, which takes column `from` to column `to`. */
+static void cycle_columns(triangle r, index_t top, index_t bottom, index_t from, index_t to)
+{
+    for (index_t i = top; i < bottom; i += LANES) {
+        real *x = line(r, from) + i;
+        vec moving = load_span(x, 0, bottom - i);
+        for (index_t j = from; j != to; j += from < to ? 1 : -1) {
+            real *next = x + (from < to ? line_step(r, j) : -line_step(r, j - 1));
+            if (bottom - i == 1)
+                *x = *next;
+            else
+                store_span(x, 0, bottom - i, load_span(next, 0, bottom - i));
+            x = next;
+        }
+        store_span(x, 0, bottom - i, moving);
+    }
+}
+
 /* In the rows top:bottom, the entries in the columns a:middle change places with those in
  * middle:b. */
 OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, index_t a,
@@ -91,6 +109,10 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     index_t first = s->mirrored ? b - middle : middle - a, second = b - a - first;
     if (first == 0 || second == 0 || top == bottom)
         return;
+    if (s->crossing && fewer(first, second) == 1) {
+        cycle_columns(s->t, top, bottom, first == 1 ? a : b - 1, first == 1 ? b - 1 : a);
+        return;
+    }
     if (s->crossing) {
         for (index_t j = 0; j < b - a; j++)
             s->moves[j] = (position)(j < first ? j + second : j - first);

@@ -9,7 +9,7 @@ from ._arrays import Array, DType, as_real, choose_dtype, packed_order
 from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
-from ._prior import covariance_factor, read_estimate, read_prior
+from ._prior import covariance_factor, former_sizes, read_estimate, read_prior
 
 _Self = TypeVar("_Self", bound="_CovarianceFilter")
 
@@ -33,7 +33,8 @@ class _CovarianceFilter(Filter):
         mean, covariance, checked = read_prior(x, P, names)
         unit = cls._form == "ud"
         packed = covariance_factor(covariance, unit, dtype)
-        return native.Covariance(packed, unit, x=as_real(mean, "x", dtype), names=checked)
+        estimate, blur = as_real(mean, "x", dtype), former_sizes(covariance, packed, unit)
+        return native.Covariance(packed, unit, x=estimate, names=checked, blur=blur)
 
     @classmethod
     def from_packed(

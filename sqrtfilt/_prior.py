@@ -112,6 +112,13 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     return narrowed(packed, dtype, "the factor of P")
 
 
+def former_sizes(P: Array, packed: Array, unit: bool) -> Array | float:
+    """The `blur` of P's factor. A singular matrix is as if exact observations had left it."""
+    if P.ndim == 1 or not (P.diagonal()[packed[column_pivots(len(P))] == 0] > 0).any():
+        return 0.0
+    return np.minimum(P.diagonal() if unit else np.sqrt(P.diagonal()), np.finfo(packed.dtype).max)
+
+
 def _independent(x: Array, variances: Array, dtype: DType) -> Array:
     n = len(x)
     packed = zero_triangle(n + 1, dtype)

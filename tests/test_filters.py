@@ -260,6 +260,13 @@ def test_removing_nearly_all_warns_and_all_raises(form, dtype):
         f.downdate([1, 0.5], 2, eps**1.5)
 
 
+def test_chi2_that_has_lost_digits_is_not_taken_for_an_exact_fit(form):
+    f = form([0], 100)
+    f.update(np.ones((5, 1)), [1, -1, 1, -1, 3e6])
+    with pytest.warns(sf.AccuracyWarning, match="chi2"):
+        f.downdate([1], 3e6)
+
+
 def test_a_weak_last_row_does_not_make_an_exact_fit_inaccurate(form):
     f, rows = form([0], 4), ([[-3], [0]], [-3, 0], [1, 2])
     f.update(*rows)

@@ -266,6 +266,50 @@ def test_exact_constraints_survive(covariance_form, rng, dtype):
         assert (f.std[model.P.diagonal() < 1e-12] == 0).all()
 
 
+@pytest.mark.parametrize(
+    ("x", "P", "H"),
+    [
+        ([0, -3, -3], [[3, 3, 0], [3, 7, 1], [0, 1, 10]], [[2, -2, 0], [1, -3, 0]]),
+        ([-2, -2, -2], [[14, 12, 15], [12, 14, 15], [15, 15, 23]], [[2, 3, 0], [1, 2, 0]]),
+        ([-2, -1, 2], [[3, -1, 0], [-1, 23, 13], [0, 13, 10]], [[1, 3, 0], [0, 1, 0]]),
+        ([-1, -2, 2], [[14, 1, 3], [1, 3, 1], [3, 1, 3]], [[2, 0, 0]]),
+    ],
+)
+def test_fixing_what_exact_observations_have_determined(covariance_form, dtype, x, P, H):
+    f, model, which = covariance_form(x, P, dtype=dtype), Kalman(x, P), np.arange(len(H))
+    f.update(H, np.zeros(len(H)), 0.0)
+    assert not f.std[which].any()
+    with refused(f, sf.NotPositiveDefiniteError):
+        f.fix(which, 2.0)
+    f.fix(which)
+    model.fix(which, 0.0)
+    model.check(f)
+
+
+@pytest.mark.parametrize("start", ["observed", "prior"])
+def test_precise_data_survive_beside_a_vague_prior_and_a_constraint(covariance_form, dtype, start):
+    vague, R = (1e16, 1e-8) if dtype is np.float64 else (1e6, 1e-5)
+
+    def constrained(c, h):
+        if start == "prior":
+            f = covariance_form(
+                [0] * 3, vague * (np.eye(3) * np.dot(c, c) - np.outer(c, c)), dtype=dtype
+            )
+        else:
+            f = covariance_form([0] * 3, vague, dtype=dtype)
+            f.update(c, 0, 0.0)
+        f.update(h, 0, R)
+        return f
+
+    f = constrained([1, 0, 1], [1, 1, 0])
+    f.fix(1)
+    assert_close(f.P / R, [[1, -1], [-1, 1]], np.float32, 1e4)
+    f = constrained([1, -1, 1], [1, 1, 1])
+    f.permute([1, 0, 2])
+    f.fix(2)
+    assert_close(f.P / R, np.full((2, 2), 1 / 4), np.float32, 1e4)
+
+
 def test_a_small_singular_prior_keeps_its_variances_in_float32(rng):
     for _ in range(100):
         root = 1e-8 * deficient(rng, 20, 6, 4)

@@ -118,7 +118,7 @@ cdef extern from "kernels.h" nogil:
         bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)
         void permute(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
                      sf_method method, void *work)
-        void restore_constraints(sf_triangle s, sf_form form, void *work)
+        void restore_constraints(sf_triangle s, sf_form form, const void *blur, void *work)
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
         void release_first(sf_triangle r, sf_index count, bint deficient, sf_history history,

@@ -49,8 +49,6 @@ def permute(Factor f, order):
         in_range = f.is_small() or f.k.can_permute(f.whole, f.form, moves.start, moves.end)
         scratch = take(&arena, f.k, sf_work_size(f.whole.n, 1))
         reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, scratch, &arena)
-        if f.form != SF_INFORMATION:
-            f.k.restore_constraints(f.whole, f.form, scratch)
         f.names = names
         # On average, a row has met as many others as a parameter has moved places.
         for i in range(moves.start, moves.end):
@@ -59,6 +57,8 @@ def permute(Factor f, order):
             reorder_vector(f.k, cnp.PyArray_GETPTR2(f.past, i, 0), &moves, pivots + f.n)
         if f.x is not None:
             reorder_vector(f.k, cnp.PyArray_DATA(f.x), &moves, pivots + f.n)
+        if f.form != SF_INFORMATION:
+            f.k.restore_constraints(f.whole, f.form, f.history().blur, scratch)
         carry_peaks(f, &moves, pivots)
     finally:
         f.leave(&arena)
