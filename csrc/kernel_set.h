@@ -1,6 +1,7 @@
 /* All the kernels as one translation unit. Each file in sets/ compiles it for one precision
  * (REAL_BYTES) and one instruction set (VECTOR_BYTES), and exports only the table KERNEL_SET. */
 #include "kernels.h"
+#include "multigroup.h"
 
 #include <float.h>
 #include <math.h>
@@ -67,6 +68,30 @@
 #include "constraints.c"
 #include "reduce.c"
 #include "border.c"
+#include "gram.c"
+#include "watch.c"
+#include "eliminate.c"
+
+#if REAL_BYTES == 8
+#include "multigroup/design.c"
+#include "multigroup/summary.c"
+#include "multigroup/fold.c"
+#include "multigroup/groups.c"
+#include "multigroup/back.c"
+#include "multigroup/spread.c"
+#include "multigroup/blocks.c"
+
+static const struct sf_multigroup_kernels MULTIGROUP = {
+    .find_columns = find_columns,
+    .eliminate_groups = eliminate_groups,
+    .absorb = absorb,
+    .factor_summary = factor_summary,
+    .substitute_groups = substitute_groups,
+    .invert_globals = invert_globals,
+    .all_deviations = all_deviations,
+    .covariances = covariances,
+};
+#endif
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
 #pragma clang attribute pop
@@ -87,6 +112,7 @@ const sf_kernels KERNEL_SET = {
     .relayout = relayout,
     .symmetrize = symmetrize,
     .cholesky = cholesky,
+    .eliminate = eliminate,
     .update = update,
     .downdate = downdate,
     .solve = solve,
@@ -113,6 +139,9 @@ const sf_kernels KERNEL_SET = {
     .fix_last = fix_last,
     .release_first = release_first,
     .border = border,
+#if REAL_BYTES == 8
+    .multigroup = &MULTIGROUP,
+#endif
 };
 
 #endif

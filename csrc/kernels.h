@@ -48,12 +48,19 @@ typedef enum {
     SF_ASYMMETRIC,
     SF_NOT_FINITE,
     SF_CONTRADICTION, /* an exact observation denies what is known exactly */
+    SF_INTERRUPTED,
 } sf_code;
 
 typedef struct {
     sf_code code;
     sf_index row, column; /* where it went wrong */
 } sf_status;
+
+/* A long call asks `stop` every few hundredths of a second. */
+typedef struct {
+    double work;
+    bool (*stop)(void);
+} sf_pulse;
 
 /* What tells information from rounding error. The three vectors are all there, or all NULL. */
 typedef struct {
@@ -126,6 +133,7 @@ typedef struct {
     sf_status (*symmetrize)(sf_triangle to, const void *dense, double tolerance, void *work);
 
     sf_status (*cholesky)(sf_triangle a, void *work);
+    sf_status (*eliminate)(sf_triangle a, sf_index count, void *work);
     double (*update)(sf_triangle r, sf_rows rows, sf_method method, void *work);
     sf_status (*downdate)(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
                           double *residual, void *work, void *backup);
@@ -167,11 +175,14 @@ typedef struct {
     void (*release_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,
                           void *work);
     sf_status (*border)(sf_triangle r, const void *column, sf_history history, void *work);
+
+    const struct sf_multigroup_kernels *multigroup; /* NULL in float32 */
 } sf_kernels;
 
 enum {
     SF_WIDEST_VECTOR = 16, /* numbers in a register, over all kernel sets */
     SF_WIDEST_STRIP = 48,  /* columns solved at once, likewise */
+    SF_PROBES = 4,         /* random vectors that estimate the size of an inverse */
     SF_BATCH = 96,         /* rows reflected at once */
 };
 

@@ -88,8 +88,9 @@ static bool panel_column_is_zero(const panel *h, index_t rows, index_t j)
 
 /* Builds the reflectors for the `width` pivots from `first`, changing neither R nor W. It works on
  * unscaled products, and gives up on anything out of the ordinary: a pivot that is negative or
- * near the ends of the range, a stiff column, or a downdate that breaks down. */
-OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t width, real sign)
+ * near the ends of the range, a downdate that breaks down, or if `pivoting` a stiff column. */
+OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t width, real sign,
+                         bool pivoting)
 {
     index_t rows = sf_round_up(w.count, 4);
     ALIGNED real shrink[PANEL] = {0};
@@ -108,7 +109,8 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
         /* The next pass waits for z = (r + sign v'W) / beta, which takes one division this way. */
         real beta = root(square), both = 1 / fused(d, beta, square), inverse = beta * both;
         real tau = (d + beta) / beta;
-        if (!likely(d > 0 && safe_square(square) && column <= STIFFNESS * STIFFNESS * (d * d))) {
+        if (!likely(d >= 0 && safe_square(square) &&
+                    (column <= STIFFNESS * STIFFNESS * (d * d) || !pivoting))) {
             if (!panel_column_is_zero(h, rows, j))
                 return false;
             tau = 2,

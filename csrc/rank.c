@@ -42,7 +42,7 @@ static void clear_row(triangle r, index_t j, real *w)
  * the suspects are computed. Scratch: PROBES + 2 vectors. */
 static double rank_margin(triangle r, index_t count, sf_history history, bool clear, void *work)
 {
-    enum { PROBES = 4, DOUBT = 16 }; /* all probes fall DOUBT times short once in 200,000 */
+    enum { PROBES = SF_PROBES, DOUBT = 16 }; /* all probes fall DOUBT times short once in 200,000 */
     index_t room = padded(r.n);
     real *g = aligned(work), *spare = g + room, *sums = spare + room;
     real noise = noise_level(history.roundings, r.n);

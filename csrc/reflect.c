@@ -123,8 +123,10 @@ static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width
     return true;
 }
 
-static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, real *row,
-                                  triangle saved)
+/* Without `pivoting` it is as stable as any QR factorisation by columns, and is fast even where R
+ * is zero; but a light row may lose its digits beside a much heavier one. */
+static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting, bool commit,
+                                  real *row, triangle saved)
 {
     sweep_result result = {-1, 0};
     panel h;
@@ -133,7 +135,7 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool commit, r
         if (nothing_to_reflect(r, w, first, width)) {
             save_rows(saved, r, first, first + width, r.n);
             result.last = 0;
-        } else if (panel_build(&h, r, w, first, width, sign)) {
+        } else if (panel_build(&h, r, w, first, width, sign, pivoting)) {
             save_rows(saved, r, first, first + width, first + width);
             if (commit)
                 panel_move_diagonal(&h, r, first, width, true);
@@ -166,7 +168,7 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
         batch w = {work + padded(r.n), (rows.count - done) / batches};
         for (index_t l = 0; l < w.count; l++)
             row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
-        sweep_result part = reflect_batch(r, w, sign, commit, work, saved);
+        sweep_result part = reflect_batch(r, w, sign, true, commit, work, saved);
         saved.data = NULL;
         result = (sweep_result){part.breakdown, length(result.last, part.last)};
         done += w.count;

@@ -11,8 +11,10 @@ typedef real stored_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_B
 
 #if VECTOR_BYTES == 64 && REAL_BYTES == 8
 #define X86(name) _mm512_##name##_pd
+#define MASK_BITS(mask) _mm512_movepi64_mask((__m512i)(mask))
 #elif VECTOR_BYTES == 64
 #define X86(name) _mm512_##name##_ps
+#define MASK_BITS(mask) _mm512_movepi32_mask((__m512i)(mask))
 #elif VECTOR_BYTES == 32 && REAL_BYTES == 8
 #define X86(name) _mm256_##name##_pd
 #elif VECTOR_BYTES == 32
@@ -81,6 +83,32 @@ INLINE vec msub(vec a, vec b, vec c)
 INLINE vec magnitudes(vec v)
 {
     return (vec)((lanes)v & ~(lanes)splat((real)-0.0));
+}
+
+INLINE vec roots(vec v)
+{
+#if defined(X86)
+    return X86(sqrt)(v);
+#else
+    unrolled_for (int k = 0; k < LANES; k++)
+        v[k] = root(v[k]);
+    return v;
+#endif
+}
+
+/* A bit for each lane that is not zero. NaN is not. */
+INLINE unsigned nonzero_lanes(vec v)
+{
+#if VECTOR_BYTES == 64
+    return MASK_BITS(v != 0);
+#elif VECTOR_BYTES == 32
+    return (unsigned)X86(movemask)((vec)(v != 0));
+#else
+    unsigned bits = 0;
+    unrolled_for (int k = 0; k < LANES; k++)
+        bits |= (unsigned)(v[k] != 0) << k;
+    return bits;
+#endif
 }
 
 INLINE vec maxima(vec a, vec b)
@@ -158,13 +186,26 @@ INLINE void store_span(real *p, index_t from, index_t to, vec v)
 #endif
 }
 
-/* Stores the lanes of the mask, and touches no other memory. */
+/* Like load_span and store_span, for the lanes of a mask. */
+INLINE vec load_where(const real *p, lanes mask)
+{
+#if VECTOR_BYTES == 64
+    return X86(maskz_loadu)(MASK_BITS(mask), p);
+#elif VECTOR_BYTES == 32
+    return X86(maskload)(p, (__m256i)mask);
+#else
+    vec v = {0};
+    unrolled_for (int k = 0; k < LANES; k++)
+        if (mask[k])
+            v[k] = p[k];
+    return v;
+#endif
+}
+
 INLINE void store_where(real *p, lanes mask, vec v)
 {
-#if VECTOR_BYTES == 64 && REAL_BYTES == 8
-    X86(mask_storeu)(p, _mm512_movepi64_mask((__m512i)mask), v);
-#elif VECTOR_BYTES == 64
-    X86(mask_storeu)(p, _mm512_movepi32_mask((__m512i)mask), v);
+#if VECTOR_BYTES == 64
+    X86(mask_storeu)(p, MASK_BITS(mask), v);
 #elif VECTOR_BYTES == 32
     X86(maskstore)(p, (__m256i)mask, v);
 #else

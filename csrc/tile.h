@@ -32,14 +32,16 @@ INLINE multipliers multipliers_from_columns(const real *columns, index_t step, i
     return m;
 }
 
-/* Y <- M X */
-INLINE void tile_gather(tile *y, int vectors, multipliers m, operand x)
+/* Y <- M X. If `fetching`, it asks for one cache line from `fetch` on for each row of X. */
+INLINE void tile_gather_fetching(tile *y, int vectors, multipliers m, operand x, bool fetching, const char *fetch)
 {
     unrolled_for (int p = 0; p < TILE_ROWS; p++)
         unrolled_for (int t = 0; t < vectors; t++)
             y->at[p][t] = splat(0);
     for (index_t l = 0; l < m.count; l++) {
         vec row[TILE_VECTORS];
+        if (fetching)
+            __builtin_prefetch(fetch + 64 * l, 0, 2);
         unrolled_for (int t = 0; t < vectors; t++)
             row[t] = load(x.data + l * x.row_step + t * x.vector_step);
         unrolled_for (int p = 0; p < TILE_ROWS; p++) {
@@ -48,6 +50,11 @@ INLINE void tile_gather(tile *y, int vectors, multipliers m, operand x)
                 y->at[p][t] = madd(factor, row[t], y->at[p][t]);
         }
     }
+}
+
+INLINE void tile_gather(tile *y, int vectors, multipliers m, operand x)
+{
+    tile_gather_fetching(y, vectors, m, x, false, NULL);
 }
 
 /* X <- X - M'Y */

@@ -5,6 +5,9 @@ from ._about import build_info
 from ._cholesky import Cholesky, cholupdate
 from ._covariance import SRCFilter, UDFilter
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
+from ._multigroup.fit import MultigroupFit
+from ._multigroup.problem import Multigroup, multigroup_lstsq
+from ._multigroup.spline import linear_spline
 from ._packing import pack, relayout, unpack
 from ._sri import SRIFilter
 from ._version import __version__
@@ -12,6 +15,8 @@ from ._version import __version__
 __all__ = [
     "AccuracyWarning",
     "Cholesky",
+    "Multigroup",
+    "MultigroupFit",
     "NotPositiveDefiniteError",
     "RankDeficientError",
     "SRCFilter",
@@ -21,6 +26,8 @@ __all__ = [
     "build_info",
     "cholupdate",
     "kernels",
+    "linear_spline",
+    "multigroup_lstsq",
     "pack",
     "relayout",
     "unpack",

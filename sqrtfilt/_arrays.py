@@ -96,7 +96,7 @@ def as_real(value: object, argument: str, dtype: DType = DOUBLE) -> Array:
         raise ValueError(f"{argument} has an entry too large for {dtype}") from None
 
 
-def reject(bad: NDArray[np.bool_], array: Array, argument: str, rule: str) -> None:
+def reject(bad: NDArray[np.bool_], array: NDArray[Any], argument: str, rule: str) -> None:
     """Raise for the first entry that is `bad`."""
     if bad.any():
         index = np.unravel_index(np.argmax(bad), bad.shape)

@@ -216,8 +216,8 @@ class Cholesky(Stored):
     def _fields(self) -> dict[str, Any]:
         return self._factor.state()
 
-    def _restore(self, packed: Array, **fields: Any) -> None:
-        self._factor = native.Factor(packed, **fields)
+    def _restore(self, **fields: Any) -> None:
+        self._factor = native.Factor(**fields)
 
 
 def cholupdate(

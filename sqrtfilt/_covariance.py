@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arrays import Array, DType, as_real, choose_dtype, packed_order
+from ._arrays import DType, as_real, choose_dtype, packed_order
 from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
@@ -53,8 +53,8 @@ class _CovarianceFilter(Filter):
         estimate = as_real(mean, "x", chosen)
         return cls._owning(native.Covariance(array, cls._form == "ud", x=estimate, names=checked))
 
-    def _restore(self, packed: Array, **fields: Any) -> None:
-        self._core = native.Covariance(packed, self._form == "ud", **fields)
+    def _restore(self, **fields: Any) -> None:
+        self._core = native.Covariance(unit=self._form == "ud", **fields)
 
 
 class SRCFilter(_CovarianceFilter):

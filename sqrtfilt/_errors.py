@@ -133,6 +133,16 @@ def undetermined(parameters: Sequence[int | str]) -> RankDeficientError:
     )
 
 
+def singular_blocks(named: list[str], indices: list[int], squared: bool) -> RankDeficientError:
+    more = f", and {len(indices) - len(named)} more" if len(indices) > len(named) else ""
+    return RankDeficientError(
+        f"the rows do not determine {', '.join(named)}{more}: each has a column that is zero or "
+        "depends on those eliminated before it, to within rounding. Add rows or a prior, or solve "
+        'with on_singular="drop"' + '. If it is only ill-conditioned, use method="qr"' * squared,
+        indices,
+    )
+
+
 def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveDefiniteError:
     """`column` is None where the trouble is in the residuals."""
     effect = (
@@ -174,6 +184,11 @@ def warn_of_dependent_insert(index: int) -> None:
         f"the column inserted at index {index} depends on the others, or so nearly that the factor "
         "has lost more than half its digits; rebuild it from the rows, with that column in them"
     )
+
+
+def warn_of_normal_equations(victim: str, *advice: str) -> None:
+    remedies = ", ".join(['use method="qr"', *advice])
+    _warn(f"normal equations have lost more than half the digits of {victim}; {remedies}")
 
 
 def warn_of_many_updates(count: float, itemsize: int) -> None:

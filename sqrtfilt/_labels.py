@@ -98,22 +98,28 @@ def _is_default(labels: Any) -> bool:
     return bool(np.array_equal(np.asarray(labels), np.arange(len(labels))))
 
 
-def by_row(value: object, argument: str, leader: Any, dtype: DType) -> Array:
-    """Values for rows that carry the labels `leader` (or None), in the order of those rows.
+def row_order(labels: Any, leader: Any, argument: str) -> Indices | None:
+    """The order that takes rows with these labels to those of `leader`; or None if position counts.
 
     The same labels in another order are matched. Where they differ, a default index 0, 1, 2, ...
-    on either side says nothing, and the position counts. Any other difference raises.
+    on either side says nothing. Any other difference raises.
     """
+    if labels is None or leader is None or len(labels) != len(leader) or labels.equals(leader):
+        return None
+    if set(labels) != set(leader) and (_is_default(labels) or _is_default(leader)):
+        return None
+    return _order(labels, list(leader), f"the index of {argument}")
+
+
+def by_row(value: object, argument: str, leader: Any, dtype: DType) -> Array:
+    """Values for rows that carry the labels `leader` (or None), in the order of those rows."""
     array = as_real(value, argument, dtype)
     axes = [row_labels(value), column_labels(value)][: array.ndim]
     if leader is None:
         leader = axes[0] if axes else None
     for axis, labels in enumerate(axes):
-        if labels is None or leader is None or len(labels) != len(leader) or labels.equals(leader):
-            continue
-        if set(labels) != set(leader) and (_is_default(labels) or _is_default(leader)):
-            continue
-        array = array.take(_order(labels, list(leader), f"the index of {argument}"), axis)
+        if (order := row_order(labels, leader, argument)) is not None:
+            array = array.take(order, axis)
     return array
 
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 
 MOST_PARAMETERS = 100_000
+MOST_SEGMENTS = 10_000_000
 
 # Below this it is not worth asking how much memory there is.
 SURELY_FITS = 1 << 26

@@ -59,14 +59,14 @@ def read_prior(x: object, P: object, names: Iterable[str] | None) -> tuple[Array
     return mean, read_covariance(P, len(mean), checked, row_labels(x), True), checked
 
 
-def _root(P: Array) -> Array:
+def _root(P: Array, argument: str = "P") -> Array:
     """The column-packed float64 S with P = S Sᵀ, for a positive definite P.
 
     A packed vector read backwards is the other layout of the matrix in reverse order. So S is the
     Cholesky factor of P reversed, reversed.
     """
-    mirrored = native.pack_symmetric(as_real(P, "P"), symmetry_tolerance(P), "P")[::-1].copy()
-    native.cholesky(mirrored, "column", None, "P")
+    mirrored = native.pack_symmetric(as_real(P, "P"), symmetry_tolerance(P), argument)[::-1].copy()
+    native.cholesky(mirrored, "column", None, argument)
     root = mirrored[::-1].copy()
     native.relayout(root, "row", "column")
     return root
@@ -144,15 +144,20 @@ def augmented(s: Array, x: Array, dtype: DType, unknown: Indices | None = None) 
     return packed
 
 
-def _correlated(x: Array, P: Array, dtype: DType) -> Array:
+def finite_root(P: Array, argument: str) -> tuple[Array, Indices]:
+    """As _root; and the parameters of infinite variance, which get a column of the identity."""
     # Beside an infinite variance a finite covariance is no correlation, so these stand apart.
     unknown = np.flatnonzero(np.isinf(P.diagonal())).astype(np.int64)
     if len(unknown):
         P = P.copy()
         P[unknown, :] = P[:, unknown] = 0
         P[unknown, unknown] = 1
+    return _root(P, argument), unknown
+
+
+def _correlated(x: Array, P: Array, dtype: DType) -> Array:
     try:
-        root = _root(P)
+        root, unknown = finite_root(P, "P")
     except NotPositiveDefiniteError:
         raise NotPositiveDefiniteError(
             "P is not positive definite. If it is singular, some combination of the parameters "

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import (
-    Array,
     DType,
     as_count,
     choose_dtype,
@@ -123,5 +122,5 @@ class SRIFilter(Filter):
         facts = [f"rank={self.n - len(undetermined)}"]
         return [*facts, f"undetermined=[{listing(undetermined, 4)}]"] if undetermined else facts
 
-    def _restore(self, packed: Array, **fields: Any) -> None:
-        self._core = native.Information(packed, **fields)
+    def _restore(self, **fields: Any) -> None:
+        self._core = native.Information(**fields)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._arrays import Array, choose_dtype
+from ._arrays import choose_dtype
 
 VERSION = 1
 
@@ -21,8 +21,8 @@ class Stored:
         """The state, sharing nothing with the object."""
         raise NotImplementedError
 
-    def _restore(self, packed: Array, **fields: Any) -> None:
-        """Take on a state. `packed` is the object's to keep; the rest must be copied."""
+    def _restore(self, **fields: Any) -> None:
+        """Take on a state. `packed` is the object's to keep; what else may change must be copied."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
@@ -40,8 +40,9 @@ class Stored:
             )
         for name, value in fields.pop("attributes", {}).items():
             vars(self)[name] = value
-        packed = fields.pop("packed")
-        self._restore(np.array(packed, choose_dtype(None, packed)), **fields)
+        if "packed" in fields:
+            fields["packed"] = np.array(fields["packed"], choose_dtype(None, fields["packed"]))
+        self._restore(**fields)
 
     def copy(self: _Self) -> _Self:
         """Return an independent copy."""

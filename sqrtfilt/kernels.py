@@ -2,7 +2,8 @@
 
 Each function works in place on a contiguous float32 or float64 vector, as made by
 `sqrtfilt.pack`, and refuses one that it would have to copy. Other arguments are converted to its
-type and are not changed. A call that raises leaves the vector as it was, except for `cholesky`.
+type and are not changed. A call that raises leaves the vector as it was, except for `cholesky`
+and `eliminate`.
 """
 
 from typing import Literal as _Literal
@@ -19,6 +20,7 @@ from ._selection import Order as _Order
 __all__ = [
     "cholesky",
     "downdate",
+    "eliminate",
     "invert",
     "permute",
     "solve",
@@ -44,8 +46,8 @@ def work_size(n: int, rows: int = 1) -> int:
     """The length of a `work` array for a triangle of order n and that many rows at a time.
 
     It is about 3 n for one row, and at most about 97 n. `work` has the type of the factor, and
-    what it holds before and after a call means nothing. `cholesky`, `invert` and `solve` with
-    several columns need ``work_size(n, 48)``, and allocate that much if they are given less.
+    what it holds before and after a call means nothing. `cholesky`, `eliminate`, `invert` and `solve`
+    with several columns need ``work_size(n, 48)``, and allocate that much if they are given less.
     """
     order = _as_count(n, "n")
     _require_order(order - 1, least=-1)
@@ -68,6 +70,29 @@ def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) 
     array([2., 1., 3.])
     """
     _native.cholesky(a, layout, work, "a")
+
+
+def eliminate(a: _Array, count: int, *, work: _Array | None = None) -> None:
+    """Factor the first `count` rows of a row-packed symmetric A, in place.
+
+    They become those rows of its Cholesky factor. The tail of the vector becomes the row-packed
+    Schur complement, which need not be positive definite.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If one of those pivots is negative, or zero to within rounding. `a` is then partly
+        overwritten.
+
+    Examples
+    --------
+    >>> a = sf.pack([[4, 2, 6], [2, 10, 3], [6, 3, 11]])
+    >>> sf.kernels.eliminate(a, 1)
+    >>> a[:3], sf.unpack(a[3:])
+    (array([2., 1., 3.]), array([[9., 0.],
+           [0., 2.]]))
+    """
+    _native.eliminate(a, count, work)
 
 
 def update(

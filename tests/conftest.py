@@ -50,3 +50,9 @@ def data():
         return root / name
 
     return find
+
+
+@pytest.fixture(params=["cholesky", "qr"])
+def elimination(request):
+    """A method of Multigroup."""
+    return request.param

@@ -20,7 +20,7 @@ class Side:
     reset: Callable[[], object]
     run: Callable[[], object]
     check: Callable[[], object]
-    calls: int = 1
+    calls: float = 1
 
 
 def optional(name: str) -> ModuleType:

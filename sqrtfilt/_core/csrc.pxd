@@ -22,7 +22,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef enum sf_code:
         SF_OK, SF_INDEFINITE, SF_INACCURATE, SF_SINGULAR, SF_OVERFLOW, SF_ASYMMETRIC, SF_NOT_FINITE
-        SF_CONTRADICTION
+        SF_CONTRADICTION, SF_INTERRUPTED
 
     ctypedef struct sf_status:
         sf_code code
@@ -83,6 +83,7 @@ cdef extern from "kernels.h" nogil:
         sf_status symmetrize(sf_triangle to, const void *dense, double tolerance, void *work)
 
         sf_status cholesky(sf_triangle a, void *work)
+        sf_status eliminate(sf_triangle a, sf_index count, void *work)
         double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
         sf_status downdate(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
                            double *residual, void *work, void *backup)

@@ -13,6 +13,7 @@ from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
+from .multigroup cimport *
 
 import os
 
@@ -39,3 +40,5 @@ include "filter.pxi"
 include "information.pxi"
 include "covariance.pxi"
 include "parameters.pxi"
+include "fronts.pxi"
+include "tree.pxi"

@@ -43,7 +43,7 @@ cdef struct Sources:
     double *weights
 
 
-cdef Sources eliminate(const View *covariance, const sf_index *which, sf_index count,
+cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_index count,
                        const double *b, sf_index width, value, str argument, Arena *arena) except *:
     cdef Sources s = Sources(take_matrix(arena, DOUBLES, count, count + width),
                              <sf_index *>take(arena, DOUBLES, count),
@@ -107,7 +107,7 @@ cdef int decorrelate(const View *R, const sf_index *which, sf_index count, doubl
     `epsilon` is the precision that b came in."""
     if count > 32 and decorrelate_in_blocks(R, which, count, b, width, variances, arena):
         return 0
-    cdef Sources s = eliminate(R, which, count, b, width, value, "R", arena)
+    cdef Sources s = split_covariance(R, which, count, b, width, value, "R", arena)
     cdef sf_matrix a = s.a
     cdef double *rows = <double *>a.data + count
     cdef double size, other, noise = 16 * count * max(epsilon, precision_of(R) ** 2)

@@ -61,7 +61,7 @@ cdef int combine_rows(Observed *o, const sf_kernels *k, sf_index n, const View *
     cdef sf_index width = n + 1, done = 0, i, j
     cdef double *b = <double *>take(arena, DOUBLES, o.present * width)
     if o.present < rows.count:  # all of R must be a covariance, not just the part that is used
-        eliminate(noise, NULL, rows.count, NULL, 0, R, "R", arena)
+        split_covariance(noise, NULL, rows.count, NULL, 0, R, "R", arena)
     o.origin = <sf_index *>take(arena, DOUBLES, o.present)
     for i in range(rows.count):
         if isnan(number_at(k, rows.rhs, i)):

@@ -129,6 +129,34 @@ def invert(packed, layout, work):
     transform_packed(packed, "r", layout, work, True)
 
 
+def eliminate(packed, count, work):
+    cdef sf_triangle a
+    cdef Arena arena
+    cdef const sf_kernels *k = open_packed(packed, "a", True, True, &a)
+    if _arrays.as_count(count, "count") > a.n:
+        raise ValueError(f"count is {count}, but a is a triangle of order {a.n}")
+    cdef sf_index rows = count
+    checked_total(k, a, packed, "a")
+    arena_open(&arena)
+    try:
+        scratch = strip_work(work, k, a.n, 2, <cnp.ndarray>packed, &arena)
+        thread = release_gil(a.n, rows >> 1)
+        status = k.eliminate(a, rows, scratch)
+        retake_gil(thread)
+    finally:
+        arena_close(&arena)
+    check(status, k, "a" if status.code == SF_INDEFINITE else "the Schur complement")
+
+
+def estimate(packed):
+    """inv(R) z, for a row-packed [R z; 0 e] with no zero pivot."""
+    cdef sf_triangle r
+    cdef const sf_kernels *k = open_packed(packed, "packed", True, False, &r)
+    cdef cnp.ndarray x = new_vector(k, r.n - 1)
+    check(k.estimate(r, cnp.PyArray_DATA(x)), k, "the estimate")
+    return x
+
+
 cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.ndarray b,
                         void *scratch) except -1:
     cdef sf_index count = column_count(b)

@@ -55,7 +55,7 @@ cdef int read_dynamics(sf_transition *t, F, const sf_kernels *k, sf_index n,
 cdef int read_sources(sf_transition *t, const View *noise, Q, str argument, Arena *arena) except -1:
     """Split a matrix Q into as many independent sources as its rank."""
     cdef sf_index count = noise.rows, rank = 0, i, j
-    cdef Sources s = eliminate(noise, NULL, count, NULL, 0, Q, argument, arena)
+    cdef Sources s = split_covariance(noise, NULL, count, NULL, 0, Q, argument, arena)
     cdef double *row
     cdef double *source
     cdef double inverse

@@ -1,0 +1,73 @@
+/* Adding the products of a batch's columns to a triangle. */
+
+/* Stretches of memory that will be read next, and can be fetched while the products are formed. */
+typedef struct {
+    const char *start[5], *end[5];
+    int count;
+} upcoming;
+
+/* The next `lines` cache lines to fetch; or `idle`, if there are no more. */
+INLINE const char *upcoming_next(upcoming *ahead, index_t lines, const void *idle)
+{
+    if (!ahead || ahead->count == 0)
+        return idle;
+    const char *start = ahead->start[ahead->count - 1];
+    if ((ahead->start[ahead->count - 1] += 64 * lines) >= ahead->end[ahead->count - 1])
+        ahead->count--;
+    return start;
+}
+
+/* Adds sign Y to the rows from i and the columns from j, but for rows before `from`. */
+INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, index_t j, int vectors)
+{
+    lanes exists = span(0, fewer(a.n - j - (vectors - 1) * LANES, LANES));
+    /* All the loads come first: packed rows touch, so each would wait for the store before it. */
+    unrolled_for (int storing = 0; storing < 2; storing++) {
+        real *row = line(a, i) + j;
+        unrolled_for (int p = 0; p < TILE_ROWS; row += line_step(a, i + p), p++)
+            unrolled_for (int t = 0; t < vectors; t++) {
+                if (i + p < from)
+                    continue;
+                real *place = row + t * LANES;
+                lanes mask = t + 1 < vectors ? ~(lanes){0} : exists;
+                if (t * LANES < TILE_ROWS)
+                    mask &= lane_numbers() + (real_bits)(j - i) >= p - t * LANES;
+                bool whole = t * LANES >= TILE_ROWS && t + 1 < vectors;
+                if (storing)
+                    whole ? store(place, y->at[p][t]) : store_where(place, mask, y->at[p][t]);
+                else
+                    y->at[p][t] = madd(splat(sign), y->at[p][t], whole ? load(place) : load_where(place, mask));
+            }
+    }
+}
+
+INLINE void gram_tile(triangle a, batch w, real sign, index_t from, index_t i, index_t j,
+                      int vectors, upcoming *ahead)
+{
+    multipliers m = {.step = LANES, .count = w.count};
+    operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
+    tile y;
+    unrolled_for (int p = 0; p < TILE_ROWS; p++)
+        m.line[p] = TILE_ROWS <= LANES ? batch_entry(w, 0, i) + p
+                                       : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
+    tile_gather_fetching(&y, vectors, m, x, true, upcoming_next(ahead, w.count, x.data));
+    tile_add(a, &y, sign, from, i, j, vectors);
+}
+
+/* A[from:, from:] += sign W[:, from:]'W[:, from:], in a row layout. The columns of W count as those
+ * of A do, and it is read only from the strip that holds column `from`. `ahead` may be NULL. */
+OUTLINE void gram(triangle a, batch w, real sign, index_t from, upcoming *ahead)
+{
+    index_t left = from - from % LANES, top = from - from % TILE_ROWS;
+    for (index_t end = padded(a.n); end > left && from < a.n; end -= TILE_WIDTH)
+        for (index_t i = top; i < fewer(end, a.n); i += TILE_ROWS) {
+            index_t j = end - TILE_WIDTH > left ? end - TILE_WIDTH : left;
+            j = i - i % LANES > j ? i - i % LANES : j;
+            if (TILE_VECTORS > 2 && end - j > 2 * LANES)
+                gram_tile(a, w, sign, from, i, j, TILE_VECTORS, ahead);
+            else if (end - j > LANES)
+                gram_tile(a, w, sign, from, i, j, 2, ahead);
+            else
+                gram_tile(a, w, sign, from, i, j, 1, ahead);
+        }
+}

@@ -1,0 +1,140 @@
+/* What the C layer offers for multigroup least squares. It works in float64 alone.
+ *
+ * Each step takes a packed front over [segment | next | local | global | y], and eliminates its
+ * leading block. The rows that this leaves are a node of the factor, and the tail carries on. */
+#ifndef SQRTFILT_MULTIGROUP_H
+#define SQRTFILT_MULTIGROUP_H
+
+#include "kernels.h"
+
+enum { SF_ROOT_UNIT = 32 };
+
+/* Columns of the design. Steps count numbers. */
+typedef struct {
+    const double *data;
+    sf_index width, row_step, column_step;
+} sf_block;
+
+/* The rows of one call. Entry k of a row of `global` belongs to the global parameter
+ * columns[row * columns_step + k]. If there are row_starts, both are compressed by rows instead. */
+typedef struct {
+    sf_block segment, next, local, global, y;
+    const sf_index *columns, *row_starts;
+    sf_index columns_step;
+    const double *scale; /* of each row, or NULL */
+    /* A bin holds the rows of one segment, or of a group that has none. Those of bin b are
+     * order[bins[b]:bins[b + 1]]; or that range itself, if `order` is NULL. */
+    const sf_index *order, *bins;
+} sf_design;
+
+/* Rows that are observed to be zero. */
+typedef struct {
+    sf_matrix local;
+    sf_matrix inner, last; /* over [segment | next], for each segment but the last; and for that */
+} sf_priors;
+
+/* Its factor is the node of each segment in turn, and then that of its local parameters. */
+typedef struct {
+    sf_index locals, size, next; /* l; s; and s if segments are chained, otherwise 0 */
+    sf_index segments, globals;
+    const sf_index *columns; /* the global parameters that it touches, in increasing order */
+    double *factor;
+    sf_index first; /* its first parameter in the solution */
+    double *spread; /* see spread.c */
+    sf_index ready; /* whether `spread` has been filled */
+} sf_group;
+
+/* What eliminated groups say of some global parameters and y: normal equations, or with
+ * `orthogonal` their factor [R z; 0 e]. `errors` has the 1 + SF_PROBES vectors of watch.c. */
+typedef struct {
+    sf_triangle t;
+    sf_matrix errors;
+    bool orthogonal;
+} sf_summary;
+
+typedef struct {
+    double roundings;
+    double worst; /* squared amplification, among the pivots that were admitted */
+    sf_index worst_group;
+} sf_report;
+
+/* A solved problem. With its global factor R, units = 1 / diag(R), or 0 for a parameter that is
+ * held at zero; and z is diag(R) inv(R), which is free of units, with zeros up to a multiple of
+ * SF_ROOT_UNIT. */
+typedef struct {
+    sf_group *groups;
+    sf_index count;
+    sf_matrix z;
+    const double *units;
+} sf_tree;
+
+/* Each is described where it is defined. All but find_columns can return SF_INTERRUPTED. */
+struct sf_multigroup_kernels {
+    sf_index (*find_columns)(const sf_design *d, sf_group *groups, sf_index count,
+                             sf_index n_global, sf_index *found, sf_index *marks);
+    sf_status (*eliminate_groups)(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                  sf_index count, sf_summary out, sf_index *places,
+                                  sf_index n_global, bool stiff, sf_report *report, void *space,
+                                  sf_pulse *pulse);
+    sf_status (*absorb)(sf_summary to, sf_summary from, const sf_index *places, sf_index salt,
+                        void *space, sf_pulse *pulse);
+    sf_status (*factor_summary)(sf_summary s, sf_index count, bool squared, sf_report *report,
+                                void *space, sf_pulse *pulse);
+    sf_status (*substitute_groups)(const sf_group *groups, sf_index count, double *x, bool *dropped,
+                                   double *log_volume, void *space, sf_pulse *pulse);
+    sf_status (*invert_globals)(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse);
+    sf_status (*all_deviations)(sf_tree tree, double *out, void *space, sf_pulse *pulse);
+    sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
+                             const sf_index *columns, sf_index width, sf_index count, double *out,
+                             void *space, sf_pulse *pulse);
+};
+
+static inline const struct sf_multigroup_kernels *sf_multigroup(const sf_kernels *k)
+{
+    return k->multigroup;
+}
+
+/* The order of a group's front. */
+static inline sf_index sf_front_order(const sf_group *g)
+{
+    return g->size + g->next + g->locals + g->globals + 1;
+}
+
+/* The numbers in the first `count` rows of a packed triangle of that order. */
+static inline sf_index sf_node_size(sf_index count, sf_index order)
+{
+    return count * order - count * (count - 1) / 2;
+}
+
+static inline sf_index sf_factor_size(const sf_group *g)
+{
+    return g->segments * sf_node_size(g->size, sf_front_order(g)) +
+           sf_node_size(g->locals, g->locals + g->globals + 1);
+}
+
+/* Scratch to absorb into a summary of that order, or to factor one. */
+static inline sf_index sf_summary_space(sf_index order)
+{
+    return (2 * SF_BATCH + 2) * sf_round_up(order, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
+}
+
+/* Scratch to eliminate groups whose largest front, and whose summary, have these orders. */
+static inline sf_index sf_front_space(sf_index front, sf_index summary)
+{
+    return sf_summary_space(front > summary ? front : summary) + front * (front + 1) / 2 +
+           (SF_PROBES + 5) * (front + 2 * SF_WIDEST_VECTOR);
+}
+
+static inline sf_index sf_spread_size(const sf_group *g)
+{
+    return (g->locals + g->segments * g->size) * (sf_front_order(g) - 1);
+}
+
+/* Scratch to fill that. */
+static inline sf_index sf_spread_space(const sf_group *g)
+{
+    sf_index width = sf_round_up(sf_front_order(g) + 2 * g->size, SF_WIDEST_VECTOR);
+    return (3 * g->locals + 5 * g->size + 8) * width + SF_WIDEST_VECTOR;
+}
+
+#endif

@@ -1,0 +1,48 @@
+/* Back-substitution through the nodes of each group. */
+
+/* Node k of a group, of which only the first rows exist: k = g->segments is the local one. */
+INLINE triangle node_of(const sf_group *g, index_t k)
+{
+    index_t n = sf_front_order(g);
+    return sf_packed(g->factor + k * sf_node_size(g->size, n),
+                     k < g->segments ? n : n - g->size - g->next, true);
+}
+
+/* v[:count] <- the solution, given the rest of v, which ends in -1. Copies it to x. */
+INLINE void substitute_node(triangle node, index_t count, real *v, real *x, bool *dropped)
+{
+    for (index_t i = count - 1; i >= 0; i--) {
+        const real *row = line(node, i);
+        real sum = dot(row + count, v + count, node.n - count);
+        for (index_t j = count - 1; j > i; j--)
+            sum = fused(row[j], v[j], sum);
+        dropped[i] = row[i] == 0;
+        x[i] = v[i] = dropped[i] ? 0 : (0 - sum) / row[i];
+    }
+}
+
+/* Fills x, which starts with the global parameters, and marks those that are held at zero. Adds the
+ * logarithms of the other pivots to *log_volume. Scratch: one vector of the widest front. */
+static sf_status substitute_groups(const sf_group *groups, index_t count, real *x, bool *dropped,
+                                   double *log_volume, void *space, sf_pulse *pulse)
+{
+    for (const sf_group *g = groups; g < groups + count; g++) {
+        real *v = space, *local = v + g->size + g->next, *global = local + g->locals;
+        for (index_t j = 0; j < g->globals; j++)
+            global[j] = x[g->columns[j]];
+        global[g->globals] = -1;
+        memset(v, 0, (size_t)g->size * sizeof(real));
+        for (index_t k = g->segments; k >= 0; k--) {
+            bool is_local = k == g->segments;
+            index_t size = is_local ? g->locals : g->size;
+            index_t first = g->first + (is_local ? 0 : g->locals + k * g->size);
+            triangle node = node_of(g, k);
+            memcpy(v + g->size, v, (size_t)g->next * sizeof(real));
+            substitute_node(node, size, is_local ? local : v, x + first, dropped + first);
+            *log_volume += volume(leading(node, size)).log;
+            if (interrupted(pulse, (double)(size * (node.n + 32) * 16 + 1024)))
+                return status(SF_INTERRUPTED, 0, 0);
+        }
+    }
+    return success();
+}

@@ -1,0 +1,178 @@
+/* Standard deviations and blocks of the covariance, from the spreads of the groups. For parameters
+ * p and q it is (G[p] z) . (G[q] z); in one group, plus W[p] . W[q]; and in its segments a <= b,
+ * plus T[p] T(a + 1) ... T(b - 1) L(b) . L[q]. */
+
+enum { ROOTED = 4, ROOT_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 }; /* rows and vectors at a time */
+
+/* out[p] <- rows[p] z for p < count <= ROOTED, where each row starts with the G of this group. */
+OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *rows, int count,
+                          real *out)
+{
+    for (index_t j = 0; j < tree.z.step; j += ROOT_VECTORS * LANES) {
+        vec sums[ROOTED][ROOT_VECTORS] = {0};
+        for (index_t k = 0; k < g->globals && g->columns[k] < j + ROOT_VECTORS * LANES; k++) {
+            const real *z = matrix_row(tree.z, g->columns[k]) + j;
+            unrolled_for (int p = 0; p < ROOTED; p++)
+                unrolled_for (int t = 0; t < ROOT_VECTORS; t++)
+                    sums[p][t] =
+                        madd(splat(rows[p < count ? p : 0][k]), load(z + t * LANES), sums[p][t]);
+        }
+        unrolled_for (int p = 0; p < ROOTED; p++)
+            unrolled_for (int t = 0; t < ROOT_VECTORS; t++)
+                if (p < count)
+                    store(out + p * tree.z.step + j + t * LANES, sums[p][t]);
+    }
+}
+
+/* out <- the standard deviation of every parameter. `space` holds ROOTED rows of z, and the most
+ * that any group needs of sf_spread_size and sf_spread_space together. */
+static sf_status all_deviations(sf_tree tree, real *out, void *space, sf_pulse *pulse)
+{
+    index_t n = tree.z.rows;
+    real *found = aligned(space), *rest = found + ROOTED * tree.z.step;
+    for (index_t j = 0; j < n; j++)
+        out[j] = tree.units[j] * norm(matrix_row(tree.z, j), n);
+    for (const sf_group *g = tree.groups; g < tree.groups + tree.count; g++) {
+        matrix spread = spread_matrix(g, rest);
+        if (spread_group(tree, g, spread, rest + padded(sf_spread_size(g)), pulse).code != SF_OK)
+            return status(SF_INTERRUPTED, 0, 0);
+        for (index_t i = 0; i < spread.rows; i += ROOTED) {
+            const real *rows[ROOTED];
+            int count = (int)fewer(ROOTED, spread.rows - i);
+            for (int p = 0; p < count; p++)
+                rows[p] = matrix_row(spread, i + p);
+            global_roots(tree, g, rows, count, found);
+            for (int p = 0; p < count; p++)
+                out[g->first + i + p] = length(norm(found + p * tree.z.step, n),
+                                               norm(rows[p] + g->globals, g->locals + g->size));
+            if (interrupted(pulse, (double)(ROOTED * (g->globals + 32) * (n + 32))))
+                return status(SF_INTERRUPTED, 0, 0);
+        }
+    }
+    return success();
+}
+
+/* A parameter that is asked for. */
+typedef struct {
+    sf_group *group; /* NULL for a global one */
+    const real *row; /* in its spread */
+    index_t place;   /* among the parameters of its group's segments; negative for any other */
+} member;
+
+static sf_group *group_of(sf_tree tree, index_t parameter)
+{
+    index_t low = 0, high = tree.count;
+    while (high - low > 1) {
+        index_t middle = (low + high) / 2;
+        *(tree.groups[middle].first <= parameter ? &low : &high) = middle;
+    }
+    return tree.groups + low;
+}
+
+/* Finds the parameters, fills the spreads that are not ready, and leaves each one's G z in `roots`.
+ */
+static sf_status enlist(sf_tree tree, const index_t *which, member *members, matrix roots,
+                        real *space, sf_pulse *pulse)
+{
+    for (index_t i = 0; i < roots.rows; i++) {
+        sf_group *g = which[i] < tree.z.rows ? NULL : group_of(tree, which[i]);
+        members[i] = (member){g, NULL, -1};
+        for (index_t j = 0; !g && j < roots.step; j += LANES)
+            store(matrix_row(roots, i) + j,
+                  tree.units[which[i]] * load(matrix_row(tree.z, which[i]) + j));
+        if (!g)
+            continue;
+        matrix spread = spread_matrix(g, g->spread);
+        if (!g->ready && spread_group(tree, g, spread, space, pulse).code != SF_OK)
+            return status(SF_INTERRUPTED, 0, 0);
+        g->ready = true;
+        members[i] =
+            (member){g, matrix_row(spread, which[i] - g->first), which[i] - g->first - g->locals};
+    }
+    for (index_t i = 0, count; i < roots.rows; i += count) {
+        const sf_group *g = members[i].group;
+        const real *rows[ROOTED];
+        for (count = 0; count < fewer(ROOTED, roots.rows - i) && members[i + count].group == g;
+             count++)
+            rows[count] = members[i + count].row;
+        if (g)
+            global_roots(tree, g, rows, (int)count, matrix_row(roots, i));
+        if (interrupted(pulse, (double)(ROOTED * (g ? g->globals + 32 : 32) * (roots.step + 32))))
+            return status(SF_INTERRUPTED, 0, 0);
+    }
+    return success();
+}
+
+/* To out[k * step], adds what a chain of segments gives between q and others[k], if that is in an
+ * earlier segment of its group. `chain` is scratch for the group's parameters. Returns the work. */
+static index_t add_chain(member q, const member *others, index_t count, real *out, index_t step,
+                         real *chain)
+{
+    const sf_group *g = q.group;
+    if (q.place < 0 || g->next == 0)
+        return 0;
+    index_t s = g->size, own = q.place - q.place % s, lowest = own;
+    for (index_t k = 0; k < count; k++)
+        if (others[k].group == g && others[k].place >= 0)
+            lowest = fewer(lowest, others[k].place);
+    matrix spread = spread_matrix(g, g->spread);
+    index_t at = g->globals + g->locals;
+    for (index_t i = own + s - 1; lowest < own && i >= lowest; i--) {
+        const real *row = matrix_row(spread, g->locals + i) + at;
+        chain[i] = i >= own ? dot(row, q.row + at, s) : dot(row + s, chain + (i / s + 1) * s, s);
+    }
+    for (index_t k = 0; k < count && lowest < own; k++)
+        if (others[k].group == g && others[k].place >= 0 && others[k].place < own)
+            out[k * step] += chain[others[k].place];
+    return (own - lowest) * (s + 32) * 16;
+}
+
+/* The part of a covariance that does not come down a chain. */
+INLINE real direct_covariance(member p, const real *p_root, member q, const real *q_root, index_t n)
+{
+    real sum = dot(p_root, q_root, n);
+    const sf_group *g = p.group;
+    if (!g || g != q.group)
+        return sum;
+    bool together = p.place >= 0 && q.place >= 0 && p.place / g->size == q.place / g->size;
+    return sum + dot(p.row + g->globals, q.row + g->globals, g->locals + (together ? g->size : 0));
+}
+
+/* For each of `count` pairs of lists of parameters, out <- their height x width block. If the lists
+ * are the same, it is exactly symmetric. For each parameter in one pair, `space` holds a row of z
+ * and three numbers; and the most that any group needs of sf_spread_space and of its parameters. */
+static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
+                             const index_t *columns, index_t width, index_t count, real *out,
+                             void *space, sf_pulse *pulse)
+{
+    enum { CACHED = 16 }; /* columns that meet every row in turn */
+    real *rest = aligned(space);
+    bool same = rows == columns && height == width;
+    matrix left = matrix_from(&rest, height, tree.z.step);
+    matrix right = same ? left : matrix_from(&rest, width, tree.z.step);
+    member *down = matrix_from(&rest, 1, 3 * (height + width)).data;
+    member *across = same ? down : down + height;
+    for (; count > 0; count--, rows += height, columns += width, out += height * width) {
+        if (enlist(tree, rows, down, left, rest, pulse).code != SF_OK ||
+            (!same && enlist(tree, columns, across, right, rest, pulse).code != SF_OK))
+            return status(SF_INTERRUPTED, 0, 0);
+        for (index_t first = 0; first < width; first += CACHED) {
+            for (index_t i = 0; i < (same ? fewer(first + CACHED, height) : height); i++)
+                for (index_t j = same && i > first ? i : first; j < fewer(first + CACHED, width);
+                     j++)
+                    out[i * width + j] = out[same ? j * width + i : i * width + j] =
+                        direct_covariance(down[i], matrix_row(left, i), across[j],
+                                          matrix_row(right, j), tree.z.rows);
+            if (interrupted(pulse, (double)(CACHED * height * (tree.z.rows + 128) * 4)))
+                return status(SF_INTERRUPTED, 0, 0);
+        }
+        for (index_t k = 0; k < height + width; k++) {
+            index_t work = k < height ? add_chain(down[k], across, width, out + k * width, 1, rest)
+                                      : add_chain(across[k - height], down, height,
+                                                  out + k - height, width, rest);
+            if (interrupted(pulse, (double)(work + 16 * (height + width))))
+                return status(SF_INTERRUPTED, 0, 0);
+        }
+    }
+    return success();
+}

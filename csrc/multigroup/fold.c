@@ -1,0 +1,141 @@
+/* Taking rows into a front: as dense batches, by either method, or one at a time without their
+ * zeros. */
+
+typedef struct {
+    sf_summary all; /* its errors are aligned, with room to spare after each vector */
+    front_layout at;
+    bool stiff;        /* the weights are so unequal that reflectors must choose their pivots */
+    double roundings;  /* how many times its tail has been rounded */
+    real *space;       /* SF_BATCH + 1 aligned vectors */
+    sparse_row sparse; /* scratch */
+    upcoming ahead;
+    sf_pulse *pulse;
+} front;
+
+/* Takes the columns from:to of a batch into their norms. Returns whether those are finite. */
+static bool add_norms(real *norms, batch w, index_t from, index_t to)
+{
+    bool finite = true;
+    for (index_t k = from - from % LANES; k < to; k += LANES) {
+        const real *x = batch_vector(w, 0, k);
+        vec old = load(norms + k), sums[4] = {old * old};
+        index_t l = 0;
+        for (; l + 4 <= w.count; l += 4)
+            unrolled_for (int s = 0; s < 4; s++)
+                sums[s] = madd(load(x + (l + s) * LANES), load(x + (l + s) * LANES), sums[s]);
+        for (; l < w.count; l++)
+            sums[0] = madd(load(x + l * LANES), load(x + l * LANES), sums[0]);
+        vec sum = (sums[0] + sums[1]) + (sums[2] + sums[3]), sizes = old;
+        lanes unsafe = ~((sum >= SQUARE_MIN) & (sum <= SQUARE_MAX)) & span(from - k, to - k);
+        store_span(norms + k, from - k, to - k, roots(sum));
+        if (likely(!nonzero_lanes(keep(splat(1), unsafe))))
+            continue;
+        for (l = 0; l < w.count; l++)
+            sizes += magnitudes(load(x + l * LANES));
+        for (unsigned left = nonzero_lanes(keep(sizes, unsafe)); left; left &= left - 1) {
+            int c = __builtin_ctz(left);
+            real column[SF_BATCH];
+            for (l = 0; l < w.count; l++)
+                column[l] = x[l * LANES + c];
+            norms[k + c] = length(old[c], norm(column, w.count));
+            finite &= norms[k + c] <= LARGEST / 4096;
+        }
+    }
+    return finite;
+}
+
+/* Takes in a batch that is zero outside the columns from:to, and has been filled up to there. */
+static sf_status fold_batch(front *f, batch w, index_t from, index_t to, bool stiff)
+{
+    triangle t = f->all.t;
+    if (!add_norms(f->all.errors.data, w, from, to))
+        return status(SF_OVERFLOW, 0, 0);
+    if (f->all.orthogonal) {
+        gather_zeros(w, to, t.n);
+        reflect_batch(t, w, 1, stiff, true, f->space, (triangle){0});
+    } else {
+        gram(leading(t, to), w, 1, from, &f->ahead);
+    }
+    f->roundings++;
+    bool stop = interrupted(f->pulse, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
+    return status(stop ? SF_INTERRUPTED : SF_OK, 0, 0);
+}
+
+/* Takes in rows over the columns from `at`. */
+static sf_status fold_prior(front *f, matrix prior, index_t at)
+{
+    sf_status result = success();
+    for (index_t done = 0; done < prior.rows && result.code == SF_OK; done += SF_BATCH) {
+        batch w = {f->space + padded(f->all.t.n), fewer(SF_BATCH, prior.rows - done)};
+        row_list rows;
+        for (index_t l = 0; l < w.count; l++)
+            rows.number[l] = done + l, rows.scale[l] = 1;
+        gather_zeros(w, 0, at);
+        gather_block(w, at, (sf_block){prior.data, prior.columns, prior.step, 1}, &rows);
+        result = fold_batch(f, w, at, at + prior.columns, true);
+    }
+    return result;
+}
+
+/* Takes in the rows at the places from:to. */
+static sf_status fold_densely(front *f, const sf_design *d, index_t from, index_t to)
+{
+    sf_status result = success();
+    for (index_t batches = (to - from + SF_BATCH - 1) / SF_BATCH;
+         batches > 0 && result.code == SF_OK; batches--) {
+        batch w = {f->space + padded(f->all.t.n), batches > 1 ? (to - from) / batches : to - from};
+        row_list rows;
+        for (index_t l = 0; l < w.count; l++) {
+            rows.number[l] = row_at(d, from++);
+            rows.scale[l] = d->scale ? d->scale[rows.number[l]] : 1;
+        }
+        gather_rows(w, d, f->at, &rows);
+        f->ahead = rows_ahead(d, from, w.count);
+        result = fold_batch(f, w, 0, f->all.t.n, f->stiff);
+    }
+    return result;
+}
+
+/* The same for normal equations, with only the products that are not zero. Where a square is out of
+ * range, so is the norm that this leaves. */
+static sf_status fold_sparsely(front *f, const sf_design *d, index_t from, index_t to)
+{
+    triangle t = f->all.t;
+    real *norms = f->all.errors.data, *squares = f->space, *values = f->sparse.values;
+    const index_t *columns = f->sparse.columns;
+    vector_clear(squares, t.n);
+    for (index_t place = from; place < to; place++) {
+        index_t row = row_at(d, place);
+        compress_row(&f->sparse, d, f->at, row);
+        index_t count = f->sparse.count;
+        for (index_t k = 0; d->scale && k < count; k++)
+            values[k] *= d->scale[row];
+        for (index_t k = 0; k < count; k++) {
+            real *sum = line(t, columns[k]), x = values[k];
+            squares[columns[k]] += x == 0 ? 0 : fused(x, x, SMALLEST);
+            for (index_t m = k; m < count; m++)
+                sum[columns[m]] = fused(x, values[m], sum[columns[m]]);
+        }
+        if (interrupted(f->pulse, (double)(16 * count * count + 8 * t.n)))
+            return status(SF_INTERRUPTED, 0, 0);
+    }
+    for (index_t k = 0; k < t.n; k += LANES)
+        store(norms + k, roots(madd(load(norms + k), load(norms + k), load(squares + k))));
+    f->roundings += (double)(to - from);
+    return success();
+}
+
+/* Whether fold_sparsely is the faster, judged on a few of these rows. */
+static bool zeros_pay(front *f, const sf_design *d, index_t from, index_t to)
+{
+    enum { SAMPLES = 3, TILE_RATE = 3 * LANES }; /* products in a tile, in the time of a lone one */
+    index_t n = f->all.t.n, cost = 0;
+    if (f->all.orthogonal || n < 48 || from == to)
+        return false;
+    for (index_t k = 0; k < SAMPLES && cost * TILE_RATE < SAMPLES * n * n; k++) {
+        compress_row(&f->sparse, d, f->at,
+                     row_at(d, from + (to - from) * (2 * k + 1) / (2 * SAMPLES)));
+        cost += f->sparse.count * (f->sparse.count + 12);
+    }
+    return cost * TILE_RATE < SAMPLES * n * n;
+}

@@ -1,0 +1,136 @@
+/* Eliminating groups: each segment in turn, and then the local parameters. What a group says of the
+ * global parameters gathers in the tail of the front, and stays there while the next group touches
+ * the same ones. */
+
+/* Normal equations are safe while the norms of their columns are zero or within this of 1. */
+#define NORMAL_RANGE 0x1p400
+
+static bool norms_in_range(const real *norms, index_t count)
+{
+    bool all = true;
+    for (index_t j = 0; j < count; j++)
+        all &= norms[j] == 0 || (norms[j] >= 1 / NORMAL_RANGE && norms[j] <= NORMAL_RANGE);
+    return all;
+}
+
+/* Lays out an empty front for the group. `places` has room for every global parameter. */
+static void front_open(front *f, const sf_design *d, const sf_group *g, index_t *places)
+{
+    index_t n = sf_front_order(g), local = g->size + g->next;
+    f->all.t = sf_packed(f->all.t.data, n, true);
+    f->all.errors.step = padded(n) + LANES;
+    f->at = (front_layout){
+        g->size, local,  local + g->locals,
+        n - 1,   places, !d->row_starts && d->columns_step == 0 && g->globals == d->global.width};
+    for (index_t j = 0; j < g->globals; j++) {
+        places[g->columns[j]] = j;
+        f->at.direct = f->at.direct && d->columns[j] == g->columns[j];
+    }
+    memset(f->all.t.data, 0, (size_t)sf_node_size(n, n) * sizeof(real));
+    vector_clear(f->all.errors.data, (1 + SF_PROBES) * f->all.errors.step);
+}
+
+/* Adds the tail to the summary of the call, in which parameter j is column slots[j]. */
+static sf_status front_close(front *f, const sf_group *g, sf_summary out, const index_t *slots,
+                             index_t salt, queue *q)
+{
+    sf_summary tail = {trailing(f->all.t, f->at.global), f->all.errors, out.orthogonal};
+    tail.errors.data = (real *)tail.errors.data + f->at.global;
+    if (!out.orthogonal && !norms_in_range(tail.errors.data, tail.t.n))
+        return status(SF_OVERFLOW, 0, 0);
+    index_t *places = f->sparse.columns;
+    for (index_t j = 0; j < g->globals; j++)
+        places[j] = slots[g->columns[j]];
+    places[g->globals] = out.t.n - 1;
+    return absorb_queued(out, tail, places, salt, q, f->pulse);
+}
+
+/* Eliminates the `count` parameters from column `at` into *node, and moves that on. The `next`
+ * after them take their place, and the front is left with zeros where those were. */
+static sf_status front_step(front *f, index_t at, index_t count, index_t next, double roundings,
+                            watch *v, real **node)
+{
+    triangle t = trailing(f->all.t, at);
+    size_t size = (size_t)sf_node_size(count, t.n);
+    v->norms = (real *)f->all.errors.data + at, v->step = f->all.errors.step;
+    v->limit = amplification_limit(roundings, t.n, !f->all.orthogonal);
+    if (!f->all.orthogonal && !norms_in_range(v->norms, count))
+        return status(SF_OVERFLOW, 0, 0);
+    sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->pulse);
+    memcpy(*node, t.data, size * sizeof(real));
+    memset(t.data, 0, size * sizeof(real));
+    *node += size;
+    for (index_t i = 0; i < next; i++) {
+        real *from = line(t, count + i), *to = line(t, i);
+        copy_numbers(to + i, from + count + i, next - i);
+        copy_numbers(to + count + next, from + count + next, t.n - count - next);
+        memset(from + count + i, 0, (size_t)(t.n - count - i) * sizeof(real));
+    }
+    for (real *x = v->norms; x < v->norms + (1 + SF_PROBES) * v->step; x += v->step)
+        for (index_t j = 0; j < count + next; j++)
+            x[j] = j < next ? x[count + j] : 0;
+    bool stop = result.code == SF_OK && interrupted(f->pulse, (double)(64 * size + 4096));
+    return stop ? status(SF_INTERRUPTED, 0, 0) : result;
+}
+
+static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors, const sf_group *g,
+                                 const index_t *bins, watch *v)
+{
+    bool sparse = zeros_pay(f, d, bins[0], bins[bins_of(g)]);
+    real *node = g->factor;
+    double start = f->roundings, before_previous = start;
+    sf_status result = fold_prior(f, priors.local, f->at.local);
+    for (index_t k = 0; k < bins_of(g) && result.code == SF_OK; k++) {
+        double before = f->roundings;
+        result = (sparse ? fold_sparsely : fold_densely)(f, d, bins[k], bins[k + 1]);
+        if (result.code == SF_OK && g->segments > 0)
+            result = fold_prior(f, k + 1 < g->segments ? priors.inner : priors.last, 0);
+        if (result.code == SF_OK && g->segments > 0)
+            result = front_step(f, 0, g->size, g->next, f->roundings - before_previous, v, &node);
+        before_previous = before;
+    }
+    if (result.code == SF_OK && g->locals > 0)
+        result = front_step(f, f->at.local, g->locals, 0, f->roundings - start, v, &node);
+    return result;
+}
+
+/* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
+ * blocks of the same sizes. places[j] is the column in `out` of global parameter j, and they are
+ * followed by as many integers of scratch. A dependent parameter gets a zero row.
+ *
+ * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
+ * `space` holds sf_front_space numbers. */
+static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                  index_t count, sf_summary out, index_t *places, index_t n_global,
+                                  bool stiff, sf_report *report, void *space, sf_pulse *pulse)
+{
+    index_t widest = 0;
+    for (index_t k = 0; k < count; k++)
+        widest = sf_front_order(groups + k) > widest ? sf_front_order(groups + k) : widest;
+    real *rest = aligned(space);
+    front f = {.all.orthogonal = out.orthogonal, .stiff = stiff, .pulse = pulse};
+    f.all.errors = matrix_from(&rest, 1 + SF_PROBES, widest + LANES);
+    f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
+    f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
+    f.sparse.columns = matrix_from(&rest, 1, widest + 1).data;
+    queue q = queue_for(out, rest);
+    f.space = q.space;
+
+    const index_t *bins = d->bins;
+    watch v = {0};
+    sf_status result = success();
+    for (const sf_group *g = groups; g < groups + count && result.code == SF_OK; g++) {
+        if (g == groups || g->columns != g[-1].columns || g->globals != g[-1].globals)
+            front_open(&f, d, g, places + n_global);
+        result = eliminate_group(&f, d, priors, g, bins, &v);
+        bins += bins_of(g);
+        if (v.worst > report->worst)
+            report->worst = v.worst, report->worst_group = g - groups;
+        bool last = g + 1 == groups + count;
+        if (result.code == SF_OK &&
+            (last || g->columns != g[1].columns || g->globals != g[1].globals))
+            result = front_close(&f, g, out, places, g - groups, &q);
+    }
+    report->roundings = f.roundings;
+    return result.code == SF_OK ? queue_empty(&q, out, pulse) : result;
+}

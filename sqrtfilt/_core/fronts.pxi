@@ -1,0 +1,203 @@
+# Eliminating the groups of one call. sqrtfilt._multigroup has checked every array: those of numbers
+# are aligned float64, and those of indices are contiguous int64, in range.
+
+cdef const sf_multigroup_kernels *MULTIGROUP = sf_multigroup(DOUBLES)
+ERROR_VECTORS = 1 + SF_PROBES
+
+
+cdef extern from "Python.h":
+    """
+    #define sf_raise_if(interrupted) ((interrupted) ? -1 : 0)
+    """
+    int run_signal_handlers "PyErr_CheckSignals"()
+    int raise_if "sf_raise_if"(bint interrupted) except -1
+
+
+cdef sf_bool stop_on_signal() noexcept with gil:
+    """A handler's exception stays set, until the kernel has returned to raise_if_interrupted."""
+    return run_signal_handlers() != 0
+
+
+cdef inline sf_pulse new_pulse() noexcept:
+    cdef sf_pulse pulse
+    pulse.work = 0
+    pulse.stop = stop_on_signal
+    return pulse
+
+
+cdef inline int raise_if_interrupted(sf_status status) except -1:
+    return raise_if(status.code == SF_INTERRUPTED)
+
+
+cdef inline void *data_of(array) noexcept:
+    return NULL if array is None else cnp.PyArray_DATA(<cnp.ndarray>array)
+
+
+cdef cnp.ndarray new_space(sf_index count):
+    if count * 8 > SURELY_FITS:
+        _limits.require_memory(count * 8, "the scratch for this call")
+    return new_vector(DOUBLES, count)
+
+
+cdef sf_block block_of(array) noexcept:
+    if array is None:
+        return sf_block(NULL, 0, 0, 1)
+    cdef cnp.ndarray a = <cnp.ndarray>array
+    return sf_block(<double *>data_of(a), cnp.PyArray_DIM(a, 1), step(a, 0), step(a, 1))
+
+
+cdef sf_matrix matrix_of(cnp.ndarray a) noexcept:
+    return sf_matrix(data_of(a), cnp.PyArray_DIM(a, 0), cnp.PyArray_DIM(a, 1), cnp.PyArray_DIM(a, 1))
+
+
+cdef sf_summary summary_of(summary) except *:
+    cdef sf_triangle t = sf_packed(data_of(summary.packed), summary.order, True)
+    return sf_summary(t, matrix_of(summary.errors), summary.orthogonal)
+
+
+def reach_of_groups(group, segment, sf_index count):
+    """One more than the last segment that the rows of each group have, or 0."""
+    cdef cnp.ndarray reach = np.zeros(count, np.int64)
+    cdef sf_index *out = <sf_index *>data_of(reach)
+    cdef const sf_index *groups = <sf_index *>data_of(group)
+    cdef const sf_index *segments = <sf_index *>data_of(segment)
+    cdef sf_index i, number
+    for i in range(len(segment)):
+        number = groups[i] if groups != NULL else 0
+        out[number] = max(out[number], segments[i] + 1)
+    return reach
+
+
+def sort_into_bins(cnp.ndarray bin_of_row, sf_index count):
+    """The `order` and `bins` of a design. The sort is stable."""
+    cdef cnp.ndarray bins = np.zeros(count + 2, np.int64), order
+    cdef sf_index *starts = <sf_index *>data_of(bins)
+    cdef const sf_index *keys = <sf_index *>data_of(bin_of_row)
+    cdef sf_index rows = len(bin_of_row), i
+    cdef bint in_order = True
+    for i in range(rows):
+        starts[keys[i] + 2] += 1
+        in_order &= i == 0 or keys[i - 1] <= keys[i]
+    for i in range(count):
+        starts[i + 2] += starts[i + 1]
+    if in_order:
+        return None, bins[1:]
+    order = np.empty(rows, np.int64)
+    for i in range(rows):
+        (<sf_index *>data_of(order))[starts[keys[i] + 1]] = i
+        starts[keys[i] + 1] += 1
+    return order, bins[:count + 1]
+
+
+cdef sf_design design_of(rows, order, bins) except *:
+    cdef sf_design d
+    d.segment, d.next = block_of(rows.segment_block), block_of(rows.next_block)
+    d.local, d.shared = block_of(rows.local_block), block_of(rows.global_block)
+    d.y = sf_block(<double *>data_of(rows.y), 1, step(rows.y, 0), 1)
+    d.columns = <sf_index *>data_of(rows.columns)
+    d.row_starts = <sf_index *>data_of(rows.row_starts)
+    d.columns_step = d.shared.width if rows.columns.ndim == 2 else 0
+    d.scale = <double *>data_of(rows.scale)
+    d.order, d.bins = <sf_index *>data_of(order), <sf_index *>data_of(bins)
+    return d
+
+
+@cython.final
+cdef class Groups:
+    """A table of groups, which points into the parts that it holds on to."""
+
+    cdef sf_group *groups
+    cdef sf_index count
+    cdef readonly sf_index end  # of their parameters
+    cdef object table, parts
+
+    def __init__(self, parts, sf_index first):
+        cdef sf_group *g
+        cdef sf_index k, locals, size, next
+        cdef double *factor
+        self.parts = tuple(parts)
+        self.count = sum([len(part.segments) for part in self.parts])
+        self.table = new_space(self.count * (sizeof(sf_group) // 8))
+        self.groups = g = <sf_group *>data_of(self.table)
+        for part in self.parts:
+            locals, size, next = part.locals, part.size, part.size if part.chained else 0
+            segments, spans = <sf_index *>data_of(part.segments), <sf_index *>data_of(part.spans)
+            columns, factor = <sf_index *>data_of(part.columns), <double *>data_of(part.factor)
+            for k in range(len(part.segments)):
+                g[0] = sf_group(locals, size, next, segments[k], spans[2 * k + 1],
+                                columns + spans[2 * k], factor, first, NULL, False)
+                factor += sf_factor_size(g)
+                first += locals + size * segments[k]
+                g += 1
+        self.end = first
+
+    cdef sf_index widest(self) noexcept:
+        cdef sf_index k, most = 1
+        for k in range(self.count):
+            most = max(most, sf_front_order(self.groups + k))
+        return most
+
+
+def find_columns(rows, order, bins, part, sf_index n_global):
+    """Fill the part's `spans`, and return its `columns`."""
+    cdef Groups table = Groups([part], 0)
+    cdef sf_design d = design_of(rows, order, bins)
+    cdef sf_index k, room = d.shared.width * table.count if d.columns_step == 0 else 0
+    cdef sf_index *spans = <sf_index *>data_of(part.spans)
+    found, marks = np.empty(max(room, rows.columns.size), np.int64), np.zeros(n_global, np.int64)
+    cdef sf_index *start = <sf_index *>data_of(found)
+    cdef sf_index *seen = <sf_index *>data_of(marks)
+    with nogil:
+        room = MULTIGROUP.find_columns(&d, table.groups, table.count, n_global, start, seen)
+    for k in range(table.count):
+        spans[2 * k], spans[2 * k + 1] = table.groups[k].columns - start, table.groups[k].globals
+    return found[:room].copy()
+
+
+def eliminate_groups(rows, order, bins, priors, part, summary, cnp.ndarray places, bint stiff):
+    """Fill the part's factor and the summary. Returns None if the method cannot hold the rows; or the
+    roundings, the worst amplification, and its group."""
+    cdef Groups table = Groups([part], 0)
+    cdef sf_design d = design_of(rows, order, bins)
+    cdef sf_priors known = sf_priors(matrix_of(priors.local), matrix_of(priors.inner),
+                                     matrix_of(priors.last))
+    cdef sf_summary out = summary_of(summary)
+    cdef sf_report report = sf_report(0, 0, 0)
+    cdef sf_pulse pulse = new_pulse()
+    cdef sf_index n_global = len(places) // 2
+    space = new_space(sf_front_space(table.widest(), out.t.n))
+    cdef void *scratch = data_of(space)
+    cdef sf_index *slots = <sf_index *>data_of(places)
+    with nogil:
+        status = MULTIGROUP.eliminate_groups(&d, known, table.groups, table.count, out, slots,
+                                             n_global, stiff, &report, scratch, &pulse)
+    raise_if_interrupted(status)
+    return (report.roundings, report.worst, report.worst_group) if status.code == SF_OK else None
+
+
+def absorb(to, source, cnp.ndarray places, sf_index salt, then=()):
+    """Add a summary to one of its kind. `then` holds pairs of a built-in method and its argument,
+    which are called next: so for normal equations, Ctrl-C comes before all of this or after it."""
+    cdef sf_summary a = summary_of(to), b = summary_of(source)
+    cdef sf_pulse pulse = new_pulse()
+    cdef const sf_index *columns = <sf_index *>data_of(places)
+    space = new_space(sf_summary_space(a.t.n) if a.orthogonal else 0)
+    cdef void *scratch = data_of(space)
+    with nogil:
+        status = MULTIGROUP.absorb(a, b, columns, salt, scratch, &pulse)
+    raise_if_interrupted(status)
+    for method, argument in then:
+        method(argument)
+
+
+def factor_summary(summary, sf_index count, bint squared, double roundings):
+    """Factor the first rows in place, and return the worst amplification."""
+    cdef sf_summary s = summary_of(summary)
+    cdef sf_report report = sf_report(roundings, 0, 0)
+    cdef sf_pulse pulse = new_pulse()
+    space = new_space(sf_summary_space(s.t.n))
+    cdef void *scratch = data_of(space)
+    with nogil:
+        status = MULTIGROUP.factor_summary(s, count, squared, &report, scratch, &pulse)
+    raise_if_interrupted(status)
+    return report.worst

@@ -1,0 +1,85 @@
+# Estimates and covariances from eliminated groups. Arrays have been checked, as in fronts.pxi.
+
+def substitute_groups(Groups table, cnp.ndarray x, cnp.ndarray dropped):
+    """Fill all but the global parameters, and return the logarithm of the product of the pivots."""
+    cdef double log_volume = 0
+    cdef sf_pulse pulse = new_pulse()
+    space = new_space(table.widest())
+    cdef void *scratch = data_of(space)
+    cdef double *solution = <double *>data_of(x)
+    cdef sf_bool *held = <sf_bool *>data_of(dropped)
+    with nogil:
+        status = MULTIGROUP.substitute_groups(table.groups, table.count, solution, held, &log_volume,
+                                              scratch, &pulse)
+    raise_if_interrupted(status)
+    return log_volume
+
+
+@cython.final
+cdef class Tree:
+    """Groups with the inverse of the global factor `packed`, which has no zero pivot."""
+
+    cdef sf_tree tree
+    cdef Groups table
+    cdef object z, units, spreads
+    cdef sf_index largest, scratch, total  # of a spread, of its scratch, and of all spreads
+
+    def __init__(self, Groups table, packed, cnp.ndarray units):
+        cdef sf_index n = len(units), k
+        cdef sf_triangle r = sf_packed(data_of(packed), n + 1, True)
+        cdef sf_pulse pulse = new_pulse()
+        r.n = n
+        self.table, self.units = table, units
+        self.z = _arrays.zeros((n, sf_round_up(n, SF_ROOT_UNIT)), _arrays.DOUBLE,
+                               f"the inverse of a factor of order {n:,}")
+        self.tree = sf_tree(table.groups, table.count, matrix_of(self.z), <double *>data_of(units))
+        for k in range(table.count):
+            self.total += sf_spread_size(table.groups + k)
+            self.largest = max(self.largest, sf_spread_size(table.groups + k))
+            self.scratch = max(self.scratch, sf_spread_space(table.groups + k))
+        space = new_space(sf_strip_size(n))
+        cdef void *scratch = data_of(space)
+        with nogil:
+            status = MULTIGROUP.invert_globals(r, self.tree.z, scratch, &pulse)
+        raise_if_interrupted(status)
+
+    def deviations(self):
+        cdef sf_pulse pulse = new_pulse()
+        out = new_space(self.table.end)
+        space = new_space(4 * self.tree.z.step + self.largest + self.scratch + SF_ROOT_UNIT)
+        cdef double *result = <double *>data_of(out)
+        cdef void *scratch = data_of(space)
+        with nogil:
+            status = MULTIGROUP.all_deviations(self.tree, result, scratch, &pulse)
+        raise_if_interrupted(status)
+        return out
+
+    cdef int make_room(self) except -1:
+        """The memory of a spread is first touched when its group is asked about."""
+        cdef sf_index k
+        spreads = new_space(self.total)
+        if self.spreads is not None:  # another thread came first
+            return 0
+        cdef double *place = <double *>data_of(spreads)
+        for k in range(self.tree.count):
+            self.tree.groups[k].spread = place
+            place += sf_spread_size(self.tree.groups + k)
+        self.spreads = spreads
+        return 0
+
+    def covariances(self, cnp.ndarray rows, cnp.ndarray columns, cnp.ndarray out):
+        """Fill the (count, height, width) `out`, for (count, height) and (count, width) indices."""
+        cdef sf_index count = len(out), height = out.shape[1], width = out.shape[2]
+        cdef sf_pulse pulse = new_pulse()
+        if self.spreads is None:
+            self.make_room()
+        space = new_space((height + (0 if columns is rows else width)) * self.tree.z.step
+                          + 3 * (height + width) + self.largest + self.scratch + SF_ROOT_UNIT)
+        cdef const sf_index *down = <sf_index *>data_of(rows)
+        cdef const sf_index *across = <sf_index *>data_of(columns)
+        cdef double *result = <double *>data_of(out)
+        cdef void *scratch = data_of(space)
+        with nogil:
+            status = MULTIGROUP.covariances(self.tree, down, height, across, width, count, result,
+                                            scratch, &pulse)
+        raise_if_interrupted(status)

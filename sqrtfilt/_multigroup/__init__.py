@@ -1,0 +1,1 @@
+"""Least squares with global, local and segment parameters, by block elimination."""

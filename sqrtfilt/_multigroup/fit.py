@@ -1,0 +1,266 @@
+"""The solution of a multigroup problem."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _errors
+from .._arrays import DOUBLE, Array, read_only, zeros
+from .._core import native
+from .._labels import Indices
+from .._selection import select
+from .._stored import VERSION, Stored
+from .indices import Label, as_indices
+from .layout import Layout
+from .part import Part
+from .residuals import residuals
+from .rows import read_rows
+from .stored import part_fields, restored_parts, restored_top
+from .top import HALF_DIGITS, Top, row_pivots
+
+
+class _Every:
+    def __repr__(self) -> str:
+        return "<every group>"
+
+
+_EVERY: Any = _Every()
+
+
+class MultigroupFit(Stored):
+    """What `Multigroup.solve` returns. Later changes to the problem do not reach it.
+
+    The solution is flat: the global parameters, and then each group in the order of `groups`, with
+    its local parameters first and then its segments. A parameter that was dropped shows as NaN.
+    """
+
+    __module__ = "sqrtfilt"
+
+    def __init__(self) -> None:
+        raise TypeError("a fit comes from Multigroup.solve or multigroup_lstsq")
+
+    @classmethod
+    def _of(cls, parts: Sequence[Part], top: Top) -> "MultigroupFit":
+        fit = cls.__new__(cls)
+        fit._substitute(parts, top)
+        return fit
+
+    def _substitute(self, parts: Sequence[Part], top: Top) -> None:
+        n = len(top.dropped)
+        self._parts, self._top, self._layout = parts, top, Layout(n, parts)
+        self._table = native.Groups(parts, n)
+        self._x = zeros((self._layout.n,), DOUBLE, f"a solution of {self._layout.n:,} parameters")
+        self._dropped = np.zeros(self._layout.n, bool)
+        self._x[:n], self._dropped[:n] = native.estimate(top.packed), top.dropped
+        self._pivots = top.packed[row_pivots(n + 1)[:n]]
+        self._log_volume = native.substitute_groups(self._table, self._x, self._dropped)
+        self._log_volume += float(np.log(self._pivots).sum())
+        self._cache: dict[str, Any] = {}
+        if not np.isfinite(self._x).all():
+            raise _errors.overflow("the estimate", 8)
+
+    def _tree(self) -> native.Tree:
+        if "tree" not in self._cache:
+            with np.errstate(over="ignore"):
+                units = np.where(self._top.dropped, 0, 1 / self._pivots)
+            self._cache.setdefault("tree", native.Tree(self._table, self._top.packed, units))
+        tree: native.Tree = self._cache["tree"]
+        return tree
+
+    def _shown(self, values: Array, subject: str) -> Array:
+        if not np.isfinite(values).all():
+            raise _errors.overflow(subject, 8)
+        return read_only(np.where(self._dropped, np.nan, values))
+
+    @cached_property
+    def x(self) -> Array:
+        """The estimate."""
+        return self._shown(self._x, "the estimate")
+
+    @cached_property
+    def std(self) -> Array:
+        """The standard deviations, in time linear in the groups and segments. The stated weights
+        are taken as true: these are not scaled by `variance_factor`."""
+        return self._shown(self._tree().deviations(), "a standard deviation")
+
+    @property
+    def groups(self) -> tuple[Label, ...]:
+        """The labels, in the order of the calls that added them, and sorted within a call."""
+        return self._layout.labels
+
+    @property
+    def global_index(self) -> Indices:
+        """Where the global parameters are in `x`."""
+        index = np.arange(self._layout.n_global, dtype=np.int64)
+        index.flags.writeable = False
+        return index
+
+    def local_index(self, group: Label = _EVERY) -> Indices:
+        """Where a group's l local parameters are in `x`; or with no group, (groups, l) for all."""
+        if group is _EVERY:
+            return self._layout.all_local_indices()
+        return self._layout.local_index(group)
+
+    def segment_index(self, group: Label = None) -> Indices:
+        """Where a group's segment parameters are in `x`, as (segments, s)."""
+        return self._layout.segment_index(group)
+
+    def _indices(self, value: Any, argument: str) -> Indices:
+        n = self._layout.n
+        if isinstance(value, slice) or np.asarray(value).dtype == bool:
+            return select(value, n, None)
+        index = np.atleast_1d(as_indices(value, argument, n, "parameters", least=-n))
+        return np.where(index < 0, index + n, index)
+
+    def covariance(self, i: ArrayLike | slice, j: ArrayLike | slice | None = None) -> Array:
+        """Return any block of the covariance, without forming the rest.
+
+        Parameters
+        ----------
+        i : (..., a) array_like of int
+            Indices into `x`. One index, a slice or a boolean mask also serves.
+        j : (..., b) array_like of int, optional
+            By default `i`. The leading axes are a batch, and broadcast with those of `i`.
+
+        Returns
+        -------
+        (..., a, b) ndarray
+            It is not scaled by `variance_factor`.
+        """
+        rows = self._indices(i, "i")
+        columns = rows if j is None else self._indices(j, "j")
+        try:
+            batch = np.broadcast_shapes(rows.shape[:-1], columns.shape[:-1])
+        except ValueError:
+            raise ValueError(
+                f"the leading axes of i {rows.shape} and j {columns.shape} do not broadcast"
+            ) from None
+        shape = (math.prod(batch), rows.shape[-1], columns.shape[-1])
+        out = zeros(shape, DOUBLE, f"a covariance of shape {(*batch, *shape[1:])}")
+        down, across = (
+            np.ascontiguousarray(np.broadcast_to(a, (*batch, size)).reshape(shape[0], size))
+            for a, size in zip((rows, columns), shape[1:], strict=True)
+        )
+        self._tree().covariances(down, down if j is None else across, out)
+        if not np.isfinite(out).all():
+            raise _errors.overflow("the covariance", 8)
+        if self._rank < self._layout.n:
+            out[self._dropped[down][:, :, None] | self._dropped[across][:, None, :]] = np.nan
+        return out.reshape(*batch, *shape[1:])
+
+    @cached_property
+    def _rank(self) -> int:
+        return self._layout.n - int(np.count_nonzero(self._dropped))
+
+    @property
+    def undetermined(self) -> list[int]:
+        """The indices in `x` of the parameters that were dropped."""
+        indices: list[int] = np.flatnonzero(self._dropped).tolist()
+        return indices
+
+    def _chi2_is_lost(self) -> bool:
+        """Normal equations find chi2 as a difference of terms this large, squared."""
+        chi2, terms = self._top.chi2, self._top.chi2_terms
+        error = 16 * HALF_DIGITS**2 * terms * terms
+        # What may be an exact fit has no digits to lose, unless its error would show beside 1.
+        return chi2 < HALF_DIGITS * terms * terms and not chi2 <= error < 0.01
+
+    @property
+    def chi2(self) -> float:
+        """The least weighted sum of squared residuals, the priors' included.
+
+        Reading it gives an `AccuracyWarning` if normal equations have lost half its digits.
+        """
+        if math.isinf(self._top.chi2):
+            raise _errors.overflow("chi2", 8)
+        if self._chi2_is_lost():
+            _errors.warn_of_normal_equations("chi2", "or sum the squares of `residuals`")
+        return self._top.chi2
+
+    @property
+    def dof(self) -> int:
+        """The observations and the rows of the priors, less the parameters that were estimated."""
+        return sum(part.observations for part in self._parts) + self._top.priors - self._rank
+
+    @property
+    def variance_factor(self) -> float:
+        """`chi2` / `dof`, or NaN if there is no degree of freedom."""
+        return self.chi2 / dof if (dof := self.dof) > 0 else math.nan
+
+    @property
+    def logdet(self) -> float:
+        """log det P, over the parameters that were estimated."""
+        return 0 - 2 * self._log_volume
+
+    def residuals(
+        self,
+        y: ArrayLike,
+        *,
+        A_global: Any = None,
+        columns: ArrayLike | None = None,
+        A_local: ArrayLike | None = None,
+        group: Any = None,
+        A_segment: ArrayLike | None = None,
+        A_next: ArrayLike | None = None,
+        segment: ArrayLike | None = None,
+        n_segments: int | None = None,
+        weights: ArrayLike | None = None,
+        local_variance: ArrayLike = np.inf,
+        segment_variance: ArrayLike = np.inf,
+        step_variance: ArrayLike = np.inf,
+    ) -> Array:
+        """Return y − A x, unweighted, for any rows on the parameters of this fit.
+
+        The keywords are those of `Multigroup.add`, so that one dict serves both; those from
+        `n_segments` on have no effect. A missing y gives NaN, and a dropped parameter counts as zero.
+        """
+        design = A_global, columns, A_local, group, A_segment, A_next, segment
+        return residuals(read_rows(self._layout.n_global, y, *design, None), self._layout, self._x)
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each entry of `x`.
+
+        Its columns are `block` ("global", "local" or "segment"), `group`, `segment`, `column` (in
+        the block), `x` and `std`.
+        """
+        import pandas as pd
+
+        layout, n = self._layout, self._layout.n_global
+        k, segment, column = layout.locate(np.arange(n, layout.n))
+        segment = np.concatenate([np.full(n, -2), segment])
+        group = np.array([None, *layout.labels], object)[np.concatenate([np.full(n, -1), k]) + 1]
+        blocks = ["global", "local", "segment"]
+        return pd.DataFrame(
+            {
+                "block": pd.Categorical.from_codes(np.minimum(segment, 0) + 2, blocks),
+                "group": pd.Series(group, dtype=object),
+                "segment": pd.arrays.IntegerArray(segment, segment < 0),
+                "column": np.concatenate([np.arange(n), column]),
+                "x": self.x,
+                "std": self.std,
+            }
+        )
+
+    def __repr__(self) -> str:
+        facts = [f"n={self._layout.n}", f"groups={len(self.groups)}", f"dof={self.dof}"]
+        if not self._chi2_is_lost():
+            facts.append(f"chi2={self._top.chi2:.6g}")
+        if self._rank < self._layout.n:
+            facts.append(f"undetermined=[{_errors.listing(self.undetermined, 4)}]")
+        return f"<MultigroupFit: {', '.join(facts)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": VERSION, **self._fields()}  # its __dict__ has only what these give
+
+    def _fields(self) -> dict[str, Any]:
+        return {"parts": part_fields(self._parts), **dataclasses.asdict(self._top), "x": self._x}
+
+    def _restore(self, **fields: Any) -> None:
+        top, parts, x = restored_top(fields), fields["parts"], fields["x"]
+        self._substitute(restored_parts(parts, len(top.dropped)), top)
+        self._x[:] = x  # as it was, whatever the instruction set

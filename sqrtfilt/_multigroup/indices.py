@@ -1,0 +1,90 @@
+"""Arrays of indices, and the labels of groups."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import as_real, reject
+from .._labels import Indices
+
+Label = int | str | None
+
+
+def _whole(value: object, argument: str) -> NDArray[Any]:
+    """Integers; or floats, as read from a file, that are whole numbers."""
+    array = np.asarray(value) if not np.ma.isMaskedArray(value) else as_real(value, argument)
+    if array.dtype.kind in "iu":
+        return array
+    if array.dtype.kind not in "fO":
+        raise TypeError(f"{argument} must hold integers, not {array.dtype.name}")
+    array = as_real(value, argument)
+    with np.errstate(invalid="ignore"):
+        reject(
+            ~(np.isfinite(array) & (array == np.rint(array))), array, argument, "it must be whole"
+        )
+    return array
+
+
+def as_indices(value: object, argument: str, count: int, things: str, least: int = 0) -> Indices:
+    """Contiguous indices from `least` up to `count`."""
+    array = _whole(value, argument)
+    if array.size and (int(array.min()) < least or int(array.max()) >= count):
+        wide = array.astype(np.float64)
+        reject((wide < least) | (wide >= count), array, argument, f"there are {count:,} {things}")
+    return np.require(array, np.int64, ["C", "A"])
+
+
+def as_label(value: object) -> Label:
+    if value is None:
+        return None
+    labels, places = read_labels(value)
+    if places is not None:
+        raise TypeError(f"group must be one label, not {type(value).__name__}")
+    return labels[0]
+
+
+def _ranked(keys: NDArray[Any]) -> tuple[list[Label], Indices]:
+    """The distinct keys in order, and the place of each among them. Only the first of each run of
+    equal keys is sorted."""
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])[: len(keys)])
+    labels, places = np.unique(keys[starts], return_inverse=True)
+    lengths = np.diff(np.append(starts, len(keys)))
+    return labels.tolist(), np.repeat(places.astype(np.int64), lengths)
+
+
+def read_labels(group: Any) -> tuple[list[Label], Indices | None]:
+    """The distinct labels in order; and if there is one for each row, its place among them."""
+    if group is None:
+        return [None], None
+    if np.ma.is_masked(group):
+        raise ValueError("group has a masked label; every row needs one")
+    # NumPy would turn a list of numbers and strings into strings.
+    array = np.array(group, object) if isinstance(group, list | tuple | str) else np.asarray(group)
+    if array.ndim > 1:
+        raise ValueError(
+            f"group must be one label, or one for each row, but has shape {array.shape}"
+        )
+    keys = array.reshape(-1)
+    kinds = set(map(type, keys)) if keys.dtype.kind in "OT" else {keys.dtype.type}
+    if all(issubclass(kind, str) for kind in kinds):
+        items = list(map(str, keys.tolist())) if keys.dtype.kind != "U" else None
+        if items is not None:
+            place = {label: i for i, label in enumerate(sorted(set(items)))}
+            places = np.fromiter(map(place.__getitem__, items), np.int64, len(items))
+            return list(place), places if array.ndim else None
+    elif any(
+        issubclass(kind, bool | np.bool_ | np.timedelta64) or not issubclass(kind, numbers.Real)
+        for kind in kinds
+    ):
+        found = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(f"group must hold only integers or only strings, not {found}")
+    elif not all(issubclass(kind, numbers.Integral) for kind in kinds):
+        keys = _whole(keys, "group")
+        reject(np.abs(keys) >= 2**53, keys, "group", "a float that large cannot tell groups apart")
+        keys = keys.astype(np.int64)
+    elif keys.dtype.kind == "O":
+        keys = np.array([int(key) for key in keys], object)
+    labels, places = _ranked(keys)
+    return labels, places if array.ndim else None

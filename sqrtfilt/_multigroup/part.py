@@ -1,0 +1,162 @@
+"""Eliminating the groups of one call, and what is left of them."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import DOUBLE, Array, as_count, reject, zero_triangle
+from .._core import native
+from .._errors import overflow
+from .._labels import Indices
+from .._limits import MOST_SEGMENTS, require_memory, require_order
+from .indices import Label
+from .priors import Priors
+from .rows import Rows, width
+
+# Past this ratio of the rows' scales, reflectors choose their pivots to keep the light rows' digits.
+_STIFF = 1e6
+
+
+@dataclass
+class Summary:
+    """What groups say of some global parameters and y. docs/formats.md defines the fields."""
+
+    packed: Array
+    errors: Array
+    orthogonal: bool
+
+    @classmethod
+    def empty(cls, order: int, orthogonal: bool) -> "Summary":
+        # The kernels pass over whole vectors, so each has room to spare.
+        errors = np.zeros((native.ERROR_VECTORS, order + 16))
+        return cls(zero_triangle(order, DOUBLE), errors, orthogonal)
+
+    @property
+    def order(self) -> int:
+        return len(self.errors[0]) - 16
+
+    def copy(self) -> "Summary":
+        require_memory(2 * self.packed.nbytes, "the global triangle with its copy")
+        return Summary(self.packed.copy(), self.errors.copy(), self.orthogonal)
+
+
+@dataclass
+class Part:
+    """The eliminated groups of one call, which never change. docs/formats.md defines the fields."""
+
+    labels: list[Label]
+    locals: int
+    size: int
+    chained: bool
+    segments: Indices
+    spans: Indices
+    columns: Indices
+    factor: Array
+    observations: int = 0
+    roundings: float = 0
+    worst: float = 0
+    worst_group: int = 0
+
+    def factor_size(self) -> int:
+        def node(count: int, order: Array) -> Array:
+            return count * order - count * (count - 1) / 2
+
+        tail = self.spans[:, 1] + (self.locals + 1.0)
+        segment = node(self.size, tail + self.size * (1 + self.chained))
+        return int((self.segments * segment + node(self.locals, tail)).sum())
+
+
+def labels_of(parts: Iterable[Part]) -> tuple[Label, ...]:
+    return tuple(itertools.chain.from_iterable(part.labels for part in parts))
+
+
+def _count_segments(rows: Rows, n_segments: object, groups: int) -> Indices:
+    if rows.segment is None:
+        if n_segments is not None and rows.segment_block is None:
+            raise ValueError("n_segments needs A_segment")
+        return np.zeros(groups, np.int64)
+    if n_segments is None:
+        counts = native.reach_of_groups(rows.group, rows.segment, groups)
+        counts += (counts > 0) & (rows.next_block is not None)
+        most = int(counts.max(initial=0))
+    else:
+        most = as_count(n_segments, "n_segments")
+        counts = np.full(groups, min(most, MOST_SEGMENTS), np.int64)
+        reject(
+            rows.segment >= min(most, MOST_SEGMENTS),
+            rows.segment,
+            "segment",
+            f"n_segments is {most}",
+        )
+        if rows.next_block is not None and (last := rows.segment == most - 1).any():
+            last[last] = rows.next_block[last].any(axis=1)
+            rule = f"A_next there multiplies a segment beyond the n_segments = {most}"
+            reject(last, rows.segment, "segment", rule)
+    if most > MOST_SEGMENTS:
+        raise ValueError(
+            f"{most:,} segments are too many for one group; the limit is {MOST_SEGMENTS:,}"
+        )
+    return counts
+
+
+def _bins(rows: Rows, segments: Indices) -> tuple[Indices | None, Indices]:
+    sizes = np.maximum(segments, 1)
+    if rows.group is None and rows.segment is None:
+        return None, np.array([0, len(rows.y)], np.int64)
+    keys = rows.group if rows.segment is None else rows.segment
+    if rows.group is not None and rows.segment is not None:
+        keys = (np.cumsum(sizes) - sizes)[rows.group]
+        keys += rows.segment
+    return native.sort_into_bins(keys, int(sizes.sum()))
+
+
+def _is_stiff(scale: Array | None) -> bool:
+    return scale is not None and bool(
+        scale.max(initial=0) / _STIFF > scale.min(initial=np.inf, where=scale > 0)
+    )
+
+
+def eliminated(
+    rows: Rows, n_segments: object, priors: Priors, n_global: int, orthogonal: bool
+) -> tuple[Part, Summary, Indices]:
+    """The groups; and what they say of the global parameters and y at the places given."""
+    count = len(rows.labels) if rows.group is not None else 1
+    segments = _count_segments(rows, n_segments, count)
+    chained = rows.next_block is not None or priors.has_steps
+    spans, none = np.zeros((count, 2), np.int64), np.zeros(0, np.int64)
+    locals_, size = width(rows.local_block), width(rows.segment_block)
+    require_order(locals_ + size * (1 + chained))
+    part = Part(rows.labels, locals_, size, chained, segments, spans, none, np.zeros(0))
+    purpose = f"the factor of {count:,} groups with {segments.sum():,} segments"
+    require_memory(8 * (part.factor_size() + int(segments.sum())), purpose)
+
+    order, bins = _bins(rows, segments)
+    part.columns = native.find_columns(rows, order, bins, part, n_global)
+    require_memory(8 * (numbers := part.factor_size()), purpose)
+    part.factor = np.empty(numbers)
+    places = np.zeros(2 * n_global, np.int64)
+    places[part.columns] = 1
+    touched = np.flatnonzero(places)
+    places[touched] = np.arange(len(touched))
+
+    # Rows whose squares are out of range are left to the method that forms none.
+    while True:
+        summary = Summary.empty(len(touched) + 1, orthogonal)
+        stiff = orthogonal and _is_stiff(rows.scale)
+        report = native.eliminate_groups(rows, order, bins, priors, part, summary, places, stiff)
+        if report is not None:
+            break
+        rows.require_finite()
+        if orthogonal:
+            raise overflow("the norm of a weighted column", 8)
+        orthogonal = True
+
+    part.roundings, worst, part.worst_group = report
+    part.worst = 0 if orthogonal else worst
+    part.observations = len(rows.y) if rows.scale is None else int(np.count_nonzero(rows.scale))
+    part.observations += priors.count(count, int(segments.sum()), int(np.count_nonzero(segments)))
+    if not rows.labels:
+        part.segments, part.spans, part.columns = segments[:0], spans[:0], none
+    return part, summary, np.append(touched, n_global).astype(np.int64)

@@ -1,0 +1,318 @@
+"""A least-squares problem that takes its rows a few groups at a time."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _errors
+from .._arrays import Array, as_count, as_real
+from .._core import native
+from .._labels import Indices
+from .._limits import MOST_PARAMETERS, require_order
+from .._stored import Stored
+from .fit import MultigroupFit
+from .indices import Label, as_indices
+from .part import Part, Summary, eliminated, labels_of
+from .priors import prior_rows, read_priors, read_variance
+from .rows import read_rows, width
+from .stored import part_fields, restored_parts, restored_summary, summary_fields
+from .top import HALF_DIGITS, solve_top
+
+Method = Literal["cholesky", "qr"]
+OnSingular = Literal["raise", "drop"]
+
+
+def _require_choice(value: object, argument: str, *choices: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{argument} must be {choices[0]!r} or {choices[1]!r}, not {value!r}")
+
+
+def _simplest(variance: Array) -> Array:
+    """A diagonal matrix as a vector, so that equal priors compare equal."""
+    if variance.ndim == 2 and np.count_nonzero(variance) == len(variance):
+        return variance.diagonal().copy()
+    return variance
+
+
+class Multigroup(Stored):
+    """Least squares with global parameters, and groups that have local and segment parameters.
+
+    `add` eliminates its groups at once and keeps no rows, so time and memory are linear in the
+    number of groups. The work is in float64.
+
+    Parameters
+    ----------
+    n_global : int
+        The number of parameters that groups share, which may be zero.
+    global_variance : float, (n_global,) or (n_global, n_global) array_like
+        Their prior about zero. An infinite variance is no prior.
+    method : {"cholesky", "qr"}
+        ``"cholesky"`` eliminates on the normal equations. ``"qr"`` uses orthogonal transformations
+        of the rows, which take about twice as long, for ill-conditioned problems.
+
+    Examples
+    --------
+    One slope, and an offset for each instrument:
+
+    >>> problem = sf.Multigroup(1)
+    >>> problem.add([1, 3, 5], A_global=[0, 1, 2], A_local=[1, 1, 1], group="old")
+    >>> problem.add([10, 16], A_global=[0, 3], A_local=[1, 1], group="new")
+    >>> fit = problem.solve()
+    >>> fit.x.round(9), fit.local_index("new")
+    (array([ 2.,  1., 10.]), array([2]))
+    """
+
+    __module__ = "sqrtfilt"
+    __slots__ = ("_labels", "_lock", "_method", "_parts", "_summaries", "_variance")
+
+    def __init__(
+        self, n_global: int, *, global_variance: ArrayLike = np.inf, method: Method = "cholesky"
+    ) -> None:
+        n = as_count(n_global, "n_global")
+        require_order(n)
+        _require_choice(method, "method", "cholesky", "qr")
+        self._variance = _simplest(read_variance(global_variance, "global_variance", n))
+        if self._variance.ndim == 2:  # it must be symmetric and positive definite
+            prior_rows(global_variance, "global_variance", n)
+            self._variance = self._variance / 2 + self._variance.T / 2
+        self._begin(method)
+
+    def _begin(self, method: Method) -> None:
+        self._method, self._lock = method, threading.Lock()
+        self._parts: list[Part] = []
+        self._labels: set[Label] = set()
+        self._summaries: dict[bool, Summary] = {}  # by whether they are orthogonal
+
+    def _require_new(self, labels: Iterable[Label]) -> None:
+        if not self._labels.isdisjoint(labels):
+            repeated = [label for label in labels if label in self._labels]
+            raise ValueError(
+                f"the problem already has group {_errors.listing(repeated)}. All the rows of a group "
+                "must come in one call; give other rows another `group`"
+            )
+
+    def _take(self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices) -> None:
+        """Take in all of it or nothing, even on Ctrl-C. Only the last step changes anything."""
+        labels = labels_of(parts)
+        with self._lock:
+            self._require_new(labels)
+            changed: dict[bool, Summary] = {}
+            last_steps = [
+                (self._summaries.update, changed),
+                (self._parts.extend, parts),
+                (self._labels.update, labels),
+            ]
+            # A factor can be interrupted, so it changes in a copy, and before normal equations do.
+            ordered = sorted(summaries, key=lambda summary: not summary.orthogonal)
+            for summary in ordered:
+                own = self._summaries.get(summary.orthogonal)
+                own = own or Summary.empty(len(self._variance) + 1, summary.orthogonal)
+                changed[summary.orthogonal] = own = own.copy() if own.orthogonal else own
+                then = last_steps if summary is ordered[-1] else []
+                native.absorb(own, summary, places, len(self._parts), then)
+
+    def add(
+        self,
+        y: ArrayLike,
+        *,
+        A_global: Any = None,
+        columns: ArrayLike | None = None,
+        A_local: ArrayLike | None = None,
+        group: Any = None,
+        A_segment: ArrayLike | None = None,
+        A_next: ArrayLike | None = None,
+        segment: ArrayLike | None = None,
+        n_segments: int | None = None,
+        weights: ArrayLike | None = None,
+        local_variance: ArrayLike = np.inf,
+        segment_variance: ArrayLike = np.inf,
+        step_variance: ArrayLike = np.inf,
+    ) -> None:
+        """Take in the rows of one or more new groups, in any order.
+
+        Each `A_*` has a row for each entry of `y`, and one with one axis is a single column. Rows
+        with `A_global` alone are constraints on the global parameters, and belong to no group.
+
+        Parameters
+        ----------
+        y : (rows,) array_like
+            NaN is a missing observation.
+        A_global : (rows, c) array_like or SciPy sparse matrix, optional
+        columns : (c,) or (rows, c) array_like of int, optional
+            The global parameters that `A_global` multiplies; by default all of them. Entries for
+            the same parameter add up.
+        A_local : (rows, l) array_like, optional
+        group : int or str, or (rows,) array_like of either, optional
+            By default the label ``None``. No earlier call may have had the same label.
+        A_segment, A_next : (rows, s) array_like, optional
+            They multiply the row's segment, and the one after it.
+        segment : int or (rows,) array_like of int, optional
+            Counted from 0 within a group.
+        n_segments : int, optional
+            The number in each group; by default, as many as its rows reach.
+        weights : float or (rows,) array_like, optional
+            Inverse variances. A row of weight zero counts as missing.
+        local_variance, segment_variance : float, vector or matrix
+            Priors about zero, on each group and each segment. An infinite variance is none.
+        step_variance : float, (s,) or (s, s) array_like
+            That of the difference between neighbouring segments.
+        """
+        n = len(self._variance)
+        rows = read_rows(
+            n, y, A_global, columns, A_local, group, A_segment, A_next, segment, weights
+        )
+        self._require_new(rows.labels)
+        sizes = width(rows.local_block), width(rows.segment_block)
+        priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
+        part, summary, places = eliminated(rows, n_segments, priors, n, self._method == "qr")
+        self._take([part], [summary], places)
+
+    def _snapshot(self) -> tuple[list[Part], dict[bool, Summary]]:
+        with self._lock:
+            return list(self._parts), {kind: s.copy() for kind, s in self._summaries.items()}
+
+    def merge(self, other: "Multigroup") -> None:
+        """Take in another problem's groups and constraints, as if they had been added here.
+
+        It must have the same global parameters and prior, which counts once, and other labels.
+        """
+        if not isinstance(other, Multigroup):
+            raise TypeError(f"other must be a Multigroup, not {type(other).__name__}")
+        if len(other._variance) != (n := len(self._variance)):
+            raise ValueError(f"other has {len(other._variance)} global parameters, not {n}")
+        if not np.array_equal(other._variance, self._variance):
+            raise ValueError("other must have the same global_variance as this problem")
+        parts, summaries = other._snapshot()
+        self._take(parts, summaries.values(), np.arange(n + 1, dtype=np.int64))
+
+    def solve(self, on_singular: OnSingular = "raise") -> MultigroupFit:
+        """Return the fit to all the rows so far. More can be added afterwards.
+
+        Parameters
+        ----------
+        on_singular : {"raise", "drop"}
+            With ``"drop"``, a parameter that depends on those eliminated before it is held at zero
+            and shown as NaN. The order is segments, then local, then global parameters, and left to
+            right in a block.
+
+        Raises
+        ------
+        RankDeficientError
+            If there is such a parameter. The message names its group and segment.
+
+        Warns
+        -----
+        AccuracyWarning
+            If normal equations have lost more than half the digits.
+        """
+        _require_choice(on_singular, "on_singular", "raise", "drop")
+        parts, summaries = self._snapshot()
+        roundings = sum(part.roundings + 1 for part in parts)
+        top = solve_top(summaries, self._variance, self._method == "qr", roundings)
+        fit = MultigroupFit._of(parts, top)
+        if on_singular == "raise" and (lacking := fit.undetermined):
+            named = [fit._layout.describe(index) for index in lacking[:4]]
+            raise _errors.singular_blocks(named, lacking, top.squared)
+        worst = max(parts, key=lambda part: part.worst, default=None)
+        if worst is not None and worst.worst * HALF_DIGITS > 1:
+            _errors.warn_of_normal_equations(f"group {worst.labels[worst.worst_group]!r}")
+        elif top.worst * HALF_DIGITS > 1:
+            _errors.warn_of_normal_equations("the global block")
+        return fit
+
+    def __repr__(self) -> str:
+        facts = (
+            f"n_global={len(self._variance)}, groups={len(self._labels)}, method={self._method!r}"
+        )
+        return f"<{type(self).__name__}: {facts}>"
+
+    def _fields(self) -> dict[str, Any]:
+        parts, summaries = self._snapshot()
+        return {
+            "global_variance": self._variance.copy(),
+            "method": self._method,
+            "parts": part_fields(parts),
+            "normal": summary_fields(summaries.get(False)),
+            "root": summary_fields(summaries.get(True)),
+        }
+
+    def _restore(self, **fields: Any) -> None:
+        self._variance = np.array(fields["global_variance"], np.float64)
+        self._begin(fields["method"])
+        self._parts = restored_parts(fields["parts"], n := len(self._variance))
+        self._labels = set(labels_of(self._parts))
+        for orthogonal, key in ((False, "normal"), (True, "root")):
+            if fields[key] is not None:
+                self._summaries[orthogonal] = restored_summary(fields[key], n, orthogonal)
+
+
+def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
+    if A_global is None:
+        return 0
+    if columns is not None:
+        return (
+            int(
+                as_indices(columns, "columns", MOST_PARAMETERS, "global parameters at most").max(
+                    initial=-1
+                )
+            )
+            + 1
+        )
+    shape = A_global.shape if hasattr(A_global, "shape") else as_real(A_global, "A_global").shape
+    return int(shape[1]) if len(shape) == 2 else 1
+
+
+def multigroup_lstsq(
+    y: ArrayLike,
+    *,
+    n_global: int | None = None,
+    global_variance: ArrayLike = np.inf,
+    method: Method = "cholesky",
+    on_singular: OnSingular = "raise",
+    A_global: Any = None,
+    columns: ArrayLike | None = None,
+    A_local: ArrayLike | None = None,
+    group: Any = None,
+    A_segment: ArrayLike | None = None,
+    A_next: ArrayLike | None = None,
+    segment: ArrayLike | None = None,
+    n_segments: int | None = None,
+    weights: ArrayLike | None = None,
+    local_variance: ArrayLike = np.inf,
+    segment_variance: ArrayLike = np.inf,
+    step_variance: ArrayLike = np.inf,
+) -> MultigroupFit:
+    """Make a `Multigroup`, add these rows, and solve it. The keywords are those of the three calls.
+
+    By default `n_global` is the width of `A_global`, or one more than the largest of `columns`.
+
+    Examples
+    --------
+    >>> fit = sf.multigroup_lstsq(
+    ...     [1, 3, 10, 12], A_global=[0, 1, 0, 1], A_local=[1, 1, 1, 1], group=[7, 7, 9, 9]
+    ... )
+    >>> fit.groups, fit.x.round(9)
+    ((7, 9), array([ 2.,  1., 10.]))
+    """
+    _require_choice(on_singular, "on_singular", "raise", "drop")
+    n = _global_count(A_global, columns) if n_global is None else n_global
+    problem = Multigroup(n, global_variance=global_variance, method=method)
+    problem.add(
+        y,
+        A_global=A_global,
+        columns=columns,
+        A_local=A_local,
+        group=group,
+        A_segment=A_segment,
+        A_next=A_next,
+        segment=segment,
+        n_segments=n_segments,
+        weights=weights,
+        local_variance=local_variance,
+        segment_variance=segment_variance,
+        step_variance=step_variance,
+    )
+    return problem.solve(on_singular)

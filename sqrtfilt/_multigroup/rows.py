@@ -1,0 +1,195 @@
+"""The design keywords of one call, checked and put in the form that C reads."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import Array, as_real, reject, require_finite
+from .._labels import Indices, row_labels, row_order
+from .._limits import MOST_SEGMENTS
+from .._observations import reject_weights
+from .indices import Label, as_indices, read_labels
+
+
+@dataclass
+class Rows:
+    """A block is (rows, width), or None. A sparse global one is (entries, 1), with `row_starts`."""
+
+    y: Array  # with zeros where it is missing
+    missing: NDArray[np.bool_]
+    scale: Array | None  # the roots of the weights, and zero where y is missing
+    global_block: Array | None
+    columns: Indices  # (width,), (rows, width) or (entries,)
+    row_starts: Indices | None
+    local_block: Array | None
+    segment_block: Array | None
+    next_block: Array | None
+    segment: Indices | None
+    labels: list[Label]  # sorted; empty if the rows have only global parameters
+    group: Indices | None  # each row's place among the labels, if there can be several
+
+    def require_finite(self) -> None:
+        require_finite(self.y, "y")
+        blocks = self.local_block, self.segment_block, self.next_block, self.global_block
+        for name, block in zip(("A_local", "A_segment", "A_next", "A_global"), blocks, strict=True):
+            if block is None or np.isfinite(block).all():
+                continue
+            if name == "A_global" and self.row_starts is not None:
+                entry = int(np.argmax(~np.isfinite(block)))
+                row = np.searchsorted(self.row_starts, entry, "right") - 1
+                raise ValueError(f"A_global has {block[entry, 0]} in row {row}; it must be finite")
+            require_finite(block, name)
+
+
+def width(block: Array | None) -> int:
+    return 0 if block is None else block.shape[1]
+
+
+class _Reader:
+    """Puts each argument that has a value for every row in the order of the first labelled one."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.leader: Any = None
+
+    def arranged(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
+        if len(array) != self.count:
+            raise ValueError(f"{argument} has {len(array)} rows, but y has {self.count}")
+        if (labels := row_labels(value)) is not None and self.leader is None:
+            self.leader = labels
+        order = row_order(labels, self.leader, argument)
+        return array if order is None else array[order]
+
+    def block(self, value: object, argument: str) -> Array | None:
+        if value is None:
+            return None
+        if hasattr(value, "tocsr"):
+            raise TypeError(f"{argument} must be dense; only A_global may be a sparse matrix")
+        array = as_real(value, argument)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{argument} must have one or two axes, but has shape {array.shape}")
+        return self.arranged(array[:, None] if array.ndim == 1 else array, value, argument)
+
+    def each(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
+        """A vector, from one value or one for each row."""
+        if array.ndim > 1:
+            raise ValueError(
+                f"{argument} must be one value, or one for each row, but has shape {array.shape}"
+            )
+        return self.arranged(array, value, argument) if array.ndim else np.full(self.count, array)
+
+
+def _compressed(matrix: Any, count: int) -> tuple[Array, Indices, Indices, int]:
+    """The entries, columns, row starts and width of a SciPy sparse matrix."""
+    csr = (matrix.reshape(-1, 1) if len(matrix.shape) == 1 else matrix).tocsr()
+    if csr.shape[0] != count:
+        raise ValueError(f"A_global has {csr.shape[0]} rows, but y has {count}")
+    starts = np.ascontiguousarray(csr.indptr, np.int64)
+    values = np.ascontiguousarray(as_real(csr.data, "A_global"))
+    sound = len(starts) == count + 1 and starts[0] == 0 and (np.diff(starts) >= 0).all()
+    if not sound or starts[-1] > min(len(values), len(csr.indices)):
+        raise ValueError("A_global is a damaged sparse matrix: its indptr does not fit its entries")
+    columns = as_indices(csr.indices[: starts[-1]], "A_global.indices", csr.shape[1], "columns")
+    return values[: starts[-1], None], columns, starts, csr.shape[1]
+
+
+def _global_part(
+    reader: _Reader, A_global: object, columns: object, n_global: int
+) -> tuple[Array | None, Indices, Indices | None]:
+    if A_global is None:
+        if columns is not None:
+            raise ValueError("columns says what A_global touches, but there is no A_global")
+        return None, np.zeros(0, np.int64), None
+    block: Array | None
+    entries = starts = None
+    if hasattr(A_global, "tocsr"):
+        block, entries, starts, count = _compressed(A_global, reader.count)
+    else:
+        count = width(block := reader.block(A_global, "A_global"))
+    if columns is None:
+        if count != n_global:
+            raise ValueError(
+                f"A_global has {count} columns for {n_global} global parameters; "
+                "give `columns` to say which they are"
+            )
+        return block, np.arange(count, dtype=np.int64) if entries is None else entries, starts
+    chosen = np.atleast_1d(as_indices(columns, "columns", n_global, "global parameters"))
+    shapes = [(count,), (reader.count, count)][: 2 if entries is None else 1]
+    if chosen.shape not in shapes:
+        expected = " or ".join(map(str, shapes))
+        raise ValueError(f"columns must have shape {expected} to fit A_global, not {chosen.shape}")
+    if chosen.ndim == 2:
+        chosen = reader.arranged(chosen, columns, "columns")
+    return block, chosen if entries is None else chosen[entries], starts
+
+
+def _segments(reader: _Reader, segment: object) -> Indices:
+    if segment is None:
+        raise ValueError("A_segment needs `segment`, the number of each row's segment in its group")
+    numbers = as_indices(
+        segment, "segment", MOST_SEGMENTS, "segments at most, from 0 (see linear_spline for times)"
+    )
+    return reader.each(numbers, segment, "segment")
+
+
+def _scale(reader: _Reader, weights: object, missing: NDArray[np.bool_]) -> Array | None:
+    if weights is None:
+        return 1.0 - missing if missing.any() else None
+    array = as_real(weights, "weights")
+    reject_weights(array)
+    scale: Array = np.sqrt(reader.each(array, weights, "weights"), order="C")
+    scale[missing] = 0
+    return scale
+
+
+def read_rows(
+    n_global: int,
+    y: object,
+    A_global: object,
+    columns: object,
+    A_local: object,
+    group: object,
+    A_segment: object,
+    A_next: object,
+    segment: object,
+    weights: object,
+) -> Rows:
+    """The blocks are not yet known to be finite."""
+    values = np.atleast_1d(as_real(y, "y"))
+    if values.ndim != 1:
+        raise ValueError(f"y must be a vector, but has shape {values.shape}")
+    reader = _Reader(len(values))
+    reader.arranged(values, y, "y")
+    reject(np.isinf(values), values, "y", "it must be finite, or NaN if it is missing")
+    missing = np.isnan(values)
+    global_block, chosen, starts = _global_part(reader, A_global, columns, n_global)
+    local, own = reader.block(A_local, "A_local"), reader.block(A_segment, "A_segment")
+    following = reader.block(A_next, "A_next")
+    if own is None and (A_next is not None or segment is not None):
+        raise ValueError(f"{'segment' if A_next is None else 'A_next'} needs A_segment")
+    if following is not None and width(following) != width(own):
+        raise ValueError(f"A_next has {width(following)} columns, but A_segment has {width(own)}")
+    if A_global is None and A_local is None and A_segment is None:
+        raise ValueError("the rows need at least one of A_global, A_local and A_segment")
+    numbers = None if own is None else _segments(reader, segment)
+    labels, places = read_labels(group)
+    if places is not None:
+        places = reader.arranged(places, group, "group")
+    if local is None and own is None:
+        labels, places = [], None
+    return Rows(
+        np.where(missing, 0, values) if missing.any() else values,
+        missing,
+        _scale(reader, weights, missing),
+        global_block,
+        chosen,
+        starts,
+        local,
+        own,
+        following,
+        numbers if width(own) else None,
+        labels,
+        places,
+    )

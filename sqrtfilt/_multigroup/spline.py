@@ -1,0 +1,45 @@
+"""The weights of a piecewise linear function of time."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, as_real, reject, require_finite
+from .._labels import Indices
+
+
+def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array]:
+    """Return, for each time, its segment and the weights of that knot and the next.
+
+    A function that is linear between knots is ``w0 * value[segment] + w1 * value[segment + 1]``. So
+    for `Multigroup.add`, ``A_segment = w0[:, None] * partials``, ``A_next = w1[:, None] * partials``
+    and ``n_segments = len(knots)``.
+
+    Parameters
+    ----------
+    t : array_like
+        In any order, and none outside the knots. The last knot belongs to the last interval.
+    knots : (k,) array_like
+        At least two, increasing.
+
+    Returns
+    -------
+    segment, w0, w1 : ndarray
+        Each has the shape of `t`.
+
+    Examples
+    --------
+    >>> sf.linear_spline([0, 1.5, 4], knots=[0, 2, 4])
+    (array([0, 0, 1]), array([1.  , 0.25, 0.  ]), array([0.  , 0.75, 1.  ]))
+    """
+    times, edges = as_real(t, "t"), as_real(knots, "knots")
+    if edges.ndim != 1 or len(edges) < 2:
+        raise ValueError(f"knots must be a vector of two or more, but has shape {edges.shape}")
+    require_finite(edges, "knots")
+    reject(np.append(False, edges[1:] <= edges[:-1]), edges, "knots", "the knots must increase")
+    inside = (times >= edges[0]) & (times <= edges[-1])
+    reject(~inside, times, "t", f"the knots run from {edges[0]} to {edges[-1]}")
+    segment = np.searchsorted(edges[1:-1], times, "right").astype(np.int64)
+    # Halves cannot overflow when they are subtracted.
+    shrink = 0.5 if max(-edges[0], edges[-1]) > 1 else 1
+    left, right, now = shrink * edges[segment], shrink * edges[segment + 1], shrink * times
+    return segment, (right - now) / (right - left), (now - left) / (right - left)

@@ -1,0 +1,87 @@
+"""The global parameters, once every group has been eliminated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import Array
+from .._core import native
+from .._labels import Indices
+from .part import Summary, eliminated
+from .priors import prior_rows, read_priors
+from .rows import read_rows
+
+HALF_DIGITS = 2.0**-26
+
+
+@dataclass
+class Top:
+    """docs/formats.md defines the fields."""
+
+    packed: Array
+    dropped: NDArray[np.bool_]
+    chi2: float
+    chi2_terms: float
+    worst: float
+    squared: bool
+    priors: int
+
+
+def row_pivots(order: int) -> Indices:
+    """Where the diagonal is in a row-packed triangle."""
+    i = np.arange(order, dtype=np.int64)
+    return i * order - i * (i - 1) // 2
+
+
+def _with_prior(summaries: dict[bool, Summary], variance: Array, orthogonal: bool) -> int:
+    """Add the prior on the global parameters, and return its number of rows."""
+    A: Array
+    n, columns = len(variance), None
+    if variance.ndim == 1:
+        known = np.flatnonzero(np.isfinite(variance))
+        A, columns = 1 / np.sqrt(variance[known]), known[:, None]
+    else:
+        A = prior_rows(variance, "global_variance", n)
+    if len(A):
+        rows = read_rows(n, np.zeros(len(A)), A, columns, None, None, None, None, None, None)
+        none = read_priors(np.inf, np.inf, np.inf, 0, 0)
+        _, prior, places = eliminated(rows, None, none, n, orthogonal)
+        if prior.orthogonal not in summaries:
+            summaries[prior.orthogonal] = Summary.empty(n + 1, prior.orthogonal)
+        native.absorb(summaries[prior.orthogonal], prior, places, -1)
+    return len(A)
+
+
+def _joined(normal: Summary, root: Summary, roundings: float) -> Summary:
+    """Add normal equations to a factor, by way of their own."""
+    rows = Summary(normal.packed, normal.errors.copy(), False)
+    native.factor_summary(rows, rows.order, True, roundings)
+    places = np.arange(root.order, dtype=np.int64)
+    native.absorb(root, Summary(rows.packed, normal.errors, True), places, -2)
+    return root
+
+
+def solve_top(
+    summaries: dict[bool, Summary], variance: Array, orthogonal: bool, roundings: float
+) -> Top:
+    """`summaries` has one of each kind or fewer, by whether it is orthogonal. They are spoilt."""
+    n, priors = len(variance), _with_prior(summaries, variance, orthogonal)
+    squared = False in summaries
+    if len(summaries) == 2:
+        s = _joined(summaries[False], summaries[True], roundings)
+    else:
+        s = next(iter(summaries.values()), None) or Summary.empty(n + 1, True)
+    worst = native.factor_summary(s, n, squared, roundings)
+
+    last, probes = float(s.packed[-1]), s.errors[1:, n].tolist()
+    chi2 = last * last if s.orthogonal else max(last, 0.0)
+    terms = max(float(s.errors[0, n]), math.hypot(*probes) / math.sqrt(len(probes)) / HALF_DIGITS)
+    # A parameter that is held at zero gets a column of the identity, so that R can be inverted.
+    pivots = row_pivots(n + 1)[:n]
+    dropped = s.packed[pivots] == 0
+    for j in np.flatnonzero(dropped):
+        s.packed[pivots[:j] + j - np.arange(j)] = 0
+    s.packed[pivots[dropped]] = 1
+    return Top(s.packed, dropped, chi2, terms * squared, worst * squared, squared, priors)
