@@ -18,7 +18,8 @@ INLINE const char *upcoming_next(upcoming *ahead, index_t lines, const void *idl
 }
 
 /* Adds sign Y to the rows from i and the columns from j, but for rows before `from`. */
-INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, index_t j, int vectors)
+INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, index_t j,
+                     int vectors)
 {
     lanes exists = span(0, fewer(a.n - j - (vectors - 1) * LANES, LANES));
     /* All the loads come first: packed rows touch, so each would wait for the store before it. */
@@ -36,7 +37,8 @@ INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, in
                 if (storing)
                     whole ? store(place, y->at[p][t]) : store_where(place, mask, y->at[p][t]);
                 else
-                    y->at[p][t] = madd(splat(sign), y->at[p][t], whole ? load(place) : load_where(place, mask));
+                    y->at[p][t] = madd(splat(sign), y->at[p][t],
+                                       whole ? load(place) : load_where(place, mask));
             }
     }
 }
@@ -48,8 +50,9 @@ INLINE void gram_tile(triangle a, batch w, real sign, index_t from, index_t i, i
     operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
     tile y;
     unrolled_for (int p = 0; p < TILE_ROWS; p++)
-        m.line[p] = TILE_ROWS <= LANES ? batch_entry(w, 0, i) + p
-                                       : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
+        m.line[p] = TILE_ROWS <= LANES
+                        ? batch_entry(w, 0, i) + p
+                        : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
     tile_gather_fetching(&y, vectors, m, x, true, upcoming_next(ahead, w.count, x.data));
     tile_add(a, &y, sign, from, i, j, vectors);
 }

@@ -76,6 +76,7 @@
 #include "multigroup/design.c"
 #include "multigroup/summary.c"
 #include "multigroup/fold.c"
+#include "multigroup/small.c"
 #include "multigroup/groups.c"
 #include "multigroup/back.c"
 #include "multigroup/spread.c"

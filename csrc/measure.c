@@ -113,20 +113,30 @@ static void column_norms(triangle r, real *out, real *work)
             out[j] = norm(line(r, j), j + 1);
 }
 
-/* The logarithm of |det R|, leaving out zero pivots. It takes few logarithms. */
+/* A product of many pivots, which takes few logarithms. */
+typedef struct {
+    double part;
+    sf_volume rest;
+} pivot_product;
+
+INLINE void multiply_pivots(pivot_product *p, triangle r)
+{
+    for (index_t i = 0; i < r.n; i++) {
+        double d = magnitude(pivot(r, i)), next = p->part * d;
+        if (likely(next > 0x1p-900 && next < 0x1p+900))
+            p->part = next;
+        else if (d == 0)
+            p->rest.zeros++;
+        else
+            p->rest.log += log(p->part) + log(d), p->part = 1;
+    }
+}
+
+/* The logarithm of |det R|, leaving out zero pivots. */
 static sf_volume volume(triangle r)
 {
-    sf_volume v = {0, 0};
-    double product = 1;
-    for (index_t i = 0; i < r.n; i++) {
-        double d = magnitude(pivot(r, i)), next = product * d;
-        if (likely(next > 0x1p-900 && next < 0x1p+900))
-            product = next;
-        else if (d == 0)
-            v.zeros++;
-        else
-            v.log += log(product) + log(d), product = 1;
-    }
-    v.log += log(product);
+    pivot_product p = {1, {0, 0}};
+    multiply_pivots(&p, r);
+    sf_volume v = {p.rest.log + log(p.part), p.rest.zeros};
     return v;
 }

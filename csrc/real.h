@@ -89,15 +89,25 @@ INLINE real length(real a, real b)
     return likely(safe_square(square)) ? root(square) : MATH(hypot)(a, b);
 }
 
-/* The k-th of a fixed, patternless sequence with random signs and sizes from 1/2 to 3/2. A solve
- * on such a vector reveals the large directions of an inverse. */
-INLINE real probe(index_t k)
+INLINE uint64_t scrambled(index_t k)
 {
     uint64_t bits = ((uint64_t)k + 1) * 0x9e3779b97f4a7c15u;
     bits = (bits ^ bits >> 31) * 0xd6e8feb86659fd93u;
-    bits = (bits ^ bits >> 29) * 0x9e3779b97f4a7c15u;
-    real size = (real)0.5 + (real)(int32_t)(bits >> 40 & 0xffff) / 0x10000;
-    return bits >> 63 ? size : -size;
+    return (bits ^ bits >> 29) * 0x9e3779b97f4a7c15u;
+}
+
+/* A size from 1/2 to 3/2, by the low 16 bits. */
+INLINE real probe_of(bool positive, uint64_t bits)
+{
+    int32_t size = 0x8000 + (int32_t)(bits & 0xffff);
+    return (real)(size * (2 * positive - 1)) / 0x10000;
+}
+
+/* The k-th of a fixed, patternless sequence with random signs and sizes. A solve on such a vector
+ * reveals the large directions of an inverse. */
+INLINE real probe(index_t k)
+{
+    return probe_of(scrambled(k) >> 63, scrambled(k) >> 40);
 }
 
 INLINE sf_status status(sf_code code, index_t row, index_t column)

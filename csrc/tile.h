@@ -33,7 +33,8 @@ INLINE multipliers multipliers_from_columns(const real *columns, index_t step, i
 }
 
 /* Y <- M X. If `fetching`, it asks for one cache line from `fetch` on for each row of X. */
-INLINE void tile_gather_fetching(tile *y, int vectors, multipliers m, operand x, bool fetching, const char *fetch)
+INLINE void tile_gather_fetching(tile *y, int vectors, multipliers m, operand x, bool fetching,
+                                 const char *fetch)
 {
     unrolled_for (int p = 0; p < TILE_ROWS; p++)
         unrolled_for (int t = 0; t < vectors; t++)

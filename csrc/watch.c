@@ -20,14 +20,17 @@ INLINE real amplification_limit(double roundings, index_t n, bool squared)
     return 1 / (squared ? noise : noise * noise);
 }
 
-/* Whether column j, with the pivot d, is independent of those before it. Leaves the solution of each
- * probe in t, scaled to the middle of the range. */
+/* Whether column j, with the pivot d, is independent of those before it. Leaves the solution of
+ * each probe in t, scaled to the middle of the range. */
 INLINE bool watch_admits(watch *v, index_t j, real d, real t[SF_PROBES])
 {
     real inverse = 1 / d, own = v->norms[j] * inverse, squares = 0;
+    uint64_t bits = scrambled(v->seen);
+    bits ^= bits >> 33;
     unrolled_for (int p = 0; p < SF_PROBES; p++)
         if (v->step) {
-            t[p] = HALF_DIGITS * own * probe(SF_PROBES * v->seen + p) - v->norms[(p + 1) * v->step + j] * inverse;
+            t[p] = HALF_DIGITS * own * probe_of(bits >> 16 * p & 1, bits >> 16 * p) -
+                   v->norms[(p + 1) * v->step + j] * inverse;
             squares = fused(t[p], t[p], squares);
         }
     real found = larger(own * own, squares * (1 / (SF_PROBES * HALF_DIGITS * HALF_DIGITS)));

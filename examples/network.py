@@ -10,7 +10,8 @@ a model, and in metres, that delay is
 
 where k points to the quasar. The delays stream into a filter an hour at a time; then those that
 fit badly are taken back out, with no need to process the others again. The same factor then
-gives the solution of another model, in which the zenith delays are not estimated.
+gives the solution of another model, in which the zenith delays are not estimated. As a check, the
+first problem is also solved by multigroup elimination, which never forms the whole triangle.
 """
 
 import argparse
@@ -46,28 +47,25 @@ class Model:
         self.names += [f"{station} {term}" for station in self.free for term in terms]
         self.column = {name: i for i, name in enumerate(self.names)}
 
+    def partials(self, delays: Delays) -> tuple[np.ndarray, np.ndarray]:
+        """How each delay changes with the value of each spline, and with each constant."""
+        tau = 2 * (delays.hour - self.knots[0]) / (len(self.knots) - 1) - 1
+        at = delays.ends[:, :, None] == np.array(self.stations)
+        signs = np.array([-1, 1])[:, None] * at
+        zenith = (signs * delays.wet[:, :, None]).sum(axis=1)
+        clock = signs.sum(axis=1)[:, np.isin(self.stations, self.free)]
+        terms = np.column_stack([-delays.k, tau, tau**2])
+        constants = (clock[:, :, None] * terms[:, None, :]).reshape(len(delays), -1)
+        return np.hstack([clock, zenith]), constants
+
     def design(self, delays: Delays) -> np.ndarray:
         """H, with one row for each delay."""
-        H = np.zeros((len(delays), len(self.names)))
-        elapsed = delays.hour - self.knots[0]
-        interval, fraction = elapsed.astype(int), elapsed % 1
-        tau = 2 * elapsed / (len(self.knots) - 1) - 1
-
-        def add_spline(spline: str, rows: np.ndarray, partial: np.ndarray | int) -> None:
-            left = self.splines.index(spline) + interval[rows] * len(self.splines)
-            H[rows, left] = partial * (1 - fraction[rows])
-            H[rows, left + len(self.splines)] = partial * fraction[rows]
-
-        for end, sign in enumerate((-1, 1)):
-            for station in self.stations:
-                rows = np.flatnonzero(delays.ends[:, end] == station)
-                add_spline(f"{station} zenith", rows, sign * delays.wet[rows, end])
-                if station in self.free:
-                    add_spline(f"{station} clock", rows, sign)
-                    first = self.column[f"{station} x"]
-                    partials = np.column_stack([-delays.k[rows], tau[rows], tau[rows] ** 2])
-                    H[rows, first : first + 5] = sign * partials
-        return H
+        splines, constants = self.partials(delays)
+        segment, w0, w1 = sf.linear_spline(delays.hour, self.knots)
+        rows, knots = np.arange(len(delays)), np.zeros((len(delays), len(self.knots)))
+        knots[rows, segment], knots[rows, segment + 1] = w0, w1
+        by_knot = knots[:, :, None] * splines[:, None, :]
+        return np.hstack([by_knot.reshape(len(delays), -1), constants])
 
     def steps(self) -> np.ndarray:
         """Rows for the differences between neighbouring knots, which are observed to be zero."""
@@ -103,6 +101,30 @@ class Solution:
 
         kept = ~self.outliers & ~np.isnan(y)
         self.rms = np.sqrt(np.average((y - H @ self.x)[kept] ** 2, weights=1 / variance[kept]))
+
+
+class MultigroupSolution:
+    """The same fit as a chain of segments (B3D), with its results in the order of the model."""
+
+    def __init__(self, model: Model, delays: Delays, outliers: np.ndarray, method: str) -> None:
+        splines, constants = model.partials(delays)
+        start = time.perf_counter()
+
+        segment, w0, w1 = sf.linear_spline(delays.hour, model.knots)
+        self.fit = fit = sf.multigroup_lstsq(
+            np.where(outliers, np.nan, delays.residual),
+            A_global=constants,
+            A_segment=w0[:, None] * splines,
+            A_next=w1[:, None] * splines,
+            segment=segment,
+            n_segments=len(model.knots),
+            step_variance=WANDER**2,
+            weights=delays.sigma**-2,
+            method=method,
+        )
+        order = np.append(fit.segment_index(), fit.global_index)
+        self.x, self.std = fit.x[order], fit.std[order]
+        self.seconds = time.perf_counter() - start
 
 
 class ReducedSolution:
@@ -152,6 +174,14 @@ def report(model: Model, delays: Delays, fit: Solution, truth: dict[str, np.ndar
     print(f"\nsolved in {1000 * fit.seconds:.0f} ms with the {sf.build_info()['isa']} kernels")
 
 
+def report_multigroup(fit: Solution, other: MultigroupSolution) -> None:
+    apart = np.abs((other.x - fit.x) / fit.std).max()
+    print(f"\nBy multigroup elimination, in {1000 * other.seconds:.0f} ms")
+    print(f"chi2 {other.fit.chi2:.5f}, log det P {other.fit.logdet:.5f}")
+    print(f"the estimates differ by at most {apart:.1e} sigma", end=", ")
+    print(f"and their std by a share of {np.abs(other.std / fit.std - 1).max():.1e}")
+
+
 def report_reduced(model: Model, fit: ReducedSolution) -> None:
     print("\nWith the zenith delays held at zero, and not estimated")
     print(
@@ -184,11 +214,14 @@ def main() -> None:
             raise ValueError(f"there is no station {reference}, only {', '.join(stations)}")
         model = Model(delays, reference)
         fit = Solution(model, delays)
+        # Clocks that are kilometres off would leave normal equations few digits of chi2.
+        other = MultigroupSolution(model, delays, fit.outliers, method="qr")
         reduced = ReducedSolution(model, fit.filter)
     except (OSError, ValueError, MemoryError, np.linalg.LinAlgError) as error:
         sys.exit(f"error: {error}")
     print(f"{arguments.file or 'A simulated day'}, with {reference} held fixed")
     report(model, delays, fit, {name: shift - truth[reference] for name, shift in truth.items()})
+    report_multigroup(fit, other)
     report_reduced(model, reduced)
 
 

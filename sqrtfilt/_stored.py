@@ -22,7 +22,7 @@ class Stored:
         raise NotImplementedError
 
     def _restore(self, **fields: Any) -> None:
-        """Take on a state. `packed` is the object's to keep; what else may change must be copied."""
+        """Take on a state. The object may keep `packed`; what else may change must be copied."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:

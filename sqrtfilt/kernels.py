@@ -46,8 +46,8 @@ def work_size(n: int, rows: int = 1) -> int:
     """The length of a `work` array for a triangle of order n and that many rows at a time.
 
     It is about 3 n for one row, and at most about 97 n. `work` has the type of the factor, and
-    what it holds before and after a call means nothing. `cholesky`, `eliminate`, `invert` and `solve`
-    with several columns need ``work_size(n, 48)``, and allocate that much if they are given less.
+    what it holds before and after a call means nothing. `cholesky`, `eliminate`, `invert` and
+    `solve` with several columns need ``work_size(n, 48)``, and allocate that much if given less.
     """
     order = _as_count(n, "n")
     _require_order(order - 1, least=-1)

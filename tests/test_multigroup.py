@@ -47,7 +47,8 @@ def test_what_the_elimination_kernel_refuses():
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("priors", [False, True])
 @pytest.mark.parametrize(
-    ("g", "size"), [(0, (1, 1)), (1, (2, 3)), (7, (8, 4)), (22, (3, 9)), (53, (35, 2)), (5, (1, 34))]
+    ("g", "size"),
+    [(0, (1, 1)), (1, (2, 3)), (7, (8, 4)), (22, (3, 9)), (53, (35, 2)), (5, (1, 34))],
 )
 def test_every_case(rng, elimination, case, priors, g, size):
     call = random_call(rng, case, g, [4, -1, 9], size, priors=priors)
@@ -60,6 +61,17 @@ def test_every_width(rng, elimination):
         solved(g, [random_call(rng, "B1B3D", g, [0, 1], (g % 5 + 1, g % 3 + 1), 2)], elimination)
 
 
+@pytest.mark.parametrize(("g", "locals_"), [(0, 1), (3, 2), (20, 3), (6, 9), (40, 17)])
+@pytest.mark.parametrize("priors", [False, True])
+def test_many_small_groups_of_unequal_sizes(rng, elimination, g, locals_, priors):
+    call = random_call(rng, "B1D", g, np.arange(30), (locals_, 0), rows=120, priors=priors)
+    share = np.where(np.arange(30) % 11 == 5, 1, (2 * locals_ + 2) / 120)[call["group"]]
+    rank = np.argsort(np.argsort(call["group"], kind="stable")) % 120
+    kept = rank < 120 * share + call["group"] % 3
+    call |= {key: value[kept] for key, value in call.items() if np.shape(value)[:1] == (3600,)}
+    Dense(g, [call]).check(sf.multigroup_lstsq(**call, method=elimination), 3000)
+
+
 def test_streaming_calls_of_different_shapes(rng, elimination):
     for _ in range(15):
         g, calls = rng.integers(1, 12), []
@@ -67,7 +79,9 @@ def test_streaming_calls_of_different_shapes(rng, elimination):
             columns = rng.integers(g, size=rng.integers(1, g + 2))
             labels = [f"{name}{k}" for name in "ba"[: rng.integers(1, 3)]]
             size, segments = rng.integers(1, 5, 2), rng.integers(1, 5)
-            call = random_call(rng, rng.choice(CASES), len(columns), labels, size, segments, 30, True)
+            call = random_call(
+                rng, rng.choice(CASES), len(columns), labels, size, segments, 30, True
+            )
             call["y"][rng.random(len(call["y"])) < 0.1] = np.nan
             call["weights"][rng.random(len(call["y"])) < 0.1] = 0
             calls.append({**call, "columns": columns})
@@ -135,7 +149,12 @@ def test_batches_of_blocks(rng, elimination):
     assert local.shape == (5, 2) and fit.covariance(local).shape == (5, 2, 2)
     scattered = rng.integers(-len(P), len(P), (2, 3, 9))
     pairs = [(local, local), (local, fit.global_index), (knots[:-1], knots[1:]), (knots, knots[0])]
-    for i, j in [*pairs, (knots, local[3]), (local[:, None], local), (scattered, scattered[0, ::-1])]:
+    for i, j in [
+        *pairs,
+        (knots, local[3]),
+        (local[:, None], local),
+        (scattered, scattered[0, ::-1]),
+    ]:
         assert_close(fit.covariance(i, j), P[i[..., :, None], j[..., None, :]])
     assert fit.covariance(4).shape == (1, 1) and fit.covariance([], [1, 2]).shape == (0, 2)
     assert np.array_equal(fit.covariance(np.arange(len(P)) < 3), P[:3, :3])
@@ -225,7 +244,12 @@ def test_sleepstudy(data, elimination):
     table = pd.read_csv(data("sleepstudy/sleepstudy.csv"))
     root = np.array([[0.96674177, 0], [0.01516906, 0.23090995]])
     A = table.assign(one=1)[["one", "Days"]]
-    design = {"A_global": A, "A_local": A, "group": table["Subject"], "local_variance": root @ root.T}
+    design = {
+        "A_global": A,
+        "A_local": A,
+        "group": table["Subject"],
+        "local_variance": root @ root.T,
+    }
     fit = sf.multigroup_lstsq(table["Reaction"], **design, method=elimination)
     effects = pd.read_csv(data("sleepstudy/sleepstudy_ranef_lme4.csv"), index_col="Subject")
     np.testing.assert_allclose(fit.x[fit.global_index], [251.40510485, 10.46728596], atol=1e-8)

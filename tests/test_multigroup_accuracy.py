@@ -1,6 +1,7 @@
 """Singular, ill-conditioned and badly scaled multigroup problems."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -50,10 +51,15 @@ def dependent_columns(dense, g):
 def test_dependent_parameters_are_dropped_in_any_units(rng, elimination, case):
     for trial in range(25):
         g, size = rng.integers(2, 6), rng.integers(1, 4, 2)
-        call = random_call(rng, case, g, np.arange(rng.integers(1, 4)), size, rows=rng.choice([1, 30]))
+        call = random_call(
+            rng, case, g, np.arange(rng.integers(1, 4)), size, rows=rng.choice([1, 30])
+        )
         if "A_next" in call:  # a spline, which can stand in for any constant
             share = rng.uniform(0.3, 0.7, (len(call["y"]), 1))
-            call["A_segment"], call["A_next"] = call["A_segment"] * share, call["A_segment"] * (1 - share)
+            call["A_segment"], call["A_next"] = (
+                call["A_segment"] * share,
+                call["A_segment"] * (1 - share),
+            )
         sources = [call.get("A_local"), call["A_global"][:, :1]]
         sources.append(call["A_segment"] + call.get("A_next", 0) if case != "B1D" else None)
         sources = np.hstack([a for a in sources if a is not None])
@@ -69,7 +75,9 @@ def test_dependent_parameters_are_dropped_in_any_units(rng, elimination, case):
         dense.check(fit, 100 * condition**2, dropped)
         for key in set(call) & set(BLOCKS):
             reach = 12 if trial % 2 else 140
-            call[key] *= 10 ** np.random.default_rng(trial).uniform(-reach, reach, call[key].shape[1])
+            call[key] *= 10 ** np.random.default_rng(trial).uniform(
+                -reach, reach, call[key].shape[1]
+            )
         fit = sf.multigroup_lstsq(**call, method=elimination, on_singular="drop")
         assert fit.undetermined == sorted(dropped)
 
@@ -101,8 +109,10 @@ def test_a_defect_is_found_after_many_groups(rng, elimination):
 
 @pytest.mark.parametrize("size", [1e-290, 1e-200, 1e-155, 1e155, 1e200, 1e290])
 @pytest.mark.parametrize("where", ["A_global", "A_local", "A_segment", "y", "one group"])
-def test_the_ends_of_the_range(rng, elimination, size, where):
-    calls = [random_call(rng, "B1B3D", 2, [k, k + 1]) for k in (0, 2)]
+@pytest.mark.parametrize("chained", [False, True])
+def test_the_ends_of_the_range(rng, elimination, size, where, chained):
+    case = "B1B3D" if where == "A_segment" or chained else "B1D"
+    calls = [random_call(rng, case, 2, [k, k + 1]) for k in (0, 2)]
     plain, units = sf.Multigroup(2, method=elimination), None
     problem = sf.Multigroup(2, method=elimination)
     for call in calls:
@@ -195,14 +205,14 @@ def test_a_tight_constraint_leaves_the_other_rows_their_digits(rng):
 def test_a_long_chain(rng, elimination):
     """A random walk, observed once at its start: the variances and covariances are known."""
     count = 50_000
-    fit = sf.multigroup_lstsq(
-        [3], A_segment=[1], segment=0, n_segments=count, step_variance=1, method=elimination
-    ) if elimination == "qr" else None
-    if fit is None:
-        with pytest.warns(sf.AccuracyWarning):
-            fit = sf.multigroup_lstsq([3], A_segment=[1], segment=0, n_segments=count, step_variance=1)
+    with pytest.warns(sf.AccuracyWarning) if elimination == "cholesky" else nullcontext():
+        fit = sf.multigroup_lstsq(
+            [3], A_segment=[1], segment=0, n_segments=count, step_variance=1, method=elimination
+        )
     knots = fit.segment_index()
     np.testing.assert_allclose(fit.x, 3, rtol=1e-6)
     np.testing.assert_allclose(fit.std**2, np.arange(1, count + 1), rtol=1e-6)
-    np.testing.assert_allclose(fit.covariance(knots[1:], knots[:-1]).ravel(), np.arange(1, count), 1e-6)
+    np.testing.assert_allclose(
+        fit.covariance(knots[1:], knots[:-1]).ravel(), np.arange(1, count), 1e-6
+    )
     np.testing.assert_allclose(fit.covariance(count - 1, [0, 999]), [[1, 1000]], rtol=1e-6)

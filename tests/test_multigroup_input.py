@@ -107,7 +107,9 @@ def test_other_bad_arguments(monkeypatch):
     monkeypatch.setattr(_limits, "memory_limit", lambda: 1e9)
     with pytest.raises(MemoryError, match="1,000 groups with 9,000,000,000 segments"):
         ones = np.ones(1000)
-        sf.multigroup_lstsq(ones, A_segment=ones, segment=0, group=range(1000), n_segments=9 * 10**6)
+        sf.multigroup_lstsq(
+            ones, A_segment=ones, segment=0, group=range(1000), n_segments=9 * 10**6
+        )
 
 
 def test_any_array_serves(rng):

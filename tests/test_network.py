@@ -10,6 +10,8 @@ import pytest
 import scipy.linalg
 from oracle import Fit
 
+import sqrtfilt as sf
+
 EXAMPLE = Path(__file__).parents[1] / "examples" / "network.py"
 HEADER = "hour,station1,station2,residual_m,sigma_m,kx,ky,kz,wet1,wet2\n"
 
@@ -39,7 +41,9 @@ def table(result, indent=""):
 
 @pytest.mark.parametrize("arguments", [[], ["--reference", "STATION4"]])
 def test_the_simulated_truth_is_found(arguments):
-    shift, std, truth = np.split(np.array([*table(run(*arguments)).values()]), 3, axis=1)
+    result = run(*arguments)
+    shift, std, truth = np.split(np.array([*table(result).values()]), 3, axis=1)
+    assert max(map(float, re.findall(r"(?:at most|share of) (\S+)", result.stdout))) < 1e-6
     assert len(shift) == 8 and std.max() < 10
     assert 1 < np.abs((shift - truth) / std).max() < 4
 
@@ -47,10 +51,31 @@ def test_the_simulated_truth_is_found(arguments):
 def test_real_delays(data):
     result = run(data("vlbi/delays.csv"))
     assert table(result) == STATIONS
-    figures = re.findall(r"(?:chi2|log det P) (\S+)", result.stdout)
-    expected = [26631.41154, 9221.31258, -5684.16408]
+    figures = re.findall(r"(?:chi2|log det P) (-?[\d.]+)", result.stdout)
+    expected = [26631.41154, *[9221.31258, -5684.16408] * 2]
     np.testing.assert_allclose(np.array(figures, float), expected, rtol=0, atol=1.1e-5)
     assert "without the 152 " in result.stdout and "RMS 14.05 mm" in result.stdout
+
+
+def test_real_delays_as_b3d(data, monkeypatch, elimination):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    import network
+
+    delays = network.read_delays(data("vlbi/delays.csv"))
+    model = network.Model(delays, "WETTZELL")
+    first = network.MultigroupSolution(model, delays, False, elimination)
+    outliers = np.abs(delays.residual - model.design(delays) @ first.x) > 4 * delays.sigma
+    second = network.MultigroupSolution(model, delays, outliers, elimination)
+    for station, expected in STATIONS.items():
+        found = 1000 * np.append(second.x[model.shift(station)], second.std[model.shift(station)])
+        assert found.round(2).tolist() == expected
+    assert outliers.sum() == 152 and round(second.fit.logdet, 5) == -5684.16408
+    for solution, chi2 in ((first, 26631.41154), (second, 9221.31258)):
+        if elimination == "qr":
+            assert round(solution.fit.chi2, 5) == chi2
+        else:
+            with pytest.warns(sf.AccuracyWarning, match="chi2"):
+                assert solution.fit.chi2 == pytest.approx(chi2, rel=0.01)
 
 
 @pytest.mark.parametrize("source", ["simulated", "real"])

@@ -1,9 +1,7 @@
 """Importing, choosing a kernel set, limits, threads, and the examples in the documentation."""
 
 import doctest
-import importlib
 import os
-import pkgutil
 import re
 import shutil
 import subprocess
@@ -95,11 +93,10 @@ def test_threads_that_share_an_object_never_corrupt_it(rng):
 
 def test_docstring_examples():
     runner = doctest.DocTestRunner()
-    for entry in pkgutil.iter_modules(sf.__path__):
-        source = Path(importlib.import_module(f"sqrtfilt.{entry.name}").__file__).read_text("utf-8")
-        for text in re.findall(r'"""(.*?)"""', source, re.DOTALL):
+    for path in Path(sf.__file__).parent.rglob("*.py"):
+        for text in re.findall(r'"""(.*?)"""', path.read_text("utf-8"), re.DOTALL):
             names = {"sf": sf, "np": np}
-            runner.run(doctest.DocTestParser().get_doctest(text, names, entry.name, None, 0))
+            runner.run(doctest.DocTestParser().get_doctest(text, names, path.name, None, 0))
     assert runner.tries > 20 and runner.failures == 0
 
 

@@ -62,6 +62,32 @@ def test_covariance_forms_in_format_1():
         assert actual.names == ("a", "b") and type(actual) is type(expected)
 
 
+def multigroup_samples():
+    """Normal equations and a factor side by side, with chains, and the fit of all of it."""
+    problem = sf.Multigroup(2, global_variance=[np.inf, 4])
+    problem.add(
+        [1, 3, 1, 4], A_global=[0, 1, 0, 1], columns=[0], A_local=[1] * 4, group=[5, 5, 6, 6]
+    )
+    other = sf.Multigroup(2, global_variance=[np.inf, 4], method="qr")
+    chain = {"A_segment": [1, 1, 1], "segment": [0, 1, 2], "step_variance": 0.5}
+    other.add([1, 2, 4], A_global=[[0, 1], [1, 0], [1, 1]], **chain, group="chain")
+    other.add([7], A_local=[[1, 1]])
+    problem.merge(other)
+    return problem, problem.solve(on_singular="drop")
+
+
+def test_multigroup_in_format_1():
+    stored = (Path(__file__).parent / "stored" / "format1-multigroup.pickle").read_bytes()
+    (problem, fit), (fresh, expected) = pickle.loads(stored), multigroup_samples()
+    pairs = [(fit, expected)]
+    for both in (problem, fresh):
+        both.add([2, 5], A_global=np.eye(2), A_local=[1, 2], group=9)
+    for a, b in [*pairs, (problem.solve("drop"), fresh.solve("drop"))]:
+        assert (a.groups, a.dof, a.undetermined) == (b.groups, b.dof, [8])
+        np.testing.assert_allclose([a.chi2, a.logdet, *a.x], [b.chi2, b.logdet, *b.x], rtol=1e-12)
+        np.testing.assert_allclose(a.covariance(slice(None)), b.covariance(slice(None)), atol=1e-13)
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])

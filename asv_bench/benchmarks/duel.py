@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any, ClassVar
 
 SECONDS = float(os.environ.get("SQRTFILT_BENCH_SECONDS", "1.5"))
-LEAST_TURNS = 5
+LEAST_TURNS = 5 if SECONDS else 1
 
 
 @dataclass

@@ -209,6 +209,9 @@ class Streaming:
             "assert stream(500).std.size > 1e5\n"
             "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
-        return int(subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)) * 1024e-6
+        return (
+            int(subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent))
+            * 1024e-6
+        )
 
     track_peak.unit = "MB"

@@ -26,23 +26,32 @@ INLINE void substitute_node(triangle node, index_t count, real *v, real *x, bool
 static sf_status substitute_groups(const sf_group *groups, index_t count, real *x, bool *dropped,
                                    double *log_volume, void *space, sf_pulse *pulse)
 {
+    const real *filled = NULL;
+    pivot_product pivots = {1, {0, 0}};
     for (const sf_group *g = groups; g < groups + count; g++) {
         real *v = space, *local = v + g->size + g->next, *global = local + g->locals;
-        for (index_t j = 0; j < g->globals; j++)
-            global[j] = x[g->columns[j]];
-        global[g->globals] = -1;
-        memset(v, 0, (size_t)g->size * sizeof(real));
+        if (global != filled || g->columns != g[-1].columns || g->globals != g[-1].globals) {
+            for (index_t j = 0; j < g->globals; j++)
+                global[j] = x[g->columns[j]];
+            global[g->globals] = -1;
+            filled = global;
+        }
+        for (index_t j = 0; j < g->size; j++)
+            v[j] = 0;
         for (index_t k = g->segments; k >= 0; k--) {
             bool is_local = k == g->segments;
             index_t size = is_local ? g->locals : g->size;
             index_t first = g->first + (is_local ? 0 : g->locals + k * g->size);
             triangle node = node_of(g, k);
-            memcpy(v + g->size, v, (size_t)g->next * sizeof(real));
+            copy_numbers(v + g->size, v, g->next);
+            for (index_t ahead = 0; ahead < fewer(size * node.n, 128); ahead += 8)
+                __builtin_prefetch((real *)node.data + 512 + ahead);
             substitute_node(node, size, is_local ? local : v, x + first, dropped + first);
-            *log_volume += volume(leading(node, size)).log;
+            multiply_pivots(&pivots, leading(node, size));
             if (interrupted(pulse, (double)(size * (node.n + 32) * 16 + 1024)))
                 return status(SF_INTERRUPTED, 0, 0);
         }
     }
+    *log_volume += pivots.rest.log + log(pivots.part);
     return success();
 }

@@ -72,7 +72,8 @@ static index_t find_columns(const sf_design *d, sf_group *groups, index_t count,
     for (index_t number = 1; number <= count; bin += bins_of(groups + number - 1), number++) {
         sf_group *g = groups + number - 1;
         index_t *own = found + used, size = 0, end = bin[bins_of(g)];
-        if (took_all && *bin < end && count_entries(d, *bin, end - *bin) >= most) {
+        bool cheap = d->global.width <= 32 && end - *bin <= 32; /* beside a front of its own */
+        if (took_all && (cheap || (*bin < end && count_entries(d, *bin, end - *bin) >= most))) {
             g->globals = g[-1].globals, g->columns = g[-1].columns;
             continue;
         }

@@ -10,7 +10,27 @@ typedef struct {
     sparse_row sparse; /* scratch */
     upcoming ahead;
     sf_pulse *pulse;
+    real *nodes;                 /* SF_BATCH aligned vectors, for normal equations */
+    real worst;                  /* the largest amplification so far */
+    const sf_group *worst_group; /* and where it arose */
 } front;
+
+INLINE void note_worst(front *f, const watch *v, const sf_group *g)
+{
+    if (v->worst > f->worst)
+        f->worst = v->worst, f->worst_group = g;
+}
+
+/* Normal equations are safe while the norms of their columns are zero or within this of 1. */
+#define NORMAL_RANGE 0x1p400
+
+static bool norms_in_range(const real *norms, index_t count)
+{
+    bool all = true;
+    for (index_t j = 0; j < count; j++)
+        all &= norms[j] == 0 || (norms[j] >= 1 / NORMAL_RANGE && norms[j] <= NORMAL_RANGE);
+    return all;
+}
 
 /* Takes the columns from:to of a batch into their norms. Returns whether those are finite. */
 static bool add_norms(real *norms, batch w, index_t from, index_t to)
@@ -77,20 +97,28 @@ static sf_status fold_prior(front *f, matrix prior, index_t at)
     return result;
 }
 
+/* The `count` rows from this place. */
+static batch gather_batch(front *f, const sf_design *d, index_t from, index_t count)
+{
+    batch w = {f->space + padded(f->all.t.n), count};
+    row_list rows;
+    for (index_t l = 0; l < count; l++) {
+        rows.number[l] = row_at(d, from + l);
+        rows.scale[l] = d->scale ? d->scale[rows.number[l]] : 1;
+    }
+    gather_rows(w, d, f->at, &rows);
+    f->ahead = rows_ahead(d, from + count, count);
+    return w;
+}
+
 /* Takes in the rows at the places from:to. */
 static sf_status fold_densely(front *f, const sf_design *d, index_t from, index_t to)
 {
     sf_status result = success();
     for (index_t batches = (to - from + SF_BATCH - 1) / SF_BATCH;
          batches > 0 && result.code == SF_OK; batches--) {
-        batch w = {f->space + padded(f->all.t.n), batches > 1 ? (to - from) / batches : to - from};
-        row_list rows;
-        for (index_t l = 0; l < w.count; l++) {
-            rows.number[l] = row_at(d, from++);
-            rows.scale[l] = d->scale ? d->scale[rows.number[l]] : 1;
-        }
-        gather_rows(w, d, f->at, &rows);
-        f->ahead = rows_ahead(d, from, w.count);
+        batch w = gather_batch(f, d, from, batches > 1 ? (to - from) / batches : to - from);
+        from += w.count;
         result = fold_batch(f, w, 0, f->all.t.n, f->stiff);
     }
     return result;

@@ -2,17 +2,6 @@
  * global parameters gathers in the tail of the front, and stays there while the next group touches
  * the same ones. */
 
-/* Normal equations are safe while the norms of their columns are zero or within this of 1. */
-#define NORMAL_RANGE 0x1p400
-
-static bool norms_in_range(const real *norms, index_t count)
-{
-    bool all = true;
-    for (index_t j = 0; j < count; j++)
-        all &= norms[j] == 0 || (norms[j] >= 1 / NORMAL_RANGE && norms[j] <= NORMAL_RANGE);
-    return all;
-}
-
 /* Lays out an empty front for the group. `places` has room for every global parameter. */
 static void front_open(front *f, const sf_design *d, const sf_group *g, index_t *places)
 {
@@ -108,13 +97,15 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
     for (index_t k = 0; k < count; k++)
         widest = sf_front_order(groups + k) > widest ? sf_front_order(groups + k) : widest;
     real *rest = aligned(space);
-    front f = {.all.orthogonal = out.orthogonal, .stiff = stiff, .pulse = pulse};
+    front f = {
+        .all.orthogonal = out.orthogonal, .stiff = stiff, .pulse = pulse, .worst_group = groups};
     f.all.errors = matrix_from(&rest, 1 + SF_PROBES, widest + LANES);
     f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
     f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
     f.sparse.columns = matrix_from(&rest, 1, widest + 1).data;
     queue q = queue_for(out, rest);
-    f.space = q.space;
+    f.nodes = rest; /* only a factor uses the queue */
+    f.space = out.orthogonal ? q.space : rest + SF_BATCH * padded(widest);
 
     const index_t *bins = d->bins;
     watch v = {0};
@@ -122,15 +113,20 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
     for (const sf_group *g = groups; g < groups + count && result.code == SF_OK; g++) {
         if (g == groups || g->columns != g[-1].columns || g->globals != g[-1].globals)
             front_open(&f, d, g, places + n_global);
-        result = eliminate_group(&f, d, priors, g, bins, &v);
-        bins += bins_of(g);
-        if (v.worst > report->worst)
-            report->worst = v.worst, report->worst_group = g - groups;
+        index_t run = out.orthogonal ? 0 : run_length(g, groups + count - g, bins);
+        if (run > 1 && !zeros_pay(&f, d, bins[0], bins[run])) {
+            result = eliminate_run(&f, d, priors.local, g, run, bins, &v);
+            g += run - 1, bins += run;
+        } else {
+            result = eliminate_group(&f, d, priors, g, bins, &v);
+            note_worst(&f, &v, g);
+            bins += bins_of(g);
+        }
         bool last = g + 1 == groups + count;
         if (result.code == SF_OK &&
             (last || g->columns != g[1].columns || g->globals != g[1].globals))
             result = front_close(&f, g, out, places, g - groups, &q);
     }
-    report->roundings = f.roundings;
+    *report = (sf_report){f.roundings, f.worst, f.worst_group - groups};
     return result.code == SF_OK ? queue_empty(&q, out, pulse) : result;
 }

@@ -47,7 +47,8 @@ cdef sf_block block_of(array) noexcept:
 
 
 cdef sf_matrix matrix_of(cnp.ndarray a) noexcept:
-    return sf_matrix(data_of(a), cnp.PyArray_DIM(a, 0), cnp.PyArray_DIM(a, 1), cnp.PyArray_DIM(a, 1))
+    cdef sf_index columns = cnp.PyArray_DIM(a, 1)
+    return sf_matrix(data_of(a), cnp.PyArray_DIM(a, 0), columns, columns)
 
 
 cdef sf_summary summary_of(summary) except *:
@@ -124,8 +125,9 @@ cdef class Groups:
             segments, spans = <sf_index *>data_of(part.segments), <sf_index *>data_of(part.spans)
             columns, factor = <sf_index *>data_of(part.columns), <double *>data_of(part.factor)
             for k in range(len(part.segments)):
-                g[0] = sf_group(locals, size, next, segments[k], spans[2 * k + 1],
-                                columns + spans[2 * k], factor, first, NULL, False)
+                g.locals, g.size, g.next, g.segments = locals, size, next, segments[k]
+                g.globals, g.columns = spans[2 * k + 1], columns + spans[2 * k]
+                g.factor, g.first, g.spread, g.ready = factor, first, NULL, False
                 factor += sf_factor_size(g)
                 first += locals + size * segments[k]
                 g += 1
@@ -155,8 +157,8 @@ def find_columns(rows, order, bins, part, sf_index n_global):
 
 
 def eliminate_groups(rows, order, bins, priors, part, summary, cnp.ndarray places, bint stiff):
-    """Fill the part's factor and the summary. Returns None if the method cannot hold the rows; or the
-    roundings, the worst amplification, and its group."""
+    """Fill the part's factor and the summary. Returns None if the method cannot hold the rows; or
+    the roundings, the worst amplification, and its group."""
     cdef Groups table = Groups([part], 0)
     cdef sf_design d = design_of(rows, order, bins)
     cdef sf_priors known = sf_priors(matrix_of(priors.local), matrix_of(priors.inner),

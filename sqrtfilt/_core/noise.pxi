@@ -44,7 +44,8 @@ cdef struct Sources:
 
 
 cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_index count,
-                       const double *b, sf_index width, value, str argument, Arena *arena) except *:
+                              const double *b, sf_index width, value, str argument,
+                              Arena *arena) except *:
     cdef Sources s = Sources(take_matrix(arena, DOUBLES, count, count + width),
                              <sf_index *>take(arena, DOUBLES, count),
                              <double *>take(arena, DOUBLES, count))

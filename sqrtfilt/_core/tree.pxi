@@ -9,8 +9,8 @@ def substitute_groups(Groups table, cnp.ndarray x, cnp.ndarray dropped):
     cdef double *solution = <double *>data_of(x)
     cdef sf_bool *held = <sf_bool *>data_of(dropped)
     with nogil:
-        status = MULTIGROUP.substitute_groups(table.groups, table.count, solution, held, &log_volume,
-                                              scratch, &pulse)
+        status = MULTIGROUP.substitute_groups(table.groups, table.count, solution, held,
+                                              &log_volume, scratch, &pulse)
     raise_if_interrupted(status)
     return log_volume
 

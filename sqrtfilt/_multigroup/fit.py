@@ -217,7 +217,8 @@ class MultigroupFit(Stored):
         """Return y − A x, unweighted, for any rows on the parameters of this fit.
 
         The keywords are those of `Multigroup.add`, so that one dict serves both; those from
-        `n_segments` on have no effect. A missing y gives NaN, and a dropped parameter counts as zero.
+        `n_segments` on have no effect. A missing y gives NaN, and a dropped parameter counts as
+        zero.
         """
         design = A_global, columns, A_local, group, A_segment, A_next, segment
         return residuals(read_rows(self._layout.n_global, y, *design, None), self._layout, self._x)

@@ -49,9 +49,11 @@ def _ranked(keys: NDArray[Any]) -> tuple[list[Label], Indices]:
     """The distinct keys in order, and the place of each among them. Only the first of each run of
     equal keys is sorted."""
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])[: len(keys)])
-    labels, places = np.unique(keys[starts], return_inverse=True)
+    labels, places = keys[starts], np.arange(len(starts))
+    if (labels[1:] < labels[:-1]).any():
+        labels, places = np.unique(labels, return_inverse=True)
     lengths = np.diff(np.append(starts, len(keys)))
-    return labels.tolist(), np.repeat(places.astype(np.int64), lengths)
+    return labels.tolist(), np.repeat(places.astype(np.int64, copy=False), lengths)
 
 
 def read_labels(group: Any) -> tuple[list[Label], Indices | None]:

@@ -19,13 +19,17 @@ class Layout:
             return np.repeat(np.array(values, np.int64), [len(part.labels) for part in parts])
 
         self.n_global = n_global
-        self.labels = labels_of(parts)
+        self._parts = parts
         self.locals = repeated([part.locals for part in parts])
         self.size = repeated([part.size for part in parts])
         self.segments = np.concatenate([np.zeros(0, np.int64), *(part.segments for part in parts)])
         self.counts = self.locals + self.size * self.segments
         self.first = n_global + np.cumsum(self.counts) - self.counts
         self.n = n_global + int(self.counts.sum())
+
+    @cached_property
+    def labels(self) -> tuple[Label, ...]:
+        return labels_of(self._parts)
 
     @cached_property
     def _numbers(self) -> dict[Label, int]:

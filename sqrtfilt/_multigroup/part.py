@@ -1,6 +1,5 @@
 """Eliminating the groups of one call, and what is left of them."""
 
-import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from .indices import Label
 from .priors import Priors
 from .rows import Rows, width
 
-# Past this ratio of the rows' scales, reflectors choose their pivots to keep the light rows' digits.
+# Past this ratio of the rows' scales, reflectors choose pivots to keep the light rows' digits.
 _STIFF = 1e6
 
 
@@ -69,7 +68,10 @@ class Part:
 
 
 def labels_of(parts: Iterable[Part]) -> tuple[Label, ...]:
-    return tuple(itertools.chain.from_iterable(part.labels for part in parts))
+    labels: list[Label] = []
+    for part in parts:
+        labels += part.labels
+    return tuple(labels)
 
 
 def _count_segments(rows: Rows, n_segments: object, groups: int) -> Indices:

@@ -87,11 +87,11 @@ class Multigroup(Stored):
         self._summaries: dict[bool, Summary] = {}  # by whether they are orthogonal
 
     def _require_new(self, labels: Iterable[Label]) -> None:
-        if not self._labels.isdisjoint(labels):
+        if self._labels and not self._labels.isdisjoint(labels):
             repeated = [label for label in labels if label in self._labels]
             raise ValueError(
-                f"the problem already has group {_errors.listing(repeated)}. All the rows of a group "
-                "must come in one call; give other rows another `group`"
+                f"the problem already has group {_errors.listing(repeated)}. All the rows of a "
+                "group must come in one call; give other rows another `group`"
             )
 
     def _take(self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices) -> None:

@@ -10,9 +10,9 @@ from .._labels import Indices
 def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array]:
     """Return, for each time, its segment and the weights of that knot and the next.
 
-    A function that is linear between knots is ``w0 * value[segment] + w1 * value[segment + 1]``. So
-    for `Multigroup.add`, ``A_segment = w0[:, None] * partials``, ``A_next = w1[:, None] * partials``
-    and ``n_segments = len(knots)``.
+    A function that is linear between knots is ``w0 * value[segment] + w1 * value[segment + 1]``.
+    So for `Multigroup.add`, ``A_segment = w0[:, None] * partials``,
+    ``A_next = w1[:, None] * partials`` and ``n_segments = len(knots)``.
 
     Parameters
     ----------

@@ -23,7 +23,9 @@ def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:
 
 def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
     indices = {key: np.array(fields[key], np.int64) for key in ("segments", "spans", "columns")}
-    part = Part(**{**fields, **indices, "factor": np.require(fields["factor"], np.float64, ["C", "A"])})
+    part = Part(
+        **{**fields, **indices, "factor": np.require(fields["factor"], np.float64, ["C", "A"])}
+    )
     count, columns = len(part.labels), part.columns
     _require(part.segments.shape == (count,) and part.spans.shape == (count, 2), "group")
     _require(0 <= part.locals <= MOST_PARAMETERS and 0 <= part.size <= MOST_PARAMETERS, "group")

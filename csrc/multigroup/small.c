@@ -1,0 +1,87 @@
+/* Normal equations of small groups with no segments, several at a time. Such a group has too few
+ * rows to pay for a pass over the tail of the front. So only its node is formed by itself, and the
+ * tail takes the rows of a whole run at once, and then their nodes. */
+
+/* How many groups from g make a run, and fit in a batch. */
+static index_t run_length(const sf_group *g, index_t most, const index_t *bins)
+{
+    index_t count = 0;
+    while (count < most && g->locals > 0 && (count + 1) * g->locals <= SF_BATCH && g->size == 0 &&
+           bins[count + 1] - bins[0] <= SF_BATCH && g[count].columns == g->columns &&
+           g[count].globals == g->globals)
+        count++;
+    return count;
+}
+
+/* The first `count` rows of `node` <- those of A + W[from:to]'W[from:to]. */
+INLINE void form_node(triangle node, index_t count, triangle a, batch w, index_t from, index_t to)
+{
+    enum { AT_ONCE = LANES < 4 ? LANES : 4 };
+    for (index_t i = 0; i < count; i += AT_ONCE) {
+        const real *factors = batch_entry(w, 0, i);
+        for (index_t k = i - i % LANES; k < a.n; k += LANES) {
+            const real *x = batch_vector(w, 0, k);
+            vec sums[AT_ONCE] = {0};
+            for (index_t l = from * LANES; l < to * LANES; l += LANES)
+                unrolled_for (int p = 0; p < AT_ONCE; p++)
+                    sums[p] = madd(splat(factors[l + p]), load(x + l), sums[p]);
+            unrolled_for (int p = 0; p < AT_ONCE; p++)
+                if (i + p < count)
+                    store_span(line(node, i + p) + k, i + p - k, a.n - k,
+                               sums[p] + load_span(line(a, i + p) + k, i + p - k, a.n - k));
+        }
+    }
+}
+
+/* Starts to watch the columns of that node. Returns whether their squares were in range. */
+INLINE bool watch_node(watch *v, triangle node, index_t count, batch w, index_t from, index_t to)
+{
+    for (index_t j = 0; j < count; j++) {
+        v->norms[j] = root(pivot(node, j));
+        for (index_t l = from; v->norms[j] == 0 && l < to; l++)
+            if (*batch_entry(w, l, j) != 0)
+                return false;
+    }
+    return norms_in_range(v->norms, count);
+}
+
+INLINE void clear_errors(matrix errors, index_t count)
+{
+    for (index_t k = 0; k < count; k += LANES)
+        unrolled_for (int p = 0; p <= SF_PROBES; p++)
+            store(matrix_row(errors, p) + k,
+                  keep(load(matrix_row(errors, p) + k), span(count - k, LANES)));
+}
+
+/* Eliminates a run of `count` groups from g. */
+static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const sf_group *g,
+                               index_t count, const index_t *bins, watch *v)
+{
+    triangle t = f->all.t;
+    index_t l = g->locals;
+    sf_status result = fold_prior(f, prior, 0);
+    batch w = gather_batch(f, d, bins[0], bins[count] - bins[0]);
+    if (result.code == SF_OK)
+        result = fold_batch(f, w, l, t.n, false);
+    v->norms = f->all.errors.data, v->step = f->all.errors.step;
+    v->limit = amplification_limit(1 + (prior.rows > 0), t.n, true);
+    for (index_t k = 0; k < count; k++)
+        form_node(sf_packed(g[k].factor, t.n, true), l, t, w, bins[k] - bins[0],
+                  bins[k + 1] - bins[0]);
+
+    batch nodes = {f->nodes, count * l};
+    for (index_t k = 0; k < count && result.code == SF_OK; k++) {
+        triangle node = sf_packed(g[k].factor, t.n, true);
+        if (!watch_node(v, node, l, w, bins[k] - bins[0], bins[k + 1] - bins[0]))
+            return status(SF_OVERFLOW, 0, 0);
+        for (index_t i = 0; i < l; i++)
+            eliminate_row(node, (batch){nodes.data + k * l * LANES, nodes.count}, i, i, v);
+        clear_errors(f->all.errors, l);
+        note_worst(f, v, g + k);
+    }
+    if (result.code == SF_OK)
+        gram(t, nodes, -1, l, &f->ahead);
+    memset(t.data, 0, (size_t)sf_node_size(l, t.n) * sizeof(real));
+    f->roundings += (double)(count - 1);
+    return result;
+}
