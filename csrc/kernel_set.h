@@ -2,6 +2,7 @@
  * (REAL_BYTES) and one instruction set (VECTOR_BYTES), and exports only the table KERNEL_SET. */
 #include "kernels.h"
 #include "multigroup.h"
+#include "recursive.h"
 
 #include <float.h>
 #include <math.h>
@@ -92,6 +93,14 @@ static const struct sf_multigroup_kernels MULTIGROUP = {
     .all_deviations = all_deviations,
     .covariances = covariances,
 };
+
+#include "recursive/pool.c"
+#include "recursive/report.c"
+#include "recursive/edges.c"
+#include "recursive/leaf.c"
+#include "recursive/windows.c"
+
+static const struct sf_recursive_kernels RECURSIVE = {windows_space, fit_windows};
 #endif
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
@@ -142,6 +151,7 @@ const sf_kernels KERNEL_SET = {
     .border = border,
 #if REAL_BYTES == 8
     .multigroup = &MULTIGROUP,
+    .recursive = &RECURSIVE,
 #endif
 };
 

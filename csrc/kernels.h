@@ -176,7 +176,8 @@ typedef struct {
                           void *work);
     sf_status (*border)(sf_triangle r, const void *column, sf_history history, void *work);
 
-    const struct sf_multigroup_kernels *multigroup; /* NULL in float32 */
+    const struct sf_multigroup_kernels *multigroup; /* these are NULL in float32 */
+    const struct sf_recursive_kernels *recursive;
 } sf_kernels;
 
 enum {

@@ -103,14 +103,34 @@ static void norms_across(triangle rows, index_t count, index_t width, bool upper
         out[k] = root(out[k]) / work[k];
 }
 
+/* The same for a row layout, in one pass. Fails if a square is zero or out of range. */
+static bool ordinary_column_norms(triangle r, real *out)
+{
+    bool safe = true;
+    for (index_t i = 0; i < r.n; i += LANES) {
+        index_t count = fewer(LANES, r.n - i);
+        for (index_t k = i; k < r.n; k += LANES) {
+            const real *row = line(r, i) + k;
+            vec sum = i > 0 ? load(out + k) : splat(0);
+            for (index_t p = 0; p < count; row += line_step(r, i + p), p++) {
+                vec v = k > i && k + LANES <= r.n ? load(row) : load_span(row, i + p - k, r.n - k);
+                sum = madd(v, v, sum);
+            }
+            lanes unsafe = ~((sum >= SQUARE_MIN) & (sum <= SQUARE_MAX)) & span(0, count);
+            safe = safe && (k > i || !nonzero_lanes(keep(splat(1), unsafe)));
+            store(out + k, k > i ? sum : roots(sum));
+        }
+    }
+    return safe;
+}
+
 /* The norms of R's columns, which are the roots of the diagonal of R'R. */
 static void column_norms(triangle r, real *out, real *work)
 {
-    if (r.by_rows)
+    if (r.by_rows && !ordinary_column_norms(r, out))
         norms_across(r, r.n, r.n, true, out, work);
-    else
-        for (index_t j = 0; j < r.n; j++)
-            out[j] = norm(line(r, j), j + 1);
+    for (index_t j = 0; !r.by_rows && j < r.n; j++)
+        out[j] = norm(line(r, j), j + 1);
 }
 
 /* A product of many pivots, which takes few logarithms. */

@@ -88,7 +88,8 @@ static bool panel_column_is_zero(const panel *h, index_t rows, index_t j)
 
 /* Builds the reflectors for the `width` pivots from `first`, changing neither R nor W. It works on
  * unscaled products, and gives up on anything out of the ordinary: a pivot that is negative or
- * near the ends of the range, a downdate that breaks down, or if `pivoting` a stiff column. */
+ * near the ends of the range, or so small that its products with other small entries could
+ * underflow; a downdate that breaks down, or if `pivoting` a stiff column. */
 OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t width, real sign,
                          bool pivoting)
 {
@@ -109,7 +110,7 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
         /* The next pass waits for z = (r + sign v'W) / beta, which takes one division this way. */
         real beta = root(square), both = 1 / fused(d, beta, square), inverse = beta * both;
         real tau = (d + beta) / beta;
-        if (!likely(d >= 0 && safe_square(square) &&
+        if (!likely(d >= 0 && safe_square(square) && (REAL_BYTES == 4 || square >= 0x1p-200) &&
                     (column <= STIFFNESS * STIFFNESS * (d * d) || !pivoting))) {
             if (!panel_column_is_zero(h, rows, j))
                 return false;

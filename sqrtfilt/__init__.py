@@ -9,6 +9,7 @@ from ._multigroup.fit import MultigroupFit
 from ._multigroup.problem import Multigroup, multigroup_lstsq
 from ._multigroup.spline import linear_spline
 from ._packing import pack, relayout, unpack
+from ._series.recursive import RecursiveFit, recursive_lstsq
 from ._sri import SRIFilter
 from ._version import __version__
 
@@ -19,6 +20,7 @@ __all__ = [
     "MultigroupFit",
     "NotPositiveDefiniteError",
     "RankDeficientError",
+    "RecursiveFit",
     "SRCFilter",
     "SRIFilter",
     "UDFilter",
@@ -29,6 +31,7 @@ __all__ = [
     "linear_spline",
     "multigroup_lstsq",
     "pack",
+    "recursive_lstsq",
     "relayout",
     "unpack",
 ]

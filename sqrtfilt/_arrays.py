@@ -123,6 +123,12 @@ def as_count(value: Any, argument: str) -> int:
     return count
 
 
+def as_flag(value: object, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_) and not (is_integer(value) and value in (0, 1)):
+        raise TypeError(f"{argument} must be True or False, not {type(value).__name__}")
+    return bool(value)
+
+
 def as_square(value: object, argument: str, dtype: DType) -> Array:
     shape = getattr(value, "shape", ())
     require_order(min(shape, default=0))

@@ -129,3 +129,29 @@ def symmetric_by_label(table: object, argument: str, dtype: DType) -> Array:
     if len(rows) == len(column_labels(table)) and set(rows) == set(column_labels(table)):
         return by_row(table, argument, rows, dtype)
     return as_real(table, argument, dtype)
+
+
+class RowReader:
+    """Puts arguments with a value for every row in the order of the first labelled one."""
+
+    def __init__(self, count: int, counted: str) -> None:
+        self.count, self.counted = count, counted
+        self.leader: Any = None
+
+    def arranged(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
+        if len(array) != self.count:
+            raise ValueError(
+                f"{argument} has {len(array)} rows, but {self.counted} has {self.count}"
+            )
+        if (labels := row_labels(value)) is not None and self.leader is None:
+            self.leader = labels
+        order = row_order(labels, self.leader, argument)
+        return array if order is None else array[order]
+
+    def each(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
+        """A vector, from one value or one for each row."""
+        if array.ndim > 1:
+            raise ValueError(
+                f"{argument} must be one value, or one for each row, but has shape {array.shape}"
+            )
+        return self.arranged(array, value, argument) if array.ndim else np.full(self.count, array)

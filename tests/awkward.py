@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import signal
 
 import numpy as np
 import pandas as pd
@@ -61,3 +62,25 @@ def refused(value, error, match=None):
     """The block must raise, and leave `value` as it was, bit for bit."""
     with unchanged(value), pytest.raises(error, match=match) as caught:
         yield caught
+
+
+@contextlib.contextmanager
+def interrupted():
+    """Ctrl-C comes once the block has stayed in one compiled call for three signals, and it must
+    stop there. A call that never looks for signals would see only one."""
+    seen = []
+
+    def handler(number, frame):
+        seen.append((frame, frame.f_lasti))
+        if seen[-3:] == 3 * seen[-1:]:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            raise KeyboardInterrupt
+
+    old = signal.signal(signal.SIGALRM, handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, old)

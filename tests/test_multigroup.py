@@ -205,7 +205,7 @@ def test_merging(rng, elimination, other_method):
     Dense(4, calls[:1], prior).check(early)
     for stranger, words in [
         (other, "already has group -2, 2"),
-        (one, "already has"),
+        (one, "itself"),
         (sf.Multigroup(4), "same global_variance"),
         (sf.Multigroup(3), "3 global parameters"),
     ]:

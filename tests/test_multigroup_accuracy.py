@@ -216,3 +216,19 @@ def test_a_long_chain(rng, elimination):
         fit.covariance(knots[1:], knots[:-1]).ravel(), np.arange(1, count), 1e-6
     )
     np.testing.assert_allclose(fit.covariance(count - 1, [0, 999]), [[1, 1000]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("block", ["A_local", "A_global"])
+def test_a_tiny_block_beside_an_ordinary_one(elimination, block):
+    places = {"A_local": "group", "A_global": "columns"}[block]
+    design = {block: [1, 1, 1e-100, 1e-100], places: np.array([0, 0, 1, 1])}
+    if block == "A_global":
+        design[places] = design[places][:, None]
+    fit = sf.multigroup_lstsq([1, 3, 1e-250, 3e-250], **design, method=elimination)
+    np.testing.assert_allclose(fit.x, [2, 2e-150], rtol=1e-14)
+
+
+def test_weights_that_make_a_column_underflow_are_refused():
+    for y, A, name in (([1e-173, 3e-173], [1, 1], "y"), ([1, 3], [1e-200] * 2, "A_global")):
+        with pytest.raises(ValueError, match=f"^{name} times the roots of the weights"):
+            sf.multigroup_lstsq(y, A_global=A, weights=1e-300)

@@ -1,7 +1,6 @@
 """What a multigroup problem accepts, what it refuses, and how it stops."""
 
 import copy
-import signal
 import subprocess
 import sys
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from awkward import forms, refused, snapshot, unchanged
+from awkward import forms, interrupted, refused, unchanged
 from multigroup_oracle import Dense, random_call
 from oracle import assert_close
 
@@ -60,7 +59,7 @@ SPARSE = scipy.sparse.csr_array([[1, 0], [0, 0], [0, np.nan], [1, 1]])
         ({"group": None}, ValueError, "already has group None"),
         ({"group": ["a", "b"]}, ValueError, "group has 2 rows"),
         ({"group": ["a", 1, "a", 1]}, TypeError, "only integers or only strings"),
-        ({"group": pd.Series(["a", None, "a", "b"])}, TypeError, "only integers or only strings"),
+        ({"group": pd.Series(["a", None, "a", "b"])}, ValueError, "every row needs a label"),
         ({"group": [1, 1, np.nan, 2]}, ValueError, r"group\[2\] is nan"),
         ({"group": [1, 1.5, 1, 2]}, ValueError, r"group\[1\] is 1.5"),
         ({"group": np.ma.masked_equal([1, 1, 2, 2], 2)}, ValueError, "masked"),
@@ -160,8 +159,7 @@ def test_a_damaged_state_is_refused(rng):
 
 @pytest.mark.parametrize("call", ["add", "solve", "std", "covariance"])
 def test_a_signal_stops_a_long_call(rng, elimination, call):
-    """The handler raises only if it runs again and again while the call is inside one frame."""
-    g, seen = 1500, []
+    g = 1500
     problem = sf.Multigroup(g, global_variance=1, method=elimination)
     rows = {"y": np.ones(800), "A_global": rng.normal(size=(800, g)), "A_local": np.ones(800)}
     problem.add(rows["y"][:9], A_global=rows["A_global"][:9])
@@ -175,21 +173,8 @@ def test_a_signal_stops_a_long_call(rng, elimination, call):
         "covariance": lambda: fit.covariance(slice(None)),
     }
 
-    def handler(number, frame):
-        seen.append((frame, frame.f_lasti))
-        if seen[-3:] == 3 * seen[-1:]:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            raise KeyboardInterrupt
-
-    before, old = snapshot(problem), signal.signal(signal.SIGALRM, handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
-            actions[call]()
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, old)
-    assert snapshot(problem) == before
+    with unchanged(problem), interrupted():
+        actions[call]()
     if call == "std":
         assert_close(fit.std[:2] ** 2, fit.covariance([0, 1]).diagonal())
 
@@ -210,3 +195,23 @@ def test_linear_spline(rng):
     ]:
         with pytest.raises(ValueError, match=words):
             sf.linear_spline(t, knots)
+
+
+def test_a_spline_in_nanoseconds():
+    start = 1_700_000_000 * 10**9
+    assert sf.linear_spline(start + 50, [start, start + 1000]) == (0, 0.95, 0.05)
+    with pytest.raises(ValueError, match=f"t is {start - 50}, but the knots run from {start} "):
+        sf.linear_spline(start - 50, [start, start + 1000])
+
+
+def test_messages_name_the_argument():
+    problem = sf.Multigroup(1)
+    for words, call in {
+        r"group\[1\] is nan": lambda: problem.add([1, 2], A_local=[1, 1], group=["a", np.nan]),
+        "must not be negative": lambda: problem.add([1], A_segment=[1], segment=-1),
+        "no A_segment": lambda: problem.add([1], A_local=[1], step_variance=1),
+        "itself": lambda: problem.merge(problem),
+        "^i is a mask": lambda: sf.multigroup_lstsq([1], A_local=[1]).covariance([True, True]),
+    }.items():
+        with pytest.raises(ValueError, match=words):
+            call()

@@ -21,14 +21,16 @@ INLINE void note_worst(front *f, const watch *v, const sf_group *g)
         f->worst = v->worst, f->worst_group = g;
 }
 
-/* Normal equations are safe while the norms of their columns are zero or within this of 1. */
-#define NORMAL_RANGE 0x1p400
+/* Normal equations are safe while the norms of their columns are zero or within these bounds. The
+ * lower one leaves room for products with the entries of y, however those vary between groups. */
+#define LEAST_NORM 0x1p-100
+#define MOST_NORM 0x1p400
 
 static bool norms_in_range(const real *norms, index_t count)
 {
     bool all = true;
     for (index_t j = 0; j < count; j++)
-        all &= norms[j] == 0 || (norms[j] >= 1 / NORMAL_RANGE && norms[j] <= NORMAL_RANGE);
+        all &= norms[j] == 0 || (norms[j] >= LEAST_NORM && norms[j] <= MOST_NORM);
     return all;
 }
 

@@ -5,6 +5,12 @@ from libc.stdint cimport int64_t
 cdef extern from "kernels.h" nogil:
     ctypedef int64_t sf_index
 
+    ctypedef bint sf_bool "bool"
+
+    ctypedef struct sf_pulse:
+        double work
+        sf_bool (*stop)() noexcept
+
     ctypedef struct sf_triangle:
         void *data
         sf_index n, stride, growth

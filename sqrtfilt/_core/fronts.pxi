@@ -5,40 +5,6 @@ cdef const sf_multigroup_kernels *MULTIGROUP = sf_multigroup(DOUBLES)
 ERROR_VECTORS = 1 + SF_PROBES
 
 
-cdef extern from "Python.h":
-    """
-    #define sf_raise_if(interrupted) ((interrupted) ? -1 : 0)
-    """
-    int run_signal_handlers "PyErr_CheckSignals"()
-    int raise_if "sf_raise_if"(bint interrupted) except -1
-
-
-cdef sf_bool stop_on_signal() noexcept with gil:
-    """A handler's exception stays set, until the kernel has returned to raise_if_interrupted."""
-    return run_signal_handlers() != 0
-
-
-cdef inline sf_pulse new_pulse() noexcept:
-    cdef sf_pulse pulse
-    pulse.work = 0
-    pulse.stop = stop_on_signal
-    return pulse
-
-
-cdef inline int raise_if_interrupted(sf_status status) except -1:
-    return raise_if(status.code == SF_INTERRUPTED)
-
-
-cdef inline void *data_of(array) noexcept:
-    return NULL if array is None else cnp.PyArray_DATA(<cnp.ndarray>array)
-
-
-cdef cnp.ndarray new_space(sf_index count):
-    if count * 8 > SURELY_FITS:
-        _limits.require_memory(count * 8, "the scratch for this call")
-    return new_vector(DOUBLES, count)
-
-
 cdef sf_block block_of(array) noexcept:
     if array is None:
         return sf_block(NULL, 0, 0, 1)

@@ -1,14 +1,8 @@
 # The multigroup kernels, as csrc/multigroup.h declares and describes them.
-from .csrc cimport sf_index, sf_kernels, sf_matrix, sf_status, sf_triangle
+from .csrc cimport sf_bool, sf_index, sf_kernels, sf_matrix, sf_pulse, sf_status, sf_triangle
 
 
 cdef extern from "multigroup.h" nogil:
-    ctypedef bint sf_bool "bool"
-
-    ctypedef struct sf_pulse:
-        double work
-        sf_bool (*stop)() noexcept
-
     ctypedef struct sf_block:
         const double *data
         sf_index width, row_step, column_step

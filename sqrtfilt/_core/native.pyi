@@ -10,6 +10,7 @@ from .._labels import Indices
 from .._multigroup.part import Part, Summary
 from .._multigroup.priors import Priors
 from .._multigroup.rows import Rows
+from .._series.windows import Windows
 
 _Factor = TypeVar("_Factor", bound=Factor)
 
@@ -135,3 +136,14 @@ class Tree:
     def __init__(self, table: Groups, packed: Array, units: Array) -> None: ...
     def deviations(self) -> Array: ...
     def covariances(self, rows: Indices, columns: Indices, out: Array) -> None: ...
+
+def fit_windows(
+    A: Array,
+    y: Array,
+    weights: Array,
+    windows: Windows,
+    forgetting: float,
+    magnify: float,
+    precision: float,
+    out: dict[str, NDArray[Any]],
+) -> None: ...

@@ -14,6 +14,7 @@ from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 from .multigroup cimport *
+from .recursive cimport *
 
 import os
 
@@ -40,5 +41,7 @@ include "filter.pxi"
 include "information.pxi"
 include "covariance.pxi"
 include "parameters.pxi"
+include "long.pxi"
 include "fronts.pxi"
 include "tree.pxi"
+include "windows.pxi"

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from .. import _errors
 from .._arrays import DOUBLE, Array, read_only, zeros
 from .._core import native
+from .._indices import as_indices
 from .._labels import Indices
 from .._selection import select
 from .._stored import VERSION, Stored
-from .indices import Label, as_indices
+from .groups import Label
 from .layout import Layout
 from .part import Part
 from .residuals import residuals
@@ -113,6 +114,8 @@ class MultigroupFit(Stored):
     def _indices(self, value: Any, argument: str) -> Indices:
         n = self._layout.n
         if isinstance(value, slice) or np.asarray(value).dtype == bool:
+            if not isinstance(value, slice) and np.shape(value) != (n,):
+                raise ValueError(f"{argument} is a mask of shape {np.shape(value)}, not ({n},)")
             return select(value, n, None)
         index = np.atleast_1d(as_indices(value, argument, n, "parameters", least=-n))
         return np.where(index < 0, index + n, index)

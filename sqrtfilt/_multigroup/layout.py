@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import listing
 from .._labels import Indices
-from .indices import Label, as_label
+from .groups import Label, as_label
 from .part import Part, labels_of
 
 

@@ -10,7 +10,7 @@ from .._core import native
 from .._errors import overflow
 from .._labels import Indices
 from .._limits import MOST_SEGMENTS, require_memory, require_order
-from .indices import Label
+from .groups import Label
 from .priors import Priors
 from .rows import Rows, width
 
@@ -124,6 +124,7 @@ def eliminated(
     rows: Rows, n_segments: object, priors: Priors, n_global: int, orthogonal: bool
 ) -> tuple[Part, Summary, Indices]:
     """The groups; and what they say of the global parameters and y at the places given."""
+    rows.require_no_underflow()
     count = len(rows.labels) if rows.group is not None else 1
     segments = _count_segments(rows, n_segments, count)
     chained = rows.next_block is not None or priors.has_steps

@@ -9,6 +9,13 @@ from .._core import native
 from .._observations import variances_in
 from .._prior import finite_root
 
+_BLOCKS = {
+    "global_variance": "A_global",
+    "local_variance": "A_local",
+    "segment_variance": "A_segment",
+    "step_variance": "A_segment",
+}
+
 
 def read_variance(value: object, argument: str, n: int) -> Array:
     """A new (n,) or (n, n) array, of which the diagonal is positive and may be infinite."""
@@ -24,7 +31,7 @@ def prior_rows(value: object, argument: str, n: int) -> Array:
     if type(value) is float and value == np.inf:
         return np.zeros((0, n))
     if n == 0 and np.isfinite(as_real(value, argument)).any():
-        raise ValueError(f"{argument} is given, but the rows have no such parameters")
+        raise ValueError(f"{argument} is given, but there is no {_BLOCKS[argument]}")
     variance = read_variance(value, argument, n)
     if variance.ndim == 1:
         rows: Array = np.diag(1 / np.sqrt(variance))

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from .. import _errors
 from .._arrays import Array, as_count, as_real
 from .._core import native
+from .._indices import as_indices
 from .._labels import Indices
 from .._limits import MOST_PARAMETERS, require_order
 from .._stored import Stored
 from .fit import MultigroupFit
-from .indices import Label, as_indices
+from .groups import Label
 from .part import Part, Summary, eliminated, labels_of
 from .priors import prior_rows, read_priors, read_variance
 from .rows import read_rows, width
@@ -181,6 +182,8 @@ class Multigroup(Stored):
         """
         if not isinstance(other, Multigroup):
             raise TypeError(f"other must be a Multigroup, not {type(other).__name__}")
+        if other is self:
+            raise ValueError("a problem cannot merge with itself: its rows would count twice")
         if len(other._variance) != (n := len(self._variance)):
             raise ValueError(f"other has {len(other._variance)} global parameters, not {n}")
         if not np.array_equal(other._variance, self._variance):

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arrays import Array, as_real, reject, require_finite
-from .._labels import Indices, row_labels, row_order
+from .._indices import as_indices
+from .._labels import Indices, RowReader
 from .._limits import MOST_SEGMENTS
 from .._observations import reject_weights
-from .indices import Label, as_indices, read_labels
+from .groups import Label, read_labels
 
 
 @dataclass
@@ -42,26 +43,33 @@ class Rows:
                 raise ValueError(f"A_global has {block[entry, 0]} in row {row}; it must be finite")
             require_finite(block, name)
 
+    def require_no_underflow(self) -> None:
+        """Tiny weights must not take the whole of a column below the normal numbers."""
+        if self.scale is None or self.scale.min(initial=1, where=self.scale > 0) > 2.0**-100:
+            return
+        blocks = self.y[:, None], self.local_block, self.segment_block, self.next_block
+        names = "y", "A_local", "A_segment", "A_next", "A_global"
+        for name, block in zip(names, (*blocks, self.global_block), strict=True):
+            if block is None:
+                continue
+            scale = self.scale
+            if name == "A_global" and self.row_starts is not None:
+                scale = np.repeat(scale, np.diff(self.row_starts))
+            sizes = np.abs(block[scale > 0])
+            with np.errstate(all="ignore"):
+                weighted = (sizes * scale[scale > 0, None]).max(axis=0, initial=0)
+            if (sizes.any(axis=0) & (weighted < 2.0**-1000)).any():
+                raise ValueError(
+                    f"{name} times the roots of the weights is too small for float64; "
+                    "rescale the problem"
+                )
+
 
 def width(block: Array | None) -> int:
     return 0 if block is None else block.shape[1]
 
 
-class _Reader:
-    """Puts each argument that has a value for every row in the order of the first labelled one."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.leader: Any = None
-
-    def arranged(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
-        if len(array) != self.count:
-            raise ValueError(f"{argument} has {len(array)} rows, but y has {self.count}")
-        if (labels := row_labels(value)) is not None and self.leader is None:
-            self.leader = labels
-        order = row_order(labels, self.leader, argument)
-        return array if order is None else array[order]
-
+class _Reader(RowReader):
     def block(self, value: object, argument: str) -> Array | None:
         if value is None:
             return None
@@ -71,14 +79,6 @@ class _Reader:
         if array.ndim not in (1, 2):
             raise ValueError(f"{argument} must have one or two axes, but has shape {array.shape}")
         return self.arranged(array[:, None] if array.ndim == 1 else array, value, argument)
-
-    def each(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
-        """A vector, from one value or one for each row."""
-        if array.ndim > 1:
-            raise ValueError(
-                f"{argument} must be one value, or one for each row, but has shape {array.shape}"
-            )
-        return self.arranged(array, value, argument) if array.ndim else np.full(self.count, array)
 
 
 def _compressed(matrix: Any, count: int) -> tuple[Array, Indices, Indices, int]:
@@ -160,7 +160,7 @@ def read_rows(
     values = np.atleast_1d(as_real(y, "y"))
     if values.ndim != 1:
         raise ValueError(f"y must be a vector, but has shape {values.shape}")
-    reader = _Reader(len(values))
+    reader = _Reader(len(values), "y")
     reader.arranged(values, y, "y")
     reject(np.isinf(values), values, "y", "it must be finite, or NaN if it is missing")
     missing = np.isnan(values)

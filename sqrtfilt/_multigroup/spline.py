@@ -1,10 +1,27 @@
 """The weights of a piecewise linear function of time."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._arrays import Array, as_real, reject, require_finite
 from .._labels import Indices
+
+
+def _from_first_knot(t: NDArray[Any], knots: NDArray[Any]) -> tuple[Array, Array] | None:
+    """Integers such as nanoseconds have more digits than a float, until they are subtracted."""
+    if (
+        t.dtype.kind not in "iu"
+        or knots.dtype.kind not in "iu"
+        or knots.ndim != 1
+        or not len(knots)
+    ):
+        return None
+    first, last = int(knots[0]), int(knots[-1])
+    if first < last:
+        reject((t < first) | (t > last), t, "t", f"the knots run from {first} to {last}")
+    return np.asarray(t.astype(object) - first, float), (knots.astype(object) - first).astype(float)
 
 
 def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array]:
@@ -32,6 +49,8 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     (array([0, 0, 1]), array([1.  , 0.25, 0.  ]), array([0.  , 0.75, 1.  ]))
     """
     times, edges = as_real(t, "t"), as_real(knots, "knots")
+    if np.abs(edges).max(initial=0) >= 2**53 and not np.isnan(times).any():
+        times, edges = _from_first_knot(np.asarray(t), np.asarray(knots)) or (times, edges)
     if edges.ndim != 1 or len(edges) < 2:
         raise ValueError(f"knots must be a vector of two or more, but has shape {edges.shape}")
     require_finite(edges, "knots")

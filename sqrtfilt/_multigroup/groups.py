@@ -1,4 +1,4 @@
-"""Arrays of indices, and the labels of groups."""
+"""The labels of groups."""
 
 import numbers
 from typing import Any
@@ -6,34 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import as_real, reject
+from .._arrays import reject
+from .._indices import as_whole
 from .._labels import Indices
 
 Label = int | str | None
-
-
-def _whole(value: object, argument: str) -> NDArray[Any]:
-    """Integers; or floats, as read from a file, that are whole numbers."""
-    array = np.asarray(value) if not np.ma.isMaskedArray(value) else as_real(value, argument)
-    if array.dtype.kind in "iu":
-        return array
-    if array.dtype.kind not in "fO":
-        raise TypeError(f"{argument} must hold integers, not {array.dtype.name}")
-    array = as_real(value, argument)
-    with np.errstate(invalid="ignore"):
-        reject(
-            ~(np.isfinite(array) & (array == np.rint(array))), array, argument, "it must be whole"
-        )
-    return array
-
-
-def as_indices(value: object, argument: str, count: int, things: str, least: int = 0) -> Indices:
-    """Contiguous indices from `least` up to `count`."""
-    array = _whole(value, argument)
-    if array.size and (int(array.min()) < least or int(array.max()) >= count):
-        wide = array.astype(np.float64)
-        reject((wide < least) | (wide >= count), array, argument, f"there are {count:,} {things}")
-    return np.require(array, np.int64, ["C", "A"])
 
 
 def as_label(value: object) -> Label:
@@ -80,10 +57,13 @@ def read_labels(group: Any) -> tuple[list[Label], Indices | None]:
         issubclass(kind, bool | np.bool_ | np.timedelta64) or not issubclass(kind, numbers.Real)
         for kind in kinds
     ):
+        absent = np.array([key is None or str(key) in ("nan", "<NA>") for key in keys])
+        absent &= [not isinstance(key, str) for key in keys]
+        reject(absent, keys, "group", "every row needs a label")
         found = " and ".join(sorted(kind.__name__ for kind in kinds))
         raise TypeError(f"group must hold only integers or only strings, not {found}")
     elif not all(issubclass(kind, numbers.Integral) for kind in kinds):
-        keys = _whole(keys, "group")
+        keys = as_whole(keys, "group")
         reject(np.abs(keys) >= 2**53, keys, "group", "a float that large cannot tell groups apart")
         keys = keys.astype(np.int64)
     elif keys.dtype.kind == "O":

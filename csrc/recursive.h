@@ -1,0 +1,45 @@
+/* What the C layer offers for least squares over every window of a series. It reads and writes
+ * either precision, and works in float64. */
+#ifndef SQRTFILT_RECURSIVE_H
+#define SQRTFILT_RECURSIVE_H
+
+#include "kernels.h"
+
+/* Numbers of either precision, with a row for each time. Steps count numbers. */
+typedef struct {
+    void *data;
+    sf_index row_step, column_step;
+    bool single;
+} sf_series;
+
+/* Nothing is infinite, and no weight is negative. A row with NaN, or of weight zero, is missing. */
+typedef struct {
+    sf_series a, y, weights;
+    sf_index count, n;
+    const sf_index *first; /* of each row's window, never decreasing; or NULL, to use `window` */
+    sf_index window;
+    sf_index start;    /* the fits before this row are not shown */
+    double forgetting; /* in (0, 1] */
+    double magnify;    /* a power of 2 for every row, which keeps the factors in range */
+    double precision;  /* of the data, for the test of rank */
+} sf_regression;
+
+/* x, std and error are contiguous, and the last two may have no data. */
+typedef struct {
+    sf_series x, std, error, chi2, prediction, residual;
+    sf_index *rank;
+    double *nobs;
+} sf_fits;
+
+struct sf_recursive_kernels {
+    sf_index (*space)(const sf_regression *p, sf_index longest);
+    sf_status (*fit_windows)(const sf_regression *p, sf_index longest, sf_fits out, void *space,
+                             sf_pulse *pulse);
+};
+
+static inline const struct sf_recursive_kernels *sf_recursive(const sf_kernels *k)
+{
+    return k->recursive;
+}
+
+#endif

@@ -1,0 +1,250 @@
+/* The factor of some rows of a series, each aged by the forgetting factor. */
+
+enum { AGES = SF_BATCH + 1 };
+
+typedef struct {
+    const sf_regression *p;
+    bool forgets;
+    real ages[AGES]; /* the root of the forgetting factor, to each power */
+    matrix rows;     /* SF_BATCH padded rows [a y] */
+    real *work;      /* sf_work_size for those */
+    sf_pulse *pulse;
+    bool stopped;
+} source;
+
+INLINE real series_get(sf_series s, index_t t, index_t j)
+{
+    index_t k = t * s.row_step + j * s.column_step;
+    return s.single ? ((const float *)s.data)[k] : ((const double *)s.data)[k];
+}
+
+INLINE void series_put(sf_series s, index_t t, index_t j, real value)
+{
+    if (s.single)
+        ((float *)s.data)[t * s.row_step + j] = (float)value;
+    else
+        ((double *)s.data)[t * s.row_step + j] = value;
+}
+
+/* What a row is multiplied by, this many rows later. It is never subnormal. */
+INLINE real aged(const source *in, index_t age)
+{
+    if (!in->forgets || age < AGES)
+        return in->forgets ? in->ages[age] : 1;
+    real factor = pow(in->p->forgetting, (real)age / 2);
+    return factor < SMALLEST ? 0 : factor;
+}
+
+INLINE real root_weight(const sf_regression *p, index_t t)
+{
+    real weight = series_get(p->weights, t, 0);
+    return weight == 1 ? 1 : root(weight);
+}
+
+/* An idle row has a = 0. It counts, and adds to chi2, but must not age the factor beside it. */
+typedef enum { MISSING, IDLE, ACTIVE } row_kind;
+
+OUTLINE real *converted_row(sf_series a, index_t t, index_t n, real *restrict w)
+{
+    for (index_t j = 0; a.single && j < n; j++)
+        w[j] = series_get(a, t, j);
+    for (index_t j = 0; !a.single && j < n; j++)
+        w[j] = series_get(a, t, j);
+    return w;
+}
+
+/* w <- the weighted row t, padded, unless it is missing. */
+INLINE row_kind fetch_row(const source *in, index_t t, real *w)
+{
+    const sf_regression *p = in->p;
+    real scale = root_weight(p, t) * p->magnify, y = series_get(p->y, t, 0);
+    vec total = {0};
+    if (scale == 0 || y != y)
+        return MISSING;
+    index_t n = p->n, k = 0;
+    const real *a = (const real *)p->a.data + t * p->a.row_step;
+    if (!likely(p->a.column_step == 1 && !p->a.single))
+        a = converted_row(p->a, t, n, w);
+    for (; k + LANES <= n; k += LANES) {
+        total += magnitudes(load(a + k));
+        store(w + k, scale * load(a + k));
+    }
+    vec last = load_span(a + k, 0, n - k);
+    total += magnitudes(last);
+    store(w + k, scale * (last + keep(splat(y), lane_numbers() == n - k)));
+    if (nonzero_lanes(keep(splat(1), total != total)))
+        return MISSING;
+    return nonzero_lanes(total) ? ACTIVE : IDLE;
+}
+
+/* The number of some rows, and the norm of y over the idle ones, as they stand at that time. */
+typedef struct {
+    index_t time;
+    real count, idle;
+} census;
+
+INLINE real times_age(real value, real factor)
+{
+    return value * factor < SMALLEST ? 0 : value * factor;
+}
+
+INLINE census census_at(const source *in, census c, index_t time)
+{
+    if (!in->forgets)
+        return (census){time, c.count, c.idle};
+    real factor = aged(in, time - c.time);
+    return (census){time, times_age(times_age(c.count, factor), factor), times_age(c.idle, factor)};
+}
+
+INLINE census census_sum(const source *in, census a, census b)
+{
+    index_t time = a.time > b.time ? a.time : b.time;
+    a = census_at(in, a, time), b = census_at(in, b, time);
+    return (census){time, a.count + b.count, b.idle == 0 ? a.idle : length(a.idle, b.idle)};
+}
+
+typedef struct {
+    triangle r;      /* [R z; 0 e] as it stood at `time`, so that a gap costs it no range */
+    index_t time;    /* of its last active row, or -1 */
+    index_t end;     /* one past the last row that it has been given */
+    real *freshness; /* of each column, what its last entry that is not zero has been aged by */
+    real unswept;    /* what it has been aged by since pool_sweep */
+    double roundings;
+    census census;
+} pool;
+
+INLINE index_t pool_size(index_t n)
+{
+    return padded((n + 1) * (n + 2) / 2) + padded(n + 1);
+}
+
+INLINE pool pool_empty(index_t n, real *space, index_t end)
+{
+    vector_clear(space, pool_size(n));
+    return (pool){sf_packed(space + padded(n + 1), n + 1, true), -1, end, space, 1, 0, {0, 0, 0}};
+}
+
+INLINE pool pool_copy(const pool *from, real *space)
+{
+    pool f = *from;
+    f.freshness = memcpy(space, from->freshness, (size_t)pool_size(f.r.n - 1) * sizeof(real));
+    f.r.data = space + padded(f.r.n);
+    return f;
+}
+
+/* The square of a number that is aged by less than this can still be multiplied by another. */
+#define FADED 0x1p-300
+
+/* Clears what forgetting would take into the subnormal numbers: the columns that have long been
+ * zero, which leaves their parameters undetermined; and the entries far below their columns. */
+static void pool_sweep(const source *in, pool *f)
+{
+    real *g = aligned(in->work), *spare = g + padded(f->r.n);
+    column_norms(f->r, g, spare);
+    for (index_t j = 0; j < f->r.n; j++)
+        if (f->freshness[j] < FADED && g[j] < FADED) {
+            clear_row(f->r, j, spare);
+            f->freshness[j] = 0, g[j] = INFINITY;
+        }
+    for (index_t i = 0; i < f->r.n; i++)
+        for (index_t k = i - i % LANES; k < f->r.n; k += LANES) {
+            vec v = load_span(line(f->r, i) + k, i - k, f->r.n - k);
+            store_span(line(f->r, i) + k, i - k, f->r.n - k,
+                       unless_cancelled(v, 0x1p-400 * load(g + k)));
+        }
+    f->unswept = 1;
+}
+
+/* Moves the factor on to this time, if that is later. */
+INLINE void pool_age(const source *in, pool *f, index_t time)
+{
+    if (in->forgets && f->time >= 0 && time > f->time) {
+        real factor = aged(in, time - f->time);
+        for (index_t k = 0, end = pool_size(f->r.n - 1); k < end; k += LANES)
+            store(f->freshness + k, factor * load(f->freshness + k));
+        f->roundings *= factor * factor;
+        f->unswept *= factor;
+    }
+    f->time = time > f->time ? time : f->time;
+}
+
+/* Adds the first `count` of in->rows, each times its scale if there are any. */
+INLINE void pool_update(source *in, pool *f, index_t count, const real *scales)
+{
+    sf_rows rows = {in->rows.data, count, in->rows.step, 1, NULL, scales};
+    update(f->r, rows, SF_AUTO, in->work);
+    f->roundings += 1 + (double)count / 32;
+    if (f->unswept < 0x1p-16)
+        pool_sweep(in, f);
+    in->stopped = in->stopped ||
+                  interrupted(in->pulse, (double)(f->r.n + 32) * (double)((f->r.n + 32) * count));
+}
+
+/* Ages the factor and those rows, which have these times, to the last of all. Leaves out the rows
+ * that fade away, and returns how many remain. */
+static index_t age_rows(const source *in, pool *f, index_t count, const index_t *times,
+                        real *scales)
+{
+    index_t last = times[count - 1], faded = 0, n = f->r.n;
+    pool_age(in, f, last);
+    real base = aged(in, f->time - last);
+    for (index_t l = 0; l < count; l++) {
+        const real *row = matrix_row(in->rows, l);
+        real scale = scales[l] = times_age(base, aged(in, last - times[l]));
+        if (scale < FADED && (scale == 0 || scale * vector_total(row, n) < FADED))
+            scales[l] = 0, faded++;
+        for (index_t k = 0; k < n; k += LANES)
+            store(f->freshness + k,
+                  maxima(keep(splat(scales[l]), load(row + k) != 0), load(f->freshness + k)));
+    }
+    return count - faded;
+}
+
+/* Adds the rows from:to. */
+static void pool_add(source *in, pool *f, index_t from, index_t to)
+{
+    for (index_t batches = (to - from + SF_BATCH - 1) / SF_BATCH; batches > 0 && !in->stopped;
+         batches--) {
+        index_t end = batches > 1 ? from + (to - from) / batches : to, times[SF_BATCH], count = 0;
+        real scales[SF_BATCH];
+        census own = {end - 1, 0, 0};
+        for (; from < end; from++) {
+            real *w = matrix_row(in->rows, count), age = aged(in, own.time - from);
+            row_kind kind = fetch_row(in, from, w);
+            own.count += kind == MISSING ? 0 : age * age;
+            if (kind == IDLE && w[in->p->n] != 0)
+                own.idle = length(own.idle, age * w[in->p->n]);
+            times[count] = from, count += kind == ACTIVE;
+        }
+        f->census = census_sum(in, f->census, own);
+        if (count > 0 && !in->forgets)
+            pool_age(in, f, times[count - 1]), pool_update(in, f, count, NULL);
+        else if (count > 0 && age_rows(in, f, count, times, scales) > 0)
+            pool_update(in, f, count, scales);
+    }
+}
+
+INLINE void pool_extend(source *in, pool *f, index_t end)
+{
+    if (end > f->end)
+        pool_add(in, f, f->end, end), f->end = end;
+}
+
+/* Adds the rows of a pool that starts where this one ends. */
+static void pool_merge(source *in, pool *f, const pool *later)
+{
+    index_t n = f->r.n;
+    pool_age(in, f, later->time);
+    for (index_t k = 0; k < n; k += LANES)
+        store(f->freshness + k, maxima(load(later->freshness + k), load(f->freshness + k)));
+    for (index_t i = 0, batches = (n + SF_BATCH - 1) / SF_BATCH; batches > 0 && later->time >= 0;
+         batches--) {
+        index_t count = (n - i) / batches;
+        block_get(later->r, (block){i, count, 0, n}, in->rows.data, in->rows.step);
+        pool_update(in, f, count, NULL);
+        i += count;
+    }
+    f->roundings += later->roundings;
+    f->census = census_sum(in, f->census, later->census);
+    f->end = later->end;
+}

@@ -1,0 +1,149 @@
+/* Writing out the fit of one row; and finding it from the factor of its own window. */
+
+typedef struct {
+    source in;
+    sf_fits out;
+    real *strips;  /* LEAF_COLUMNS vectors; or a strip and three more, for `fit_alone` */
+    real *probes;  /* 8 for each parameter */
+    real *spare;   /* room for a pool */
+    index_t width; /* the most rows that a leaf reports */
+    /* The standard deviations of the last row reported, in the scale of a pool of that time; and
+     * their squared errors, as multiples of those of a fresh solution. */
+    real *std, *drift;
+    index_t std_row, std_time;
+    index_t overflow; /* the first row whose estimate is too large, or -1 */
+} windows;
+
+INLINE index_t first_of(const sf_regression *p, index_t t)
+{
+    return p->first ? p->first[t] : t < p->window ? 0 : t - p->window + 1;
+}
+
+/* A window of full rank. All but its census is in the scale of a pool of that time. */
+typedef struct {
+    index_t time;
+    census census;
+    const real *x, *std; /* `step` apart */
+    index_t step;
+    real residual; /* the norm of those of its active rows */
+    real spread;   /* of the next row's weighted innovation; NaN if that row is missing */
+} solution;
+
+static void report_none(windows *s, index_t t, index_t rank, real count)
+{
+    s->out.rank[t] = rank, s->out.nobs[t] = count;
+    for (index_t j = 0; j < s->in.p->n; j++) {
+        series_put(s->out.x, t, j, NAN);
+        if (s->out.std.data)
+            series_put(s->out.std, t, j, NAN), series_put(s->out.error, t, j, NAN);
+    }
+    series_put(s->out.chi2, t, 0, NAN);
+    if (t + 1 < s->in.p->count)
+        series_put(s->out.prediction, t + 1, 0, NAN), series_put(s->out.residual, t + 1, 0, NAN);
+}
+
+/* Also finds its product with row `next` of A, and its largest entry. */
+INLINE void put_estimate(sf_series out, index_t t, index_t n, solution fit, sf_series a,
+                         index_t next, real *product, real *largest)
+{
+    for (index_t j = 0; j < n; j++) {
+        real x = fit.x[j * fit.step];
+        series_put(out, t, j, x);
+        *product = fused(series_get(a, next, j), x, *product);
+        *largest = larger(magnitude(x), *largest);
+    }
+}
+
+INLINE void report(windows *s, index_t t, solution fit)
+{
+    const sf_regression *p = s->in.p;
+    if (t < p->start) {
+        report_none(s, t, p->n, fit.census.count);
+        return;
+    }
+    index_t next = fewer(t + 1, p->count - 1);
+    real age = aged(&s->in, t - fit.time), prediction = 0, largest = 0;
+    sf_series a = p->a, out = s->out.x;
+    index_t n = p->n;
+    if (likely(!a.single && !out.single)) /* the same loop, with its types known */
+        put_estimate((sf_series){out.data, n, 1, false}, t, n, fit,
+                     (sf_series){a.data, a.row_step, a.column_step, false}, next, &prediction,
+                     &largest);
+    else
+        put_estimate(out, t, n, fit, a, next, &prediction, &largest);
+    if (largest > (s->out.x.single ? FLT_MAX : LARGEST) && s->overflow < 0)
+        s->overflow = t, s->in.stopped = true;
+    s->out.rank[t] = p->n, s->out.nobs[t] = fit.census.count;
+    real own = age * fit.residual, idle = fit.census.idle;
+    if (p->magnify != 1)
+        own /= p->magnify, idle /= p->magnify;
+    series_put(s->out.chi2, t, 0, (own < 0x1p-511 ? 0 : own * own) + idle * idle);
+    if (next > t) {
+        real innovation = series_get(p->y, next, 0) - prediction;
+        series_put(s->out.prediction, next, 0, prediction);
+        series_put(s->out.residual, next, 0, innovation / fit.spread * root_weight(p, next));
+    }
+    if (!s->out.std.data)
+        return;
+    real all = idle == 0 ? fit.residual : length(fit.residual, fit.census.idle / age);
+    real dof = fit.census.count - (real)p->n, sigma = dof > 0 ? all / root(dof) : NAN;
+    real unit = p->magnify / age;
+    for (index_t j = 0; j < p->n; j++) {
+        series_put(s->out.std, t, j, unit * fit.std[j * fit.step]);
+        series_put(s->out.error, t, j, sigma * fit.std[j * fit.step]);
+    }
+}
+
+/* The rounding errors of a pool, and those that its data came with. */
+INLINE sf_history history_of(const windows *s, const pool *f)
+{
+    double coarse = s->in.p->precision / (2 * EPSILON);
+    return (sf_history){.roundings = f->roundings + coarse * coarse};
+}
+
+/* s->std <- those of the pool itself. */
+static void renew_deviations(windows *s, const pool *f)
+{
+    index_t n = s->in.p->n;
+    deviations(leading(f->r, n), SF_INFORMATION, s->std, s->in.work);
+    for (index_t j = 0; j < n; j++)
+        s->drift[j] = 1;
+    s->std_row = -2, s->std_time = f->time;
+    s->in.stopped = s->in.stopped || interrupted(s->in.pulse, (double)n * (double)(n * n) / 4);
+}
+
+static index_t rank_of(windows *s, const pool *f)
+{
+    index_t n = s->in.p->n;
+    if (first_zero_pivot(leading(f->r, n)) == n &&
+        rank_margin(f->r, n, history_of(s, f), false, s->in.work) > 0)
+        return n;
+    triangle r = leading(pool_copy(f, s->spare).r, n);
+    rank_margin(r, n, history_of(s, f), true, s->in.work);
+    return n - volume(r).zeros;
+}
+
+/* Reports row t, from a pool of exactly its window. */
+static void fit_alone(windows *s, const pool *f, index_t t)
+{
+    index_t n = s->in.p->n, rank = rank_of(s, f);
+    census now = census_at(&s->in, f->census, t);
+    s->in.stopped = s->in.stopped || interrupted(s->in.pulse, (double)(16 * (n + 8) * (n + 8)) *
+                                                                  (double)(1 + (n - rank) / 8));
+    if (rank < n) {
+        report_none(s, t, rank, now.count);
+        return;
+    }
+    real *x = s->strips, *v = x + padded(n + 1), spread = NAN;
+    if (estimate(f->r, x).code != SF_OK)
+        x[0] = INFINITY;
+    row_kind kind = t + 1 < s->in.p->count ? fetch_row(&s->in, t + 1, v) : MISSING;
+    if (kind == ACTIVE) {
+        substitute(leading(f->r, n), true, v);
+        spread =
+            all_finite(v, n) ? length(1, norm(v, n) / aged(&s->in, t + 1 - f->time)) : INFINITY;
+    }
+    if (s->out.std.data && t >= s->in.p->start)
+        renew_deviations(s, f), s->std_row = t;
+    report(s, t, (solution){f->time, now, x, s->std, 1, pivot(f->r, n), kind == IDLE ? 1 : spread});
+}

@@ -1,0 +1,28 @@
+# Least squares over every window. sqrtfilt._series.recursive has checked every array.
+
+cdef sf_series series_of(array) noexcept:
+    if array is None:
+        return sf_series(NULL, 0, 0, False)
+    cdef cnp.ndarray a = <cnp.ndarray>array
+    return sf_series(data_of(a), step(a, 0), step(a, 1) if cnp.PyArray_NDIM(a) > 1 else 0,
+                     cnp.PyArray_ITEMSIZE(a) == 4)
+
+
+def fit_windows(A, y, weights, windows, double forgetting, double magnify, double precision, out):
+    """Fill the dict of results."""
+    cdef sf_regression p = sf_regression(
+        series_of(A), series_of(y), series_of(weights), A.shape[0], A.shape[1],
+        <sf_index *>data_of(windows.first), windows.longest, windows.start, forgetting, magnify,
+        precision)
+    cdef sf_fits fits = sf_fits(
+        series_of(out["x"]), series_of(out.get("std")), series_of(out.get("stderr")),
+        series_of(out["chi2"]), series_of(out["prediction"]), series_of(out["recursive_residual"]),
+        <sf_index *>data_of(out["rank"]), <double *>data_of(out["nobs"]))
+    cdef sf_pulse pulse = new_pulse()
+    space = new_space(sf_recursive(DOUBLES).space(&p, p.window))
+    cdef void *scratch = data_of(space)
+    with nogil:
+        status = sf_recursive(DOUBLES).fit_windows(&p, p.window, fits, scratch, &pulse)
+    if status.code == SF_OVERFLOW:
+        raise _errors.overflow(f"the estimate at row {status.row}", out["x"].itemsize)
+    raise_if_interrupted(status)

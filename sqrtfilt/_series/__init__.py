@@ -1,0 +1,1 @@
+"""Estimation over whole series, with the loop over time in C."""
