@@ -3,6 +3,7 @@
 #include "kernels.h"
 #include "multigroup.h"
 #include "recursive.h"
+#include "statespace.h"
 
 #include <float.h>
 #include <math.h>
@@ -94,6 +95,7 @@ static const struct sf_multigroup_kernels MULTIGROUP = {
     .covariances = covariances,
 };
 
+#include "series.c"
 #include "recursive/pool.c"
 #include "recursive/report.c"
 #include "recursive/edges.c"
@@ -101,6 +103,19 @@ static const struct sf_multigroup_kernels MULTIGROUP = {
 #include "recursive/windows.c"
 
 static const struct sf_recursive_kernels RECURSIVE = {windows_space, fit_windows};
+
+#include "statespace/sources.c"
+#include "statespace/roots.c"
+#include "statespace/state.c"
+#include "statespace/directions.c"
+#include "statespace/advance.c"
+#include "statespace/innovate.c"
+#include "statespace/smooth.c"
+#include "statespace/run.c"
+
+static const struct sf_statespace_kernels STATESPACE = {
+    roots_space, find_roots, run_space, run_series, root_products,
+};
 #endif
 
 #if VECTOR_BYTES > 16 && defined(__clang__)
@@ -152,6 +167,7 @@ const sf_kernels KERNEL_SET = {
 #if REAL_BYTES == 8
     .multigroup = &MULTIGROUP,
     .recursive = &RECURSIVE,
+    .statespace = &STATESPACE,
 #endif
 };
 

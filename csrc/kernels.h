@@ -49,6 +49,7 @@ typedef enum {
     SF_NOT_FINITE,
     SF_CONTRADICTION, /* an exact observation denies what is known exactly */
     SF_INTERRUPTED,
+    SF_NO_ROOM,
 } sf_code;
 
 typedef struct {
@@ -103,6 +104,13 @@ typedef struct {
     void *data;
     sf_index rows, columns, step;
 } sf_matrix;
+
+/* Numbers of either precision, with a row for each time. Steps count numbers. */
+typedef struct {
+    void *data;
+    sf_index row_step, column_step;
+    bool single;
+} sf_series;
 
 /* x <- F x + offset + noise. The noise is given in float64, whatever the precision of the rest. */
 typedef struct {
@@ -178,6 +186,7 @@ typedef struct {
 
     const struct sf_multigroup_kernels *multigroup; /* these are NULL in float32 */
     const struct sf_recursive_kernels *recursive;
+    const struct sf_statespace_kernels *statespace;
 } sf_kernels;
 
 enum {

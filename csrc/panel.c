@@ -10,8 +10,16 @@
 
 enum { PANEL = LANES > 4 ? LANES : 4, PANEL_VECTORS = PANEL / LANES };
 
-/* A column this much larger than its pivot needs a row interchange; see reflect_carefully. */
-#define STIFFNESS 16
+/* When a column is so much larger than its pivot that it needs a row interchange; see
+ * reflect_carefully. Against a zero row, a reflector is a step of modified Gram-Schmidt, whose
+ * errors are orthogonal to the lighter rows; so the last rule lets that pass. */
+typedef enum { NEVER, WHEN_STIFF, WHEN_VERY_STIFF } pivoting_rule;
+
+INLINE bool is_stiff(pivoting_rule rule, real column, real d)
+{
+    return rule == WHEN_STIFF ? !(column <= 0x1p8f * (d * d))
+                              : rule == WHEN_VERY_STIFF && column > 0x1p20f * (d * d) && d > 0;
+}
 
 /* Rows stored as consecutive strips, each of `count` rows of one vector. */
 typedef struct {
@@ -89,9 +97,9 @@ static bool panel_column_is_zero(const panel *h, index_t rows, index_t j)
 /* Builds the reflectors for the `width` pivots from `first`, changing neither R nor W. It works on
  * unscaled products, and gives up on anything out of the ordinary: a pivot that is negative or
  * near the ends of the range, or so small that its products with other small entries could
- * underflow; a downdate that breaks down, or if `pivoting` a stiff column. */
+ * underflow; a downdate that breaks down, or a stiff column. */
 OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t width, real sign,
-                         bool pivoting)
+                         pivoting_rule rule)
 {
     index_t rows = sf_round_up(w.count, 4);
     ALIGNED real shrink[PANEL] = {0};
@@ -111,7 +119,7 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
         real beta = root(square), both = 1 / fused(d, beta, square), inverse = beta * both;
         real tau = (d + beta) / beta;
         if (!likely(d >= 0 && safe_square(square) && (REAL_BYTES == 4 || square >= 0x1p-200) &&
-                    (column <= STIFFNESS * STIFFNESS * (d * d) || !pivoting))) {
+                    !is_stiff(rule, column, d))) {
             if (!panel_column_is_zero(h, rows, j))
                 return false;
             tau = 2,

@@ -5,13 +5,6 @@
 
 #include "kernels.h"
 
-/* Numbers of either precision, with a row for each time. Steps count numbers. */
-typedef struct {
-    void *data;
-    sf_index row_step, column_step;
-    bool single;
-} sf_series;
-
 /* Nothing is infinite, and no weight is negative. A row with NaN, or of weight zero, is missing. */
 typedef struct {
     sf_series a, y, weights;

@@ -135,7 +135,7 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting,
         if (nothing_to_reflect(r, w, first, width)) {
             save_rows(saved, r, first, first + width, r.n);
             result.last = 0;
-        } else if (panel_build(&h, r, w, first, width, sign, pivoting)) {
+        } else if (panel_build(&h, r, w, first, width, sign, pivoting ? WHEN_STIFF : NEVER)) {
             save_rows(saved, r, first, first + width, first + width);
             if (commit)
                 panel_move_diagonal(&h, r, first, width, true);

@@ -9,13 +9,17 @@ from ._multigroup.fit import MultigroupFit
 from ._multigroup.problem import Multigroup, multigroup_lstsq
 from ._multigroup.spline import linear_spline
 from ._packing import pack, relayout, unpack
+from ._series.estimates import FilteredStates, Forecast, SmoothedStates
 from ._series.recursive import RecursiveFit, recursive_lstsq
+from ._series.statespace import StateSpace
 from ._sri import SRIFilter
 from ._version import __version__
 
 __all__ = [
     "AccuracyWarning",
     "Cholesky",
+    "FilteredStates",
+    "Forecast",
     "Multigroup",
     "MultigroupFit",
     "NotPositiveDefiniteError",
@@ -23,6 +27,8 @@ __all__ = [
     "RecursiveFit",
     "SRCFilter",
     "SRIFilter",
+    "SmoothedStates",
+    "StateSpace",
     "UDFilter",
     "__version__",
     "build_info",

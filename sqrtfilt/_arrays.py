@@ -20,8 +20,10 @@ DOUBLE: DType = np.dtype(np.float64)
 
 def _float_sizes(value: Any) -> set[int]:
     """The item sizes of the floating types in an array or a table. Scalars and lists have none."""
-    if isinstance(value, np.generic):
+    if isinstance(value, (float, int, np.generic)):
         return set()
+    if isinstance(value, np.ndarray):
+        return {value.itemsize} if value.dtype.kind == "f" else set()
     if hasattr(value, "dtype"):
         types = [value.dtype]
     elif hasattr(value, "dtypes"):
@@ -83,6 +85,8 @@ def _numeric(value: Any, argument: str) -> NDArray[Any]:
 
 def as_real(value: object, argument: str, dtype: DType = DOUBLE) -> Array:
     """An aligned, native array of `dtype`, with NaN for what is missing. It may share memory."""
+    if dtype is DOUBLE and (type(value) is float or (type(value) is int and abs(value) < 2**63)):
+        return np.array(value, dtype)
     array = _numeric(value if type(value) is np.ndarray else _unmasked(value, argument), argument)
     if array.dtype == dtype and array.flags.aligned:
         return array
@@ -98,7 +102,7 @@ def as_real(value: object, argument: str, dtype: DType = DOUBLE) -> Array:
 
 def reject(bad: NDArray[np.bool_], array: NDArray[Any], argument: str, rule: str) -> None:
     """Raise for the first entry that is `bad`."""
-    if bad.any():
+    if np.count_nonzero(bad):
         index = np.unravel_index(np.argmax(bad), bad.shape)
         place = f"[{', '.join(map(str, index))}]" if index else ""
         raise ValueError(f"{argument}{place} is {array[index]}, but {rule}")
@@ -106,7 +110,8 @@ def reject(bad: NDArray[np.bool_], array: NDArray[Any], argument: str, rule: str
 
 def require_finite(value: object, argument: str) -> None:
     array = np.asarray(value)
-    reject(~np.isfinite(array), array, argument, "it must be finite")
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        reject(~np.isfinite(array), array, argument, "it must be finite")
 
 
 def is_integer(value: object) -> bool:

@@ -10,8 +10,9 @@ from ._core import native
 from ._errors import overflow, undetermined
 from ._forms import covariance_root, information_root
 from ._labels import Indices
+from ._packing import column_pivots
 from ._parameters import held, names_of, others, read_values
-from ._prior import column_pivots, covariance_factor, read_covariance
+from ._prior import covariance_factor, read_covariance
 from ._selection import select
 
 

@@ -196,3 +196,14 @@ def warn_of_many_updates(count: float, itemsize: int) -> None:
         f"after {count:,.0f} updates, float{8 * itemsize} can barely resolve another, and the "
         "factor is losing more than half its digits; use float64, or add many rows at a time"
     )
+
+
+def at_step(step: int, series: int | None = None) -> str:
+    return f" at step {step}" + ("" if series is None else f" of series {series}")
+
+
+def contradiction_at(place: str, column: int) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"observation {column} of y{place} is exact, but contradicts what is already known "
+        "exactly; give it a variance in R, or give the states some noise"
+    )

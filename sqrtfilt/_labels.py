@@ -104,7 +104,13 @@ def row_order(labels: Any, leader: Any, argument: str) -> Indices | None:
     The same labels in another order are matched. Where they differ, a default index 0, 1, 2, ...
     on either side says nothing. Any other difference raises.
     """
-    if labels is None or leader is None or len(labels) != len(leader) or labels.equals(leader):
+    if labels is None or leader is None or len(labels) != len(leader):
+        return None
+    if (
+        labels.equals(leader)
+        if hasattr(leader, "equals") and hasattr(labels, "equals")
+        else [*labels] == [*leader]
+    ):
         return None
     if set(labels) != set(leader) and (_is_default(labels) or _is_default(leader)):
         return None

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._arrays import Array, DType, as_real, as_square, choose_dtype, packed_order, require_finite
 from ._core import native
+from ._labels import Indices
 from ._limits import require_memory, require_order
 
 Layout = Literal["row", "column"]
@@ -79,3 +80,15 @@ def row_packed_copy(
     array = packed_copy(packed, argument, dtype, extra)
     native.relayout(array, layout, "row", "layout")
     return array
+
+
+def row_pivots(order: int) -> Indices:
+    """Where the diagonal is in a row-packed triangle."""
+    i = np.arange(order, dtype=np.int64)
+    return i * order - i * (i - 1) // 2
+
+
+def column_pivots(n: int) -> Indices:
+    """Where the diagonal is in a column-packed triangle."""
+    j = np.arange(n, dtype=np.int64)
+    return j * (j + 3) // 2

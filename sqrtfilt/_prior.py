@@ -27,6 +27,7 @@ from ._errors import (
 from ._labels import Indices, as_names, by_name, by_row, row_labels
 from ._limits import require_order
 from ._observations import symmetry_tolerance, variances_in
+from ._packing import column_pivots, row_pivots
 
 
 def read_estimate(x: object, names: Iterable[str] | None) -> tuple[Array, Names]:
@@ -70,12 +71,6 @@ def _root(P: Array, argument: str = "P") -> Array:
     root = mirrored[::-1].copy()
     native.relayout(root, "row", "column")
     return root
-
-
-def column_pivots(n: int) -> Indices:
-    """Where the diagonal is in a column-packed triangle."""
-    j = np.arange(n, dtype=np.int64)
-    return j * (j + 3) // 2
 
 
 def narrowed(array: Array, dtype: DType, subject: str) -> Array:
@@ -123,7 +118,7 @@ def _independent(x: Array, variances: Array, dtype: DType) -> Array:
     n = len(x)
     packed = zero_triangle(n + 1, dtype)
     rows = np.arange(n)
-    pivots = rows * (n + 1) - rows * (rows - 1) // 2
+    pivots = row_pivots(n + 1)[:n]
     with np.errstate(all="ignore"):
         packed[pivots] = 1 / np.sqrt(variances)
         packed[pivots + n - rows] = x / np.sqrt(variances)

@@ -12,6 +12,11 @@ VERSION = 1
 _Self = TypeVar("_Self", bound="Stored")
 
 
+def require_sound(sound: object, subject: str) -> None:
+    if not sound:
+        raise ValueError(f"the stored {subject} is inconsistent")
+
+
 class Stored:
     """An object whose whole state is a dict of arrays, numbers, strings and lists."""
 

@@ -202,3 +202,25 @@ def test_it_agrees_with_a_filter(rng):
             )
         f.update(A[t], y[t], 0.25)
     assert_close([*r.x[-1], *r.std[-1], r.chi2[-1]], [*f.x, *f.std, f.chi2])
+
+
+@pytest.mark.parametrize("forgetting", [0.97, 0.995, 0.999])
+def test_collinear_constants_stay_so_under_forgetting(forgetting):
+    count = int(60 / (1 - forgetting))
+    for constant in 0.37 * np.arange(1, 25):
+        A = np.c_[np.ones(count), np.full(count, constant)]
+        assert (
+            sf.recursive_lstsq(A, np.sin(np.arange(count)), forgetting=forgetting).rank.max() == 1
+        )
+
+
+def test_a_huge_row_after_another():
+    y = np.arange(7.0)
+    A = np.c_[np.ones(7), np.sin(y)]
+    A[2, 1] = A[6, 0] = 1e160
+    assert sf.recursive_lstsq(A, y).recursive_residual[6] == pytest.approx(-2.6 * 5**0.5)
+
+
+def test_an_estimate_that_decays():
+    r = sf.recursive_lstsq(np.ones(800), np.arange(800) == 0, forgetting=0.5)
+    np.testing.assert_allclose([r.x[700, 0], r.chi2[700]], [0.5**701, 0.5**700], rtol=1e-11)

@@ -12,20 +12,6 @@ typedef struct {
     bool stopped;
 } source;
 
-INLINE real series_get(sf_series s, index_t t, index_t j)
-{
-    index_t k = t * s.row_step + j * s.column_step;
-    return s.single ? ((const float *)s.data)[k] : ((const double *)s.data)[k];
-}
-
-INLINE void series_put(sf_series s, index_t t, index_t j, real value)
-{
-    if (s.single)
-        ((float *)s.data)[t * s.row_step + j] = (float)value;
-    else
-        ((double *)s.data)[t * s.row_step + j] = value;
-}
-
 /* What a row is multiplied by, this many rows later. It is never subnormal. */
 INLINE real aged(const source *in, index_t age)
 {
@@ -142,7 +128,7 @@ static void pool_sweep(const source *in, pool *f)
     real *g = aligned(in->work), *spare = g + padded(f->r.n);
     column_norms(f->r, g, spare);
     for (index_t j = 0; j < f->r.n; j++)
-        if (f->freshness[j] < FADED && g[j] < FADED) {
+        if (f->freshness[j] < FADED && g[j] < (j + 1 < f->r.n ? FADED : FADED * FADED * FADED)) {
             clear_row(f->r, j, spare);
             f->freshness[j] = 0, g[j] = INFINITY;
         }

@@ -94,11 +94,13 @@ INLINE void report(windows *s, index_t t, solution fit)
     }
 }
 
-/* The rounding errors of a pool, and those that its data came with. */
+/* The rounding errors of a pool, and those that its data came with. Under forgetting, steady rows
+ * can bring a factor to a fixed point, where the same errors recur and add up in step. */
 INLINE sf_history history_of(const windows *s, const pool *f)
 {
     double coarse = s->in.p->precision / (2 * EPSILON);
-    return (sf_history){.roundings = f->roundings + coarse * coarse};
+    return (sf_history){.roundings = f->roundings * (s->in.forgets ? 1 + f->roundings : 1) +
+                                     coarse * coarse};
 }
 
 /* s->std <- those of the pool itself. */
@@ -139,9 +141,17 @@ static void fit_alone(windows *s, const pool *f, index_t t)
         x[0] = INFINITY;
     row_kind kind = t + 1 < s->in.p->count ? fetch_row(&s->in, t + 1, v) : MISSING;
     if (kind == ACTIVE) {
+        real size = 1;
         substitute(leading(f->r, n), true, v);
-        spread =
-            all_finite(v, n) ? length(1, norm(v, n) / aged(&s->in, t + 1 - f->time)) : INFINITY;
+        if (!all_finite(v, n)) { /* its products with a huge column may have overflowed */
+            fetch_row(&s->in, t + 1, v);
+            size = norm(v, n);
+            for (index_t j = 0; j < n; j++)
+                v[j] /= size;
+            substitute(leading(f->r, n), true, v);
+        }
+        size = all_finite(v, n) ? size * norm(v, n) : INFINITY;
+        spread = length(1, size / aged(&s->in, t + 1 - f->time));
     }
     if (s->out.std.data && t >= s->in.p->start)
         renew_deviations(s, f), s->std_row = t;

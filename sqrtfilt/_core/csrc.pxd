@@ -11,6 +11,11 @@ cdef extern from "kernels.h" nogil:
         double work
         sf_bool (*stop)() noexcept
 
+    ctypedef struct sf_series:
+        void *data
+        sf_index row_step, column_step
+        bint single
+
     ctypedef struct sf_triangle:
         void *data
         sf_index n, stride, growth
@@ -28,7 +33,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef enum sf_code:
         SF_OK, SF_INDEFINITE, SF_INACCURATE, SF_SINGULAR, SF_OVERFLOW, SF_ASYMMETRIC, SF_NOT_FINITE
-        SF_CONTRADICTION, SF_INTERRUPTED
+        SF_CONTRADICTION, SF_INTERRUPTED, SF_NO_ROOM
 
     ctypedef struct sf_status:
         sf_code code

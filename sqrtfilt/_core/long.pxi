@@ -1,4 +1,4 @@
-# What long calls share: scratch, and stopping on Ctrl-C.
+# What long calls share: arrays, scratch, and stopping on Ctrl-C.
 
 cdef extern from "Python.h":
     """
@@ -32,3 +32,11 @@ cdef cnp.ndarray new_space(sf_index count):
     if count * 8 > SURELY_FITS:
         _limits.require_memory(count * 8, "the scratch for this call")
     return new_vector(DOUBLES, count)
+
+
+cdef sf_series series_of(array) noexcept:
+    if array is None:
+        return sf_series(NULL, 0, 0, False)
+    cdef cnp.ndarray a = <cnp.ndarray>array
+    return sf_series(data_of(a), step(a, 0), step(a, 1) if cnp.PyArray_NDIM(a) > 1 else 0,
+                     cnp.PyArray_ITEMSIZE(a) == 4)

@@ -10,6 +10,7 @@ from .._labels import Indices
 from .._multigroup.part import Part, Summary
 from .._multigroup.priors import Priors
 from .._multigroup.rows import Rows
+from .._series.model import Model
 from .._series.windows import Windows
 
 _Factor = TypeVar("_Factor", bound=Factor)
@@ -146,4 +147,19 @@ def fit_windows(
     magnify: float,
     precision: float,
     out: dict[str, NDArray[Any]],
+) -> None: ...
+def find_roots(
+    covariance: Array, mapping: Array | None, precision: float, argument: str, out: Array
+) -> None: ...
+def run_series(
+    model: Model,
+    y: Array,
+    starts: Array,
+    advance: bool,
+    out: dict[str, Array],
+    smooth: bool,
+    batched: bool,
+) -> None: ...
+def root_products(
+    model: Model, observed: bool, roots: Array, right: Array | None, out: Array
 ) -> None: ...

@@ -15,6 +15,7 @@ from libc.string cimport memcpy, memset
 from .csrc cimport *
 from .multigroup cimport *
 from .recursive cimport *
+from .statespace cimport *
 
 import os
 
@@ -45,3 +46,4 @@ include "long.pxi"
 include "fronts.pxi"
 include "tree.pxi"
 include "windows.pxi"
+include "kalman.pxi"

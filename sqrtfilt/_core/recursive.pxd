@@ -1,13 +1,8 @@
 # The kernels of csrc/recursive.h, which describes them.
-from .csrc cimport sf_index, sf_kernels, sf_pulse, sf_status
+from .csrc cimport sf_index, sf_kernels, sf_pulse, sf_series, sf_status
 
 
 cdef extern from "recursive.h" nogil:
-    ctypedef struct sf_series:
-        void *data
-        sf_index row_step, column_step
-        bint single
-
     ctypedef struct sf_regression:
         sf_series a, y, weights
         sf_index count, n

@@ -1,13 +1,5 @@
 # Least squares over every window. sqrtfilt._series.recursive has checked every array.
 
-cdef sf_series series_of(array) noexcept:
-    if array is None:
-        return sf_series(NULL, 0, 0, False)
-    cdef cnp.ndarray a = <cnp.ndarray>array
-    return sf_series(data_of(a), step(a, 0), step(a, 1) if cnp.PyArray_NDIM(a) > 1 else 0,
-                     cnp.PyArray_ITEMSIZE(a) == 4)
-
-
 def fit_windows(A, y, weights, windows, double forgetting, double magnify, double precision, out):
     """Fill the dict of results."""
     cdef sf_regression p = sf_regression(

@@ -14,6 +14,7 @@ from .._arrays import DOUBLE, Array, read_only, zeros
 from .._core import native
 from .._indices import as_indices
 from .._labels import Indices
+from .._packing import row_pivots
 from .._selection import select
 from .._stored import VERSION, Stored
 from .groups import Label
@@ -22,7 +23,7 @@ from .part import Part
 from .residuals import residuals
 from .rows import read_rows
 from .stored import part_fields, restored_parts, restored_top
-from .top import HALF_DIGITS, Top, row_pivots
+from .top import HALF_DIGITS, Top
 
 
 class _Every:

@@ -7,13 +7,10 @@ import numpy as np
 
 from .._arrays import packed_order
 from .._limits import MOST_PARAMETERS, MOST_SEGMENTS
+from .._packing import row_pivots
+from .._stored import require_sound
 from .part import Part, Summary
-from .top import Top, row_pivots
-
-
-def _require(sound: object, subject: str) -> None:
-    if not sound:
-        raise ValueError(f"the stored {subject} is inconsistent")
+from .top import Top
 
 
 def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:
@@ -27,13 +24,15 @@ def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
         **{**fields, **indices, "factor": np.require(fields["factor"], np.float64, ["C", "A"])}
     )
     count, columns = len(part.labels), part.columns
-    _require(part.segments.shape == (count,) and part.spans.shape == (count, 2), "group")
-    _require(0 <= part.locals <= MOST_PARAMETERS and 0 <= part.size <= MOST_PARAMETERS, "group")
-    _require(((part.segments >= 0) & (part.segments <= MOST_SEGMENTS)).all(), "group")
-    _require(columns.ndim == 1 and ((columns >= 0) & (columns < n_global)).all(), "group")
+    require_sound(part.segments.shape == (count,) and part.spans.shape == (count, 2), "group")
+    require_sound(
+        0 <= part.locals <= MOST_PARAMETERS and 0 <= part.size <= MOST_PARAMETERS, "group"
+    )
+    require_sound(((part.segments >= 0) & (part.segments <= MOST_SEGMENTS)).all(), "group")
+    require_sound(columns.ndim == 1 and ((columns >= 0) & (columns < n_global)).all(), "group")
     inside = (part.spans >= 0) & (part.spans <= len(columns))
-    _require(inside.all() and (part.spans.sum(axis=1) <= len(columns)).all(), "group")
-    _require(part.factor.shape == (part.factor_size(),), "group")
+    require_sound(inside.all() and (part.spans.sum(axis=1) <= len(columns)).all(), "group")
+    require_sound(part.factor.shape == (part.factor_size(),), "group")
     return part
 
 
@@ -48,7 +47,7 @@ def summary_fields(summary: Summary | None) -> dict[str, Any] | None:
 
 
 def restored_summary(fields: dict[str, Any], n_global: int, orthogonal: bool) -> Summary:
-    _require(packed_order(np.shape(fields["packed"]), "packed") == n_global + 1, "summary")
+    require_sound(packed_order(np.shape(fields["packed"]), "packed") == n_global + 1, "summary")
     summary = Summary.empty(n_global + 1, orthogonal)
     summary.packed[:], summary.errors[:, : summary.order] = fields["packed"], fields["errors"]
     return summary
@@ -62,6 +61,6 @@ def restored_top(fields: dict[str, Any]) -> Top:
     }
     top = Top(**{**rest, **arrays})
     order = packed_order(top.packed.shape, "packed")
-    _require(top.dropped.shape == (order - 1,), "fit")
-    _require((top.packed[row_pivots(order)[:-1]] > 0).all(), "fit")
+    require_sound(top.dropped.shape == (order - 1,), "fit")
+    require_sound((top.packed[row_pivots(order)[:-1]] > 0).all(), "fit")
     return top

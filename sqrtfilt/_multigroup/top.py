@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._arrays import Array
 from .._core import native
-from .._labels import Indices
+from .._packing import row_pivots
 from .part import Summary, eliminated
 from .priors import prior_rows, read_priors
 from .rows import read_rows
@@ -27,12 +27,6 @@ class Top:
     worst: float
     squared: bool
     priors: int
-
-
-def row_pivots(order: int) -> Indices:
-    """Where the diagonal is in a row-packed triangle."""
-    i = np.arange(order, dtype=np.int64)
-    return i * order - i * (i - 1) // 2
 
 
 def _with_prior(summaries: dict[bool, Summary], variance: Array, orthogonal: bool) -> int:

@@ -10,15 +10,14 @@ from .._arrays import (
     Array,
     DType,
     as_flag,
-    as_real,
     as_scalar,
     choose_dtype,
-    reject,
 )
 from .._core import native
 from .._labels import Indices, RowReader, column_labels
 from .._limits import require_memory, require_order
 from .._observations import reject_weights
+from .data import as_given, largest_entry
 from .results import SeriesResult
 from .windows import read_windows
 
@@ -81,25 +80,10 @@ class RecursiveFit(SeriesResult):
 
     def to_frame(self, field: str = "x") -> Any:
         """Return one of the arrays as a pandas DataFrame, with the input's index and columns."""
-        if field not in _FIELDS:
-            raise ValueError(f"field must be one of {', '.join(_FIELDS)}, not {field!r}")
-        return self._frame(getattr(self, field), field, self._columns)
+        return self._frame(field, dict.fromkeys(_FIELDS, self._columns))
 
     def __repr__(self) -> str:
         return f"<RecursiveFit: {len(self.x)} rows, n={self.x.shape[1]}, {self.x.dtype}>"
-
-
-def _as_given(value: object, argument: str) -> Array:
-    """C reads either precision, so neither is copied."""
-    return as_real(value, argument, choose_dtype(None, value))
-
-
-def _largest(array: Array, argument: str) -> float:
-    """The largest magnitude, leaving out NaN."""
-    ends = np.fmax.reduce(array, None, initial=0), np.fmin.reduce(array, None, initial=0)
-    if math.isinf(largest := max(float(ends[0]), -float(ends[1]))):
-        reject(np.isinf(array), array, argument, "it must be finite, or NaN if the row is missing")
-    return largest
 
 
 def _magnification(entry: float, weight: float) -> float:
@@ -111,7 +95,7 @@ def _magnification(entry: float, weight: float) -> float:
 def _empty_results(count: int, n: int, dtype: DType, std: bool) -> dict[str, NDArray[Any]]:
     tables = ("x", "std", "stderr") if std else ("x",)
     size = count * ((len(tables) * n + 3) * dtype.itemsize + 16)
-    require_memory(size, f"the fits of {count:,} rows with {n:,} parameters")
+    require_memory(size, f"fitting {count:,} rows with {n:,} parameters")
     out: dict[str, NDArray[Any]] = {name: np.empty((count, n), dtype) for name in tables}
     out |= {name: np.empty(count, dtype) for name in ("chi2", "prediction", "recursive_residual")}
     out["prediction"][:1] = out["recursive_residual"][:1] = np.nan
@@ -169,7 +153,7 @@ def recursive_lstsq(
     expanding, std = as_flag(expanding, "expanding"), as_flag(std, "std")
     if not 0 < (factor := as_scalar(forgetting, "forgetting")) <= 1:
         raise ValueError(f"forgetting must be above 0 and at most 1, not {factor}")
-    design, values = _as_given(A, "A"), _as_given(y, "y")
+    design, values = as_given(A, "A"), as_given(y, "y")
     if design.ndim not in (1, 2):
         raise ValueError(f"A must have shape (T, n) or (T,), not {design.shape}")
     if values.ndim != 1:
@@ -184,13 +168,13 @@ def recursive_lstsq(
     reader = RowReader(count, "A")
     reader.arranged(design, A, "A")
     values = reader.arranged(values, y, "y")
-    scales = _as_given(1.0 if weights is None else weights, "weights")
+    scales = as_given(1.0 if weights is None else weights, "weights")
     if not (scales.min(initial=0) >= 0 and (heaviest := float(scales.max(initial=0))) < math.inf):
         reject_weights(scales)
     scales = reader.each(scales, weights, "weights") if scales.ndim else scales
     out = _empty_results(count, n, kind, std)
     windows = read_windows(window, expanding, reader)
-    magnify = _magnification(max(_largest(design, "A"), _largest(values, "y")), heaviest)
+    magnify = _magnification(max(largest_entry(design, "A"), largest_entry(values, "y")), heaviest)
 
     precision = float(np.finfo(kind).eps)
     scales = np.broadcast_to(scales, count)

@@ -20,14 +20,20 @@ class SeriesResult(Stored):
     @classmethod
     def _of(cls, index: Any, columns: list[Any] | None, **arrays: NDArray[Any]) -> Any:
         result = cls.__new__(cls)
-        result._restore(index=index, columns=columns, **arrays)
+        SeriesResult._restore(result, index=index, columns=columns, **arrays)
         return result
 
-    def _frame(self, values: NDArray[Any], name: str, columns: list[Any] | None) -> Any:
+    def _frame(self, field: str, choices: dict[str, list[Any] | None]) -> Any:
+        """`choices` has the column labels of each field. A batch gets a level of the index."""
         import pandas as pd
 
-        labels = [name] if values.ndim == 1 else columns
-        return pd.DataFrame(np.array(values), index=self._index, columns=labels)
+        if not isinstance(field, str) or field not in choices:
+            raise ValueError(f"field must be one of {', '.join(choices)}, not {field!r}")
+        values, index = np.array(getattr(self, field)), self._index
+        if values.ndim == 3:
+            index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["series", "t"])
+            values = values.reshape(-1, values.shape[2])
+        return pd.DataFrame(values, index, [field] if values.ndim == 1 else choices[field])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": VERSION, **self._fields()}  # its __dict__ has only what these give

@@ -1,5 +1,6 @@
 """The `window` argument."""
 
+import datetime
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,11 @@ def read_windows(window: object, expanding: bool, reader: RowReader) -> Windows:
     count = reader.count
     if window is None:
         return Windows(None, max(count, 1))
+    if isinstance(window, str | datetime.timedelta | np.timedelta64):
+        raise TypeError(
+            "window must hold integers; for a span of time, give each window's first row, "
+            "as np.searchsorted(times, times - span)"
+        )
     if np.ndim(window) == 0:  # type: ignore[arg-type]
         if (size := int(window if type(window) is int else as_whole(window, "window"))) < 1:
             raise ValueError(f"window must be at least 1 row, not {size}")

@@ -1,0 +1,76 @@
+/* What the C layer offers for Kalman filters and smoothers over whole series. It reads y and writes
+ * results in either precision, and works in float64.
+ *
+ * A root is a row-packed U, of which the covariance is U'U. */
+#ifndef SQRTFILT_STATESPACE_H
+#define SQRTFILT_STATESPACE_H
+
+#include "kernels.h"
+
+/* Contiguous numbers for each time. The step is 0 if they are constant. */
+typedef struct {
+    const double *data;
+    sf_index step;
+} sf_varying;
+
+typedef struct {
+    sf_index n, m;
+    sf_varying f, h;          /* F' and H' */
+    sf_varying noise, errors; /* the roots of G Q G' and R; a zero pivot has a zero row */
+    sf_varying state_offset, obs_offset;
+    sf_index diffuse; /* the most diffuse directions that a state has */
+    bool exact;       /* some R is singular */
+    double precision; /* of the model and the data */
+} sf_model;
+
+/* A state is the number d of its diffuse directions, x, the root, and room for the directions. */
+static inline sf_index sf_state_size(sf_index n, sf_index diffuse)
+{
+    return 1 + n + n * (n + 1) / 2 + diffuse * n;
+}
+
+/* Each has a contiguous row for each time, or no data. NaN in x marks an undetermined state. */
+typedef struct {
+    sf_series x, std, root;
+} sf_estimates;
+
+/* One series. Its rows of the results start at `row`. */
+typedef struct {
+    sf_series y;
+    sf_index count, row;
+    const double *start;
+    bool advance; /* `start` holds one step before the first observation */
+    double loglike;
+    double *end; /* if not NULL, receives the last state; it needs `filtered` */
+    sf_estimates predicted, filtered, smoothed;
+    sf_series expected; /* y, as predicted */
+    sf_series lagged;   /* J with Cov(x[t + 1], x[t]) = U[t + 1]'J[t], for the smoothed root U */
+    double *tape;       /* for the smoother, or NULL */
+    sf_index tape_size;
+} sf_run;
+
+/* The tape that one step takes, at most. */
+static inline sf_index sf_tape_size(sf_index n, sf_index m, sf_index diffuse)
+{
+    sf_index k = n + diffuse;
+    return sf_state_size(n, diffuse) + (1 + k + n + (diffuse > 0) * m) * k + 4;
+}
+
+struct sf_statespace_kernels {
+    sf_index (*roots_space)(sf_index n, sf_index q);
+    sf_status (*find_roots)(sf_varying covariance, sf_index q, sf_varying g, sf_index n,
+                            sf_index count, double precision, double *out, void *space,
+                            sf_pulse *pulse);
+    sf_index (*run_space)(const sf_model *model);
+    sf_status (*run_series)(const sf_model *model, sf_run *run, void *space, sf_pulse *pulse);
+    sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
+                               sf_series right, sf_index count, sf_series out, void *space,
+                               sf_pulse *pulse);
+};
+
+static inline const struct sf_statespace_kernels *sf_statespace(const sf_kernels *k)
+{
+    return k->statespace;
+}
+
+#endif

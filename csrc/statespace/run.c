@@ -1,0 +1,138 @@
+/* The loop over time. Where the model is constant and nothing is missing, the root comes to change
+ * only by rounding; it is then left as it is, and only x moves. */
+
+static void load_state(kalman *s, const real *state)
+{
+    index_t n = s->n;
+    s->d.rows = (index_t)state[0], s->w.rows = n;
+    matrix_copy(submatrix(s->means, MEAN, 1, s->at, n), contiguous(state + 1, 1, n));
+    matrix_unpack(state_part(s, s->w), state + 1 + n, n);
+    matrix_copy(state_part(s, s->d), contiguous(state + sf_state_size(n, 0), s->d.rows, n));
+    if (s->model->exact) {
+        column_sizes(state_part(s, s->w), s->sizes, s->work);
+        add_errors(s, 0, ROOT_ERRORS, MEANS, s->at, s->at + n, s->sizes);
+    }
+}
+
+static void save_state(const kalman *s, matrix root, real *state)
+{
+    index_t n = s->n;
+    state[0] = (real)s->d.rows;
+    copy_numbers(state + 1, matrix_row(s->means, MEAN) + s->at, n);
+    copy(sf_packed(state + 1 + n, n, true), sf_dense(root.data, n, root.step, true));
+    for (index_t l = 0; l < s->d.rows; l++)
+        copy_numbers(state + sf_state_size(n, l), matrix_row(s->d, l) + s->at, n);
+}
+
+/* Reads y at time t, marks those that are there in s->used, and returns how many. */
+INLINE index_t read_observations(kalman *s, sf_series series, index_t t, real *y)
+{
+    index_t count = 0;
+    for (index_t j = 0; j < s->m; j++) {
+        real value = series_get(series, t, j);
+        count += s->used[j] = value == value;
+        y[j] = value == value ? value : 0;
+    }
+    return count;
+}
+
+static bool put_prediction(kalman *s, const sf_run *run, index_t t)
+{
+    const real *z = matrix_row(s->means, MEAN);
+    for (index_t j = 0; j < s->m; j++) {
+        real value = z[j];
+        for (index_t l = 0; l < s->d.rows; l++)
+            value = matrix_row(s->d, l)[j] != 0 ? NAN : value;
+        series_put(run->expected, run->row + t, j, value);
+    }
+    return put_estimates(run->predicted, run->row + t, z + s->at, s->predicted, state_part(s, s->d),
+                         s->work);
+}
+
+INLINE bool state_is_finite(const kalman *s)
+{
+    vec total = splat(0 * s->pivots.rest.log);
+    for (index_t k = s->at; k < s->at + s->n; k += LANES) {
+        total += 0 * load(matrix_row(s->means, MEAN) + k);
+        for (index_t l = 0; l < s->d.rows; l++)
+            total += 0 * load(matrix_row(s->d, l) + k);
+    }
+    return !nonzero_lanes(total) && s->squares == s->squares;
+}
+
+/* Filters one series, and smooths it if there is a tape. A failure has the time as its row. A tape
+ * that is too short gives SF_NO_ROOM. `space` holds run_space numbers. */
+static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_pulse *pulse)
+{
+    index_t n = model->n, m = model->m;
+    real *rest = aligned(space);
+    kalman s = kalman_open(model, run->tape != NULL, &rest);
+    matrix filtered = matrix_from(&rest, paneled(n), n);
+    real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.riding).data;
+    real *z = matrix_row(s.means, MEAN);
+    tape notes = {run->tape, run->tape + run->tape_size};
+    bool can_settle =
+        !run->tape && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
+    bool steady = false, plain = false, exact = false; /* of the last step */
+    filtered.rows = n;
+    vector_clear(y, m);
+    load_state(&s, run->start);
+
+    for (index_t t = 0; t < run->count; t++) {
+        index_t present = read_observations(&s, run->y, t, y);
+        bool moves = t > 0 || run->advance, repeats = steady && present == m;
+        if (moves && (t <= 1 || model->f.step))
+            matrix_copy(s.f, contiguous(at_time(model->f, t - 1), n, n));
+        if (t == 0 || model->h.step)
+            matrix_copy(s.h, contiguous(at_time(model->h, t), n, m));
+        if (moves)
+            advance_means(&s, t - 1);
+        if (!repeats) {
+            index_t directions = s.d.rows;
+            if (moves)
+                advance_sources(&s, t - 1);
+            if (moves && run->tape)
+                note_riders(&s, &notes, directions, exact, false);
+            steady = keep_prediction(&s) && plain;
+        }
+        if (run->tape && notes.end - notes.top < sf_tape_size(n, m, s.d.rows))
+            return status(SF_NO_ROOM, t, 0);
+        if (run->tape)
+            note_prediction(&s, &notes);
+
+        expect(&s, t);
+        if (run->predicted.x.data && !put_prediction(&s, run, t))
+            return status(SF_OVERFLOW, t, 0);
+        real counted = s.terms;
+        plain = can_settle && s.d.rows == 0, exact = false;
+        for (index_t k = 0; k < m; k += LANES)
+            store(z + k, load(z + k) - load(y + k));
+        if (repeats) {
+            take_innovations(&s);
+        } else if (present > 0) {
+            sf_status result = innovate(&s, t, y, present == m, terms, &exact);
+            if (result.code != SF_OK)
+                return state_is_finite(&s) ? result : status(SF_OVERFLOW, t, 0);
+        }
+        plain &= s.terms - counted == (real)m, steady &= plain;
+
+        if (run->filtered.x.data && !repeats)
+            present > 0 ? triangularize_copy(filtered, state_part(&s, s.w), s.spare, s.work)
+                        : matrix_copy(filtered, s.predicted);
+        if (!state_is_finite(&s) ||
+            (run->filtered.x.data && !put_estimates(run->filtered, run->row + t, z + s.at, filtered,
+                                                    state_part(&s, s.d), s.work)))
+            return status(SF_OVERFLOW, t, 0);
+        double side = (double)(n + m + s.riders + 16);
+        if (interrupted(pulse, side * side * (repeats ? 4 : (double)(2 * n + m + 16))))
+            return status(SF_INTERRUPTED, 0, 0);
+    }
+    double log_det = s.pivots.rest.log + log(s.pivots.part);
+    run->loglike = 0 - (log_det + (s.squares + s.terms * log(2 * 3.14159265358979323846)) / 2);
+    if (run->end && run->count > 0)
+        save_state(&s, filtered, run->end);
+    if (!run->tape || run->count == 0)
+        return success();
+    note_riders(&s, &notes, s.d.rows, exact, true);
+    return smooth_back(model, run, notes, aligned(space), pulse);
+}

@@ -1,0 +1,141 @@
+/* A filter on its way through a series. The state is x + W'a + D'b, where the sources a have unit
+ * variance, and b is diffuse. All of its matrices have the columns
+ *
+ *     [ y - its observed value | the state | the riders ].
+ *
+ * The riders are the a and b of the last prediction. They follow every change of the rows, so they
+ * always say what the old sources are in terms of the new ones, and that is all the smoother needs.
+ */
+
+/* The rows of `means`: x; and where observations may be exact, random samples of the rounding
+ * errors in x and in the sources, which the filter carries along as it does x. */
+enum { MEAN, MEAN_ERROR, ROOT_ERRORS, MEANS = ROOT_ERRORS + 3 };
+
+typedef struct {
+    const sf_model *model;
+    index_t n, m;
+    index_t at, riding; /* the first column of the state, and of the riders */
+    index_t riders;
+    matrix w, d, means;
+    matrix gain;      /* [the root of the innovations' covariance, its product with the gain] */
+    matrix f, h;      /* F' and H' */
+    matrix predicted; /* the triangular root of the last prediction */
+    matrix spare, spare_means, signs;
+    real *sizes;    /* of the terms in each column */
+    real *rescaled; /* the logarithm of what each direction has been divided by */
+    real *work;     /* SF_BATCH + 1 rows */
+    bool *used;     /* for each observation */
+    pivot_product pivots;
+    real squares, terms; /* of the standardised innovations, and their number */
+} kalman;
+
+INLINE matrix state_part(const kalman *s, matrix a)
+{
+    return submatrix(a, 0, a.rows, s->at, s->n);
+}
+
+INLINE matrix rider_part(const kalman *s, matrix a)
+{
+    return submatrix(a, 0, a.rows, s->riding, s->riders);
+}
+
+/* The columns from `from` to the last that is in use. */
+INLINE matrix columns_from(const kalman *s, matrix a, index_t from)
+{
+    return submatrix(a, 0, a.rows, from, (s->riders ? s->riding + s->riders : s->at + s->n) - from);
+}
+
+INLINE index_t row_width(const sf_model *model)
+{
+    return sf_round_up(model->m, SF_WIDEST_VECTOR) + sf_round_up(model->n, SF_WIDEST_VECTOR) +
+           sf_round_up(model->n + model->diffuse, SF_WIDEST_VECTOR);
+}
+
+static index_t run_space(const sf_model *model)
+{
+    index_t rows = 9 * model->n + 4 * model->m + 6 * model->diffuse + 5 * MEANS + SF_BATCH + 64;
+    return rows * row_width(model) + SF_WIDEST_VECTOR;
+}
+
+/* Takes its matrices from *space, and moves that on. */
+static kalman kalman_open(const sf_model *model, bool riding, real **space)
+{
+    index_t n = model->n, m = model->m, most = n + model->diffuse;
+    kalman s = {model, n, m, paneled(m), paneled(m) + paneled(n), .pivots = {1, {0, 0}}};
+    index_t width = s.riding + (riding ? paneled(most) : 0);
+    real *start = *space;
+    s.w = matrix_from(space, paneled(n) + m, width);
+    s.spare = matrix_from(space, paneled(n) + m, width);
+    s.d = matrix_from(space, 2 * model->diffuse, width); /* with room for a copy */
+    s.means = matrix_from(space, MEANS, width), s.spare_means = matrix_from(space, MEANS, width);
+    s.gain = matrix_from(space, paneled(m), width);
+    s.f = matrix_from(space, n, n), s.h = matrix_from(space, n, m);
+    s.predicted = matrix_from(space, n, n);
+    s.signs = matrix_from(space, 3 * MEANS, s.riding);
+    s.sizes = matrix_from(space, 1, width).data;
+    s.rescaled = matrix_from(space, 1, model->diffuse).data;
+    s.used = matrix_from(space, 1, m).data;
+    vector_clear(start, *space - start);
+    s.work = matrix_from(space, SF_BATCH + 1, width).data;
+    s.means.rows = s.spare_means.rows = model->exact ? MEANS : 1;
+    for (index_t k = 0; model->exact && k < s.signs.rows * s.signs.step; k++)
+        ((real *)s.signs.data)[k] = probe(k);
+    return s;
+}
+
+/* Adds errors for terms of these sizes, to the columns from:to of the samples first:end. */
+INLINE void add_errors(kalman *s, int occasion, int first, int end, index_t from, index_t to,
+                       const real *sizes)
+{
+    real share = first == MEAN_ERROR ? 0x1p14 * EPSILON + 16 * s->model->precision : EPSILON;
+    for (int p = first; p < end; p++)
+        for (index_t k = from; k < to; k += LANES) {
+            vec sign = share * load(matrix_row(s->signs, occasion * MEANS + p) + k);
+            real *x = matrix_row(s->means, p) + k;
+            store(x, madd(sign, load(sizes + k - from), load(x)));
+        }
+}
+
+/* The smoother's notes, as a stack. */
+typedef struct {
+    real *top, *end;
+} tape;
+
+INLINE void tape_push(tape *notes, matrix a)
+{
+    for (index_t i = 0; i < a.rows; i++, notes->top += a.columns)
+        copy_numbers(notes->top, matrix_row(a, i), a.columns);
+}
+
+INLINE void tape_pop(tape *notes, matrix a)
+{
+    notes->top -= a.rows * a.columns;
+    matrix_copy(a, contiguous(notes->top, a.rows, a.columns));
+}
+
+/* Writes an estimate with that triangular root. A state that one of the directions reaches is
+ * undetermined. Returns whether the rest is finite. Scratch: two vectors. */
+static bool put_estimates(sf_estimates out, index_t row, const real *x, matrix u, matrix directions,
+                          real *work)
+{
+    index_t n = u.columns;
+    real *std = work, *shown = work + padded(n);
+    vec total = {0};
+    if (out.std.data)
+        column_sizes(u, std, shown);
+    for (index_t k = 0; k < n; k += LANES) {
+        vec reach = {0}, size = out.std.data ? load(std + k) : splat(0);
+        for (index_t l = 0; l < directions.rows; l++)
+            reach += magnitudes(load(matrix_row(directions, l) + k));
+        vec largest = keep(maxima(size, magnitudes(load(x + k))), reach == 0);
+        total += 0 * (size + load(x + k)) + keep(splat(1), largest > FLT_MAX) * (real)out.x.single;
+        store(shown + k, load(x + k) + keep(splat(NAN), reach != 0));
+        store(std + k, size + keep(splat(INFINITY), reach != 0));
+    }
+    series_store(out.x, row, 0, shown, n);
+    if (out.std.data)
+        series_store(out.std, row, 0, std, n);
+    for (index_t i = 0, k = 0; i < n; k += n - i, i++)
+        series_store(out.root, row, k, matrix_row(u, i) + i, n - i);
+    return !nonzero_lanes(total);
+}
