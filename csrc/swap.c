@@ -20,7 +20,7 @@ INLINE plane fast_givens(real *p, real *d, real w)
         return (plane){1, 0, 1, 0, TOGETHER};
     real share = old_p / sum, size = 1;
     *p = sum;
-    *d = likely(share >= SMALLEST) ? old_d * share : old_d / sum * old_p;
+    *d = likely(share >= SMALLEST) || old_p == 0 ? old_d * share : old_d / sum * old_p;
     if (old_p == 0) {
         size = 0;
     } else if (!likely(*d >= SMALLEST)) {

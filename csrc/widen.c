@@ -11,7 +11,7 @@ INLINE plane widening_plane(bool unit, real *d, real w, real *c)
         return (plane){1, 0, 1, -w, SCALED};
     real share = old / new;
     *d = new;
-    *c = likely(share >= SMALLEST) ? *c * share : *c / new * old;
+    *c = likely(share >= SMALLEST) || old == 0 ? *c * share : *c / new * old;
     return (plane){share, v / new, 1, -w, SCALED};
 }
 

@@ -70,6 +70,8 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr(_limits, "memory_limit", lambda: 1e9)
     with pytest.raises(MemoryError, match=r"order 100,000 needs 40\.00 GB"):
         sf.Cholesky.zeros(100_000)
+    with pytest.raises(MemoryError, match="100,000 global parameters"):
+        sf.Multigroup(100_000)
 
 
 def test_threads_that_share_an_object_never_corrupt_it(rng):

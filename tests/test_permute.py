@@ -313,3 +313,17 @@ def test_cholesky_permute(rng, dtype):
     assert gram_residual(c.R, R[:, order], dtype) < 30
     with refused(c, ValueError, "missing 38, 39"):
         c.permute(range(38))
+
+
+@pytest.mark.parametrize("method", ["auto", "cyclic"])
+def test_zero_variances_beside_extreme_scales(rng, dtype, method):
+    for _ in range(200):
+        n = rng.integers(3, 7)
+        U, D = np.triu(rng.integers(0, 8, (n, n)), 1), rng.integers(0, 3, n)
+        scale = 10.0 ** (rng.integers(-1, 2, n) * (130 if dtype is np.float64 else 9))
+        ud = sf.pack((U * scale[:, None] / scale + np.diag(D * scale**2)).astype(dtype), "column")
+        kernels.ud_permute(ud, order := rng.permutation(n), method=method)
+        new = sf.unpack(ud, "column").astype(float)
+        S = (np.triu(new, 1) + np.eye(n)) * np.sqrt(new.diagonal()) / scale[order, None]
+        old = ((U + np.eye(n)) * np.sqrt(D))[order]
+        np.testing.assert_allclose(S @ S.T, old @ old.T, atol=1e4 * np.finfo(dtype).eps)

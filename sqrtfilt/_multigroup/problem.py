@@ -12,7 +12,7 @@ from .._arrays import Array, as_count, as_real
 from .._core import native
 from .._indices import as_indices
 from .._labels import Indices
-from .._limits import MOST_PARAMETERS, require_order
+from .._limits import MOST_PARAMETERS, require_memory, require_order
 from .._stored import Stored
 from .fit import MultigroupFit
 from .groups import Label
@@ -74,6 +74,7 @@ class Multigroup(Stored):
     ) -> None:
         n = as_count(n_global, "n_global")
         require_order(n)
+        require_memory(8 * n * (n + 1), f"a triangle of {n:,} global parameters, with its copy,")
         _require_choice(method, "method", "cholesky", "qr")
         self._variance = _simplest(read_variance(global_variance, "global_variance", n))
         if self._variance.ndim == 2:  # it must be symmetric and positive definite
@@ -199,7 +200,7 @@ class Multigroup(Stored):
         on_singular : {"raise", "drop"}
             With ``"drop"``, a parameter that depends on those eliminated before it is held at zero
             and shown as NaN. The order is segments, then local, then global parameters, and left to
-            right in a block.
+            right in a block. Normal equations also drop one that has lost all its digits to them.
 
         Raises
         ------
