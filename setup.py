@@ -1,8 +1,10 @@
 """Builds the one extension module. Everything else is in pyproject.toml."""
 
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
+from pathlib import Path
 from typing import Any
 
 import numpy
@@ -16,7 +18,13 @@ FLAGS = ["-std=c11", "-O2", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-co
 
 
 class ParallelBuild(build_ext):
-    """Compiles the sources of one extension side by side."""
+    """Compiles the sources of one extension side by side, and puts the header in the package."""
+
+    def run(self) -> None:
+        super().run()
+        include = Path(self.get_ext_fullpath(native.name)).parents[1] / "include"
+        include.mkdir(exist_ok=True)
+        shutil.copy("csrc/sqrtfilt.h", include)
 
     def build_extension(self, ext: Extension) -> None:
         compile_in_turn = self.compiler.compile

@@ -1,5 +1,8 @@
 /* Which kernel sets this machine can run. */
 #include "kernels.h"
+#include "sqrtfilt.h"
+
+#include <string.h>
 
 extern const sf_kernels sf_baseline_f64, sf_baseline_f32;
 
@@ -54,6 +57,25 @@ bool sf_isa_available(sf_isa isa)
 const sf_kernels *sf_kernel_set(sf_isa isa, bool single)
 {
     return sets[isa][single];
+}
+
+static const void *open_table(const char *name, bool single)
+{
+    for (int isa = SF_ISA_COUNT - 1; isa >= 0; isa--)
+        if (sf_isa_available(isa) &&
+            (!name || strcmp(name, ((const sqrtfilt_f64 *)sets[isa][0]->public_table)->isa) == 0))
+            return sets[isa][single]->public_table;
+    return NULL;
+}
+
+const sqrtfilt_f64 *sqrtfilt_open_f64(const char *isa)
+{
+    return open_table(isa, false);
+}
+
+const sqrtfilt_f32 *sqrtfilt_open_f32(const char *isa)
+{
+    return open_table(isa, true);
 }
 
 const char *sf_compiler(void)

@@ -3,6 +3,7 @@
 #include "kernels.h"
 #include "multigroup.h"
 #include "recursive.h"
+#include "sqrtfilt.h"
 #include "statespace.h"
 
 #include <float.h>
@@ -73,6 +74,7 @@
 #include "gram.c"
 #include "watch.c"
 #include "eliminate.c"
+#include "public.c"
 
 #if REAL_BYTES == 8
 #include "multigroup/design.c"
@@ -108,6 +110,7 @@ static const struct sf_recursive_kernels RECURSIVE = {windows_space, fit_windows
 #include "statespace/roots.c"
 #include "statespace/state.c"
 #include "statespace/directions.c"
+#include "statespace/resolve.c"
 #include "statespace/advance.c"
 #include "statespace/innovate.c"
 #include "statespace/smooth.c"
@@ -164,6 +167,7 @@ const sf_kernels KERNEL_SET = {
     .fix_last = fix_last,
     .release_first = release_first,
     .border = border,
+    .public_table = &PUBLIC,
 #if REAL_BYTES == 8
     .multigroup = &MULTIGROUP,
     .recursive = &RECURSIVE,

@@ -184,6 +184,7 @@ typedef struct {
                           void *work);
     sf_status (*border)(sf_triangle r, const void *column, sf_history history, void *work);
 
+    const void *public_table;                       /* of sqrtfilt.h */
     const struct sf_multigroup_kernels *multigroup; /* these are NULL in float32 */
     const struct sf_recursive_kernels *recursive;
     const struct sf_statespace_kernels *statespace;

@@ -50,10 +50,10 @@ typedef struct {
 } sf_run;
 
 /* The tape that one step takes, at most. */
-static inline sf_index sf_tape_size(sf_index n, sf_index m, sf_index diffuse)
+static inline sf_index sf_tape_size(sf_index n, sf_index diffuse)
 {
     sf_index k = n + diffuse;
-    return sf_state_size(n, diffuse) + (1 + k + n + (diffuse > 0) * m) * k + 4;
+    return sf_state_size(n, diffuse) + (1 + 2 * k) * k + diffuse + 4;
 }
 
 struct sf_statespace_kernels {

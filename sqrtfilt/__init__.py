@@ -2,7 +2,10 @@
 
 from . import kernels
 from ._about import build_info
+from ._checkpoint import load, save
 from ._cholesky import Cholesky, cholupdate
+from ._compiled import get_c_function, get_include
+from ._core import native as _native
 from ._covariance import SRCFilter, UDFilter
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._multigroup.fit import MultigroupFit
@@ -14,6 +17,8 @@ from ._series.recursive import RecursiveFit, recursive_lstsq
 from ._series.statespace import StateSpace
 from ._sri import SRIFilter
 from ._version import __version__
+
+_C_API_F64, _C_API_F32 = _native.C_API_F64, _native.C_API_F32  # sqrtfilt.h looks for these
 
 __all__ = [
     "AccuracyWarning",
@@ -33,11 +38,15 @@ __all__ = [
     "__version__",
     "build_info",
     "cholupdate",
+    "get_c_function",
+    "get_include",
     "kernels",
     "linear_spline",
+    "load",
     "multigroup_lstsq",
     "pack",
     "recursive_lstsq",
     "relayout",
+    "save",
     "unpack",
 ]

@@ -13,7 +13,7 @@ from ._observations import symmetry_tolerance
 from ._packing import Layout, row_packed_copy
 from ._parameters import with_column, without
 from ._selection import Order, Which
-from ._stored import Stored
+from ._stored import Stored, checked_factor
 from .kernels import _DowndateMethod, _UpdateMethod
 
 _Self = TypeVar("_Self", bound="Cholesky")
@@ -217,7 +217,7 @@ class Cholesky(Stored):
         return self._factor.state()
 
     def _restore(self, **fields: Any) -> None:
-        self._factor = native.Factor(**fields)
+        self._factor = native.Factor(**checked_factor(fields))
 
 
 def cholupdate(

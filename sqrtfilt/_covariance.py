@@ -10,6 +10,7 @@ from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
 from ._prior import covariance_factor, former_sizes, read_estimate, read_prior
+from ._stored import checked_factor
 
 _Self = TypeVar("_Self", bound="_CovarianceFilter")
 
@@ -54,7 +55,8 @@ class _CovarianceFilter(Filter):
         return cls._owning(native.Covariance(array, cls._form == "ud", x=estimate, names=checked))
 
     def _restore(self, **fields: Any) -> None:
-        self._core = native.Covariance(unit=self._form == "ud", **fields)
+        checked = checked_factor(fields, filtering=True)
+        self._core = native.Covariance(unit=self._form == "ud", **checked)
 
 
 class SRCFilter(_CovarianceFilter):

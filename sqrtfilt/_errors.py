@@ -207,3 +207,10 @@ def contradiction_at(place: str, column: int) -> NotPositiveDefiniteError:
         f"observation {column} of y{place} is exact, but contradicts what is already known "
         "exactly; give it a variance in R, or give the states some noise"
     )
+
+
+def warn_of_vague_start() -> None:
+    _warn(
+        "P0 is over 1e20 times Q, so exact observations may lose all their digits or be skipped; "
+        "use inf for a variance that is unknown"
+    )

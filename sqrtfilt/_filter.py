@@ -263,6 +263,12 @@ class Filter(Stored):
 
         return UDFilter._owning(converted(self._core, self._form, "ud"))
 
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame of `x` and `std`, with a row for each parameter, by name."""
+        import pandas as pd
+
+        return pd.DataFrame({"x": self.x, "std": self.std}, self.names, copy=True)
+
     @property
     def x(self) -> Array:
         """The estimate. Setting it leaves `P` and `chi2` as they are.

@@ -20,6 +20,7 @@ from ._limits import require_order
 from ._merge import merged
 from ._packing import Layout, row_packed_copy
 from ._prior import information_array, read_prior
+from ._stored import checked_factor
 
 _Self = TypeVar("_Self", bound="SRIFilter")
 
@@ -123,4 +124,4 @@ class SRIFilter(Filter):
         return [*facts, f"undetermined=[{listing(undetermined, 4)}]"] if undetermined else facts
 
     def _restore(self, **fields: Any) -> None:
-        self._core = native.Information(**fields)
+        self._core = native.Information(**checked_factor(fields, 1, filtering=True))

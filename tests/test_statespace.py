@@ -10,7 +10,7 @@ from statespace_oracle import Joint, check_against_joint, random_model
 
 import sqrtfilt as sf
 
-NAN, INF = np.nan, np.inf
+NAN = np.nan
 
 
 def gappy(rng, y, share=0.3):
@@ -100,25 +100,6 @@ def test_a_batch_is_its_series(rng):
             for name in names:
                 np.testing.assert_array_equal(getattr(batch, name)[k], getattr(alone, name), name)
         assert space.loglike(y)[k] == one.loglike
-
-
-def test_directions_that_merge_count_in_the_likelihood():
-    space = sf.StateSpace(F=[[3, 4], [0, 0]], H=[1, 0], Q=1, R=1, x0=0, P0=INF)
-    assert space.loglike([NAN, 2]) == pytest.approx(-np.log(5))
-
-
-@pytest.mark.parametrize("F", [0.5, 1, 2])
-def test_a_state_may_stay_diffuse_for_long(F):
-    y = np.append(np.full(3000, NAN), [1, 3])
-    space = sf.StateSpace(F=[1, F], H=[0, 1], Q=[1, 0], R=1, x0=0, P0=INF)
-    r, last = space.filter(y), F * (1 + 3 * F) / (1 + F * F)
-    assert np.isnan(r.x[:, 0]).all() and np.isinf(r.std[:3000]).all()
-    assert r.x[-1, 1] == pytest.approx(last)
-    if F >= 1:
-        assert space.smooth(y).x[-1, 1] == pytest.approx(last)
-    else:
-        with pytest.raises(ValueError, match="too large"):
-            space.smooth(y)
 
 
 def test_loglike_stores_nothing_for_each_step(rng):

@@ -142,3 +142,18 @@ def test_ctrl_c(rng, call, shape):
     space = sf.StateSpace(1, rng.normal(size=120), 1, 1, 0, 1)
     with interrupted():
         getattr(space, call)(np.zeros(shape))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2000", periods=30, freq="Y")[::5],
+        pd.period_range("2000", periods=6, freq="2M"),
+        pd.timedelta_range(0, periods=6, freq="10s"),
+        pd.Index(np.arange(6) / 2, name="hour"),
+        pd.RangeIndex(1990, 2002, 2),
+    ],
+)
+def test_a_forecast_continues_a_regular_index(index):
+    ahead = run("filter", y=pd.DataFrame(GOOD["y"], index[:4])).forecast(2)
+    assert ahead.to_frame().index.equals(index[4:]) and ahead.to_frame().index.name == index.name

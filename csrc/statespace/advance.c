@@ -32,11 +32,8 @@ static void advance_sources(kalman *s, index_t t)
     }
     multiply(moved, state_part(s, s->w), s->f, false);
     matrix_copy(rider_part(s, s->spare), rider_part(s, s->w));
-    if (s->d.rows > 0) {
-        matrix d = state_part(s, s->d);
-        multiply_directions(d, d, s->f, negligible_share(s->model), s->work);
-        separate_directions(s, moved);
-    }
+    if (s->d.rows > 0)
+        advance_directions(s, moved);
     matrix_unpack(top, at_time(s->model->noise, t), n);
     matrix_clear(submatrix(top, n, s->riders ? paneled(n) - n : 0, 0, top.columns));
     reflect_sources(top, n, moved, s->work);

@@ -1,10 +1,20 @@
-/* Diffuse directions. Each is a source of infinite variance, so reflecting it against the others is
- * Gaussian elimination. Whether a direction reaches something must not hang on rounding error, so
- * its entries that cancel become zero. */
+/* Diffuse directions: the rows of D. One that no observation has reached is fresh. It is a source
+ * of infinite variance, so any multiple of it may be taken from another row. Whether a direction
+ * reaches something must not hang on rounding error, so its entries that cancel become zero. */
 
 INLINE real negligible_share(const sf_model *model)
 {
     return larger(NEGLIGIBLE, 16 * model->precision);
+}
+
+INLINE real rounding_share(const sf_model *model)
+{
+    return 2 * (real)(model->n + 4) * EPSILON;
+}
+
+INLINE bool is_fresh(const kalman *s, index_t l)
+{
+    return s->heft[l] == 0;
 }
 
 /* out <- D B. Scratch: two rows of B. `out` may be D. */
@@ -21,60 +31,72 @@ static void multiply_directions(matrix out, matrix d, matrix b, real negligible,
     }
 }
 
+/* x <- x - factor y */
+INLINE void subtract_row(real *x, real factor, const real *y, index_t count, real negligible)
+{
+    for (index_t k = 0; k < count && factor != 0; k += LANES) {
+        vec old = load(x + k);
+        store(x + k, unless_cancelled(msub(splat(factor), load(y + k), old), negligible * old));
+    }
+}
+
 /* Clears column j of A with multiples of a direction that has the same columns. */
 static void eliminate_with(matrix a, const real *direction, index_t j, real negligible)
 {
     for (index_t i = 0; i < a.rows; i++) {
-        real *row = matrix_row(a, i), factor = row[j] / direction[j];
-        for (index_t k = 0; k < a.columns && factor != 0; k += LANES) {
-            vec old = load(row + k);
-            store(row + k, unless_cancelled(msub(splat(factor), load(direction + k), old),
-                                            negligible * old));
-        }
+        real *row = matrix_row(a, i);
+        subtract_row(row, row[j] / direction[j], direction, a.columns, negligible);
         row[j] = 0;
     }
 }
 
-static void swap_directions(kalman *s, index_t l, index_t i)
+/* Records that this multiple of direction p has been taken from direction l. */
+static void subtract_origin(kalman *s, index_t l, real factor, index_t p)
 {
-    for (index_t k = 0; k < s->d.columns; k++)
-        swap(matrix_row(s->d, l) + k, matrix_row(s->d, i) + k);
-    swap(s->rescaled + l, s->rescaled + i);
+    real ratio = exp(fmin(s->rescaled[l] - s->rescaled[p], 300));
+    subtract_row(matrix_row(s->origin, l), factor * ratio, matrix_row(s->origin, p),
+                 s->origin.columns, 0);
 }
 
-/* Clears column j of direction i against direction l, changing the columns from `from` on. The
- * likelihood takes the directions to have unit covariance, which only a rotation keeps. */
-static void rotate_directions(kalman *s, index_t l, index_t i, index_t j, index_t from)
-{
-    real *a = matrix_row(s->d, l), *b = matrix_row(s->d, i);
-    if (b[j] == 0)
-        return;
-    if (a[j] == 0) {
-        swap_directions(s, l, i);
-        return;
-    }
-    real negligible = negligible_share(s->model), gap = s->rescaled[i] - s->rescaled[l];
-    real wa = gap > 0 ? exp(-gap) : 1, wb = gap < 0 ? exp(gap) : 1;
-    real size = length(wa * a[j], wb * b[j]), cosine = a[j] / size, sine = b[j] / size;
-    for (index_t k = from; k < columns_from(s, s->d, 0).columns; k += LANES) {
-        vec x = load(a + k), y = load(b + k), gained = wb * (wb * sine) * y;
-        store(a + k, unless_cancelled(wa * (wa * cosine) * x + gained, negligible * gained));
-        store(b + k, unless_cancelled(cosine * y - sine * x, negligible * sine * x));
-    }
-    b[j] = 0;
-    if (gap > 0)
-        swap(s->rescaled + l, s->rescaled + i);
-}
-
-/* Moves direction l to just past the others. */
+/* Moves direction l to just past the others. Nothing may be known of it, and s->known must be
+ * refolded afterwards. */
 static void retire_direction(kalman *s, index_t l)
 {
-    swap_directions(s, l, --s->d.rows);
+    index_t last = --s->d.rows;
+    for (index_t k = 0; k < s->d.columns; k++)
+        swap(matrix_row(s->d, l) + k, matrix_row(s->d, last) + k);
+    for (index_t k = 0; k < s->origin.columns; k++) {
+        swap(matrix_row(s->origin, l) + k, matrix_row(s->origin, last) + k);
+        swap(matrix_row(s->known, k) + l, matrix_row(s->known, k) + last);
+    }
+    swap(s->rescaled + l, s->rescaled + last);
+    swap(s->heft + l, s->heft + last);
+    swap(s->doubt + l, s->doubt + last);
+    swap(s->former + l, s->former + last);
 }
 
-/* Scales a row by a power of 2, if its first `count` entries are far from 1, and returns the
- * logarithm of the divisor. */
-static real keep_in_range(real *row, index_t count, index_t width)
+INLINE triangle triangle_in(matrix a)
+{
+    return sf_dense(a.data, a.columns, a.step, true);
+}
+
+/* R'R <- R'R + A'A, by rotations, which take no harm from rows of very different weights. */
+INLINE void fold_rows(matrix r, matrix a, real *work)
+{
+    update(triangle_in(r), (sf_rows){a.data, a.rows, a.step, 1, NULL, NULL}, SF_GIVENS, work);
+}
+
+/* Makes s->known triangular again, after a change to its columns. */
+static void refold(kalman *s)
+{
+    matrix_copy(s->cleared, s->known);
+    matrix_clear(s->known);
+    fold_rows(s->known, s->cleared, s->work);
+}
+
+/* Scales a row and its doubt by a power of 2, if its first `count` entries are far from 1, and
+ * returns the logarithm of the divisor. */
+static real keep_in_range(real *row, index_t count, index_t width, real *doubt)
 {
     real total = vector_total(row, count);
     if (!(total > 0 && total <= LARGEST) || (total > 0x1p-100 && total < 0x1p100))
@@ -82,83 +104,130 @@ static real keep_in_range(real *row, index_t count, index_t width)
     int exponent = ilogb(total);
     for (index_t k = 0; k < width; k++)
         row[k] = ldexp(row[k], -exponent);
+    *doubt = ldexp(*doubt, -exponent);
     return exponent * log(2);
 }
 
-/* After a transition, takes from x and the sources their parts along the directions, which mean
- * nothing but could grow and swamp the rest. Keeps the directions apart, as the transition may
- * turn them all one way; and retires those that it has removed. */
-static void separate_directions(kalman *s, matrix sources)
+/* Whether entry a of direction l was larger than entry b of direction p, before any rescaling. */
+INLINE bool outweighs(const kalman *s, real a, index_t l, real b, index_t p)
+{
+    real gap = s->rescaled[l] - s->rescaled[p];
+    return gap == 0 ? magnitude(a) > magnitude(b) : log(magnitude(a)) + gap > log(magnitude(b));
+}
+
+/* Transitions may turn all the fresh directions one way. Elimination with complete pivoting keeps
+ * them apart. Copies them to `fresh`, and counts its rows. */
+static void separate_directions(kalman *s, matrix *fresh)
+{
+    matrix d = columns_from(s, s->d, s->at);
+    index_t *left = (index_t *)s->work, count = 0;
+    for (index_t l = 0; l < d.rows; l++)
+        if (is_fresh(s, l))
+            left[count++] = l;
+    for (fresh->rows = 0; count > 0; fresh->rows++) {
+        index_t best = 0, column = 0;
+        for (index_t i = 0; i < count; i++) {
+            const real *row = matrix_row(d, left[i]);
+            index_t most = 0;
+            for (index_t j = 1; j < s->n; j++)
+                most = magnitude(row[j]) > magnitude(row[most]) ? j : most;
+            if (i == 0 ||
+                outweighs(s, row[most], left[i], matrix_row(d, left[best])[column], left[best]))
+                best = i, column = most;
+        }
+        index_t p = left[best];
+        real *own = matrix_row(d, p);
+        if (own[column] == 0)
+            break;
+        left[best] = left[--count];
+        for (index_t i = 0; i < count; i++)
+            if (matrix_row(d, left[i])[column] != 0) {
+                subtract_origin(s, left[i], matrix_row(d, left[i])[column] / own[column], p);
+                eliminate_with(submatrix(d, left[i], 1, 0, d.columns), own, column,
+                               negligible_share(s->model));
+            }
+        s->rescaled[p] += keep_in_range(own, s->n, d.columns, s->doubt + p);
+        copy_numbers(matrix_row(*fresh, fresh->rows), own, padded(d.columns));
+    }
+}
+
+/* Takes from x and the sources their parts along the fresh directions, which mean nothing but could
+ * grow and swamp the rest. Spoils `fresh`. */
+static void trim_sources(kalman *s, matrix sources, matrix fresh)
 {
     index_t n = s->n;
-    real negligible = negligible_share(s->model), *sizes = s->work;
-    index_t *pivots = (index_t *)(sizes + 2 * padded(n));
-    matrix d = columns_from(s, s->d, s->at), means = columns_from(s, s->means, s->at);
-    matrix reduced = submatrix(d, s->model->diffuse, d.rows, 0, d.columns);
+    real *sizes = s->work;
+    matrix means = columns_from(s, s->means, s->at);
     column_sizes(submatrix(sources, 0, sources.rows, 0, n), sizes, sizes + padded(n));
     for (index_t j = 0; j < n; j++)
         sizes[j] += magnitude(matrix_row(means, MEAN)[j]);
-    matrix_copy(reduced, d);
-    for (index_t l = 0; l < d.rows; l++) {
-        real *own = matrix_row(d, l), *rest = matrix_row(reduced, l), most = -1;
+    for (index_t l = 0; l < fresh.rows; l++) {
+        real *own = matrix_row(fresh, l), most = -1;
         index_t best = -1;
-        bool close = true;
-        for (index_t j = 0; j < n; j++) {
-            close &= magnitude(rest[j]) <= 0x1p-10 * magnitude(own[j]);
-            if (rest[j] != 0 && magnitude(rest[j]) / sizes[j] > most)
-                most = magnitude(rest[j]) / sizes[j], best = j;
-        }
-        for (index_t p = 0; close && p < l; p++)
-            for (index_t i = p + 1; pivots[p] >= 0 && i <= l; i++)
-                rotate_directions(s, p, i, s->at + pivots[p], s->at);
-        for (index_t j = 0; close && j < n; j++)
-            own[j] = rest[j] == 0 ? 0 : own[j];
-        s->rescaled[l] += keep_in_range(own, n, d.columns);
-        if ((pivots[l] = best) < 0)
+        for (index_t j = 0; j < n; j++)
+            if (own[j] != 0 && magnitude(own[j]) / sizes[j] > most)
+                most = magnitude(own[j]) / sizes[j], best = j;
+        if (best < 0)
             continue;
-        eliminate_with(sources, rest, best, 4 * EPSILON);
-        eliminate_with(means, rest, best, 0);
-        eliminate_with(submatrix(reduced, l + 1, d.rows - l - 1, 0, d.columns), rest, best,
-                       negligible);
+        eliminate_with(sources, own, best, 4 * EPSILON);
+        eliminate_with(means, own, best, 0);
+        eliminate_with(submatrix(fresh, l + 1, fresh.rows - l - 1, 0, fresh.columns), own, best,
+                       negligible_share(s->model));
     }
-    for (index_t l = d.rows - 1; l >= 0; l--)
-        if (vector_total(matrix_row(d, l), n) == 0)
-            retire_direction(s, l);
 }
 
-/* The observation that a direction reaches most, beside its other terms; or -1. Of `exact` ones
- * that repeat each other the likelihood counts the first, so a later one must be far better. */
-static index_t most_diffuse(const kalman *s, bool exact, index_t *direction)
+/* The time update of the directions. The fresh ones that it removes are retired. */
+static void advance_directions(kalman *s, matrix sources)
 {
-    index_t best = -1;
-    real most = -1, reach = 0;
-    for (index_t j = 0; j < s->m; j++)
-        for (index_t l = 0; s->used[j] && l < s->d.rows; l++) {
-            real size = magnitude(matrix_row(s->d, l)[j]), residual = matrix_row(s->means, MEAN)[j];
-            real share = size / (s->sizes[j] + (exact ? magnitude(residual) : 0));
-            if (size > 0 && (exact && j != best ? share > 0x1p16 * most
-                                                : share > most || (share == most && size > reach)))
-                most = share, reach = size, best = j, *direction = l;
+    matrix d = state_part(s, s->d), old = submatrix(d, s->model->diffuse, d.rows, 0, s->n);
+    matrix fresh = columns_from(s, submatrix(s->d, s->model->diffuse, 0, 0, 0), s->at);
+    matrix_copy(old, d);
+    multiply_directions(d, d, s->f, negligible_share(s->model), s->work);
+    matrix_flush(d);
+    for (index_t l = 0; l < d.rows; l++)
+        if (memcmp(matrix_row(d, l), matrix_row(old, l), (size_t)s->n * sizeof(real)) != 0) {
+            s->drift++;
+            break;
         }
-    return best;
+    separate_directions(s, &fresh);
+    if (fresh.rows > 0)
+        trim_sources(s, sources, fresh);
+    for (index_t l = d.rows - 1; l >= 0; l--)
+        if (is_fresh(s, l) && vector_total(matrix_row(d, l), s->n) == 0)
+            retire_direction(s, l);
+    if (s->d.rows < d.rows)
+        refold(s);
 }
 
-/* Spends a direction on each observation that one reaches. The noise of the observations must be
- * among the sources. */
-static void observe_directions(kalman *s, bool exact)
+/* Spends a direction on the exact relation c'b + residual = 0, and returns which. Each row of the
+ * means has its own residual, in column j of z. The direction is still to be retired. */
+static index_t constrain(kalman *s, const real *c, matrix z, index_t j)
 {
-    for (index_t j, l; (j = most_diffuse(s, exact, &l)) >= 0;) {
-        real *spent = matrix_row(s->d, l);
-        for (index_t i = 0; i < s->d.rows; i++)
-            if (i != l)
-                rotate_directions(s, l, i, j, 0);
-        eliminate_with(columns_from(s, s->w, 0), spent, j, 4 * EPSILON);
-        eliminate_with(columns_from(s, s->means, 0), spent, j, 0);
-        real factor = s->sizes[j] / magnitude(spent[j]);
-        for (index_t k = 0; k < s->riding; k += LANES)
-            store(s->sizes + k, load(s->sizes + k) + factor * magnitudes(load(spent + k)));
-        s->pivots.rest.log += log(magnitude(spent[j])) + s->rescaled[l];
-        s->used[j] = false;
-        retire_direction(s, l);
+    index_t p = -1, width = columns_from(s, s->d, 0).columns, last = s->model->diffuse;
+    for (index_t l = 0; l < s->d.rows; l++)
+        if (c[l] != 0 &&
+            (p < 0 || (is_fresh(s, l) && is_fresh(s, p)
+                           ? outweighs(s, c[l], l, c[p], p)
+                           : magnitude(c[l]) / s->heft[l] > magnitude(c[p]) / s->heft[p])))
+            p = l;
+    const real *spent = matrix_row(s->d, p);
+    for (index_t i = 0; i < s->means.rows; i++)
+        subtract_row(matrix_row(s->means, i), matrix_row(z, i)[j] / c[p], spent, width, 0);
+    for (index_t l = 0; l < s->d.rows; l++)
+        if (l != p && c[l] != 0) {
+            subtract_row(matrix_row(s->d, l), c[l] / c[p], spent, width,
+                         negligible_share(s->model));
+            subtract_origin(s, l, c[l] / c[p], p);
+            s->heft[l] = length(s->heft[l], c[l] / c[p] * s->heft[p]);
+        }
+    for (real *row = s->known.data; row < matrix_row(s->known, last); row += s->known.step) {
+        real factor = row[p] / c[p];
+        for (index_t l = 0; l < s->d.rows; l++)
+            row[l] -= factor * c[l];
+        row[last] -= factor * matrix_row(z, MEAN)[j], row[p] = 0;
     }
+    s->pivots.rest.log += log(magnitude(c[p])) + s->rescaled[p];
+    vector_clear(matrix_row(s->origin, p), last);
+    s->heft[p] = 0;
+    return p;
 }

@@ -15,7 +15,7 @@ INLINE void expect(kalman *s, index_t t)
     for (index_t k = 0; k < s->m; k += LANES)
         store(z + k, load(z + k) + load_span(offset + k, 0, s->m - k));
     if (s->d.rows > 0)
-        multiply_directions(s->d, state_part(s, s->d), s->h, negligible_share(s->model), s->work);
+        multiply_directions(s->d, state_part(s, s->d), s->h, rounding_share(s->model), s->work);
 }
 
 /* s->gain <- the root of R for the observations that are used, and zeros. */
@@ -75,16 +75,60 @@ INLINE void take_innovations(kalman *s)
         if (s->used[j]) {
             real e = take_innovation(s, matrix_row(s->means, MEAN), j, width);
             squares = fused(e, e, squares), s->terms++;
+            matrix_row(s->news, j)[s->model->diffuse] = e;
             for (index_t p = MEAN + 1; p < s->means.rows; p++)
                 take_innovation(s, matrix_row(s->means, p), j, s->riding);
         }
-    s->squares += squares;
+    s->squares += s->d.rows > 0 ? 0 : squares;
     multiply_pivots(&s->pivots, sf_dense(s->gain.data, s->m, s->gain.step, true));
 }
 
-/* The first observation with no noise that says nothing new, or m. `terms` has the sizes of those
- * in each residual, and is negative for an observation with noise. */
-static index_t first_known(kalman *s, const real *terms, novelty *verdict)
+/* The same for the directions, whose innovations then join those of x as rows for s->known. */
+static void inform_directions(kalman *s, bool exact)
+{
+    index_t width = columns_from(s, s->d, 0).columns;
+    real *terms = s->work, *old = terms + s->at;
+    real negligible = exact ? negligible_share(s->model) : rounding_share(s->model);
+    for (index_t l = 0; l < s->d.rows; l++) {
+        real *z = matrix_row(s->d, l), total = 0;
+        row_times(terms, z + s->at, s->h, true);
+        copy_numbers(old, z + s->at, padded(s->n));
+        for (index_t j = 0; j < s->m; j++) {
+            real e = matrix_row(s->news, j)[l] = s->used[j] ? take_innovation(s, z, j, width) : 0;
+            if (e != 0)
+                s->heft[l] = length(s->heft[l], length(e, terms[j] / matrix_row(s->gain, j)[j]));
+            total += magnitude(e);
+        }
+        for (index_t k = s->at; k < s->at + s->n; k += LANES)
+            store(z + k,
+                  unless_cancelled(load(z + k), negligible * magnitudes(load(terms + k)) +
+                                                    4 * EPSILON * total * load(s->sizes + k)));
+    }
+    fold_rows(s->known, s->news, s->work);
+}
+
+/* c <- how each direction reaches observation j, given those before it. Returns whether any does.
+ */
+static bool find_reach(kalman *s, index_t j, real *c)
+{
+    real *z = s->work, *terms = z + s->at;
+    bool any = false;
+    for (index_t l = 0; l < s->d.rows; l++) {
+        real total = 0;
+        copy_numbers(z, matrix_row(s->d, l), s->at);
+        row_times(terms, matrix_row(s->d, l) + s->at, s->h, true);
+        for (index_t i = 0; i < j; i++)
+            total += s->used[i] ? magnitude(take_innovation(s, z, i, s->m)) : 0;
+        real error = negligible_share(s->model) * (terms[j] + total * s->sizes[j]);
+        any |= (c[l] = magnitude(z[j]) <= error ? 0 : z[j]) != 0;
+    }
+    return any;
+}
+
+/* The first observation that has no noise if b is known, or m. It is INFORMATIVE if it bears on b,
+ * through c. `terms` has the sizes of those in each residual, and is negative for an observation
+ * with noise of its own. Leaves the residuals given the earlier ones in s->spare_means. */
+static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdict)
 {
     matrix z = submatrix(s->spare_means, 0, MEANS, 0, s->m);
     matrix_copy(z, s->means);
@@ -97,6 +141,9 @@ static index_t first_known(kalman *s, const real *terms, novelty *verdict)
         /* Singular matrices may come with errors far larger than the filter's own. */
         real doubtful = 0x1p14 * error + 4 * s->model->precision * s->sizes[j];
         if (terms[j] >= 0 && spread <= doubtful) {
+            *verdict = INFORMATIVE;
+            if (find_reach(s, j, c))
+                return j;
             real excess = magnitude(matrix_row(z, MEAN)[j]) - root(s->model->precision) * terms[j] -
                           magnitude(matrix_row(z, MEAN_ERROR)[j]);
             bool sure = spread <= 64 * error;
@@ -110,22 +157,37 @@ static index_t first_known(kalman *s, const real *terms, novelty *verdict)
     return s->m;
 }
 
+/* Takes in observation j as an exact relation on b. */
+static void spend_direction(kalman *s, index_t j, const real *c, real *terms)
+{
+    index_t p = constrain(s, c, s->spare_means, j);
+    real shift = magnitude(matrix_row(s->spare_means, MEAN)[j] / c[p]);
+    row_times(s->work, matrix_row(s->d, p) + s->at, s->h, true);
+    for (index_t i = 0; i < s->m; i++)
+        terms[i] += terms[i] >= 0 ? shift * s->work[i] : 0;
+    retire_direction(s, p);
+    refold(s);
+}
+
 /* As reflect_observations, where some may be exact. One that repeats what is known is left out. */
-static sf_status reflect_exact(kalman *s, index_t t, const real *terms, bool diffuse)
+static sf_status reflect_exact(kalman *s, index_t t, real *terms)
 {
     matrix w = columns_from(s, s->w, 0), saved = submatrix(s->spare, 0, w.rows, 0, w.columns);
+    real *c = s->spread;
     matrix_copy(saved, w);
     for (;;) {
         novelty verdict;
         reflect_observations(s);
-        index_t j = first_known(s, terms, &verdict);
+        index_t j = first_known(s, terms, c, &verdict);
         if (j == s->m)
             break;
         if (verdict == CONTRADICTORY)
             return status(SF_CONTRADICTION, t, j);
+        if (verdict == INFORMATIVE)
+            spend_direction(s, j, c, terms);
         s->used[j] = false;
         matrix_copy(w, saved);
-        diffuse ? matrix_clear(columns_from(s, s->gain, 0)) : lay_noise(s, t, false);
+        lay_noise(s, t, false);
     }
     matrix_clean(state_part(s, s->w), s->sizes + s->at);
     return success();
@@ -133,7 +195,7 @@ static sf_status reflect_exact(kalman *s, index_t t, const real *terms, bool dif
 
 /* Adds samples of the errors before an update, and fills `terms` for first_known. Returns whether
  * any observation is exact. */
-static bool prepare_exact(kalman *s, const real *y, real *terms, bool diffuse)
+static bool prepare_exact(kalman *s, const real *y, real *terms)
 {
     real *x = matrix_row(s->means, MEAN) + s->at;
     bool any = false;
@@ -142,10 +204,10 @@ static bool prepare_exact(kalman *s, const real *y, real *terms, bool diffuse)
         terms[j] += s->used[j] ? magnitude(y[j]) + magnitude(matrix_row(s->means, MEAN)[j]) : 0;
     add_errors(s, 1, MEAN_ERROR, ROOT_ERRORS, 0, s->m, terms);
     add_errors(s, 1, ROOT_ERRORS, MEANS, 0, s->m, s->sizes);
-    for (index_t j = 0; j < s->m; j++)
+    for (index_t j = 0; j < s->m; j++) {
         any |= s->used[j] && matrix_row(s->gain, j)[j] == 0;
-    for (index_t j = 0; j < s->m; j++)
-        terms[j] = (diffuse ? any : matrix_row(s->gain, j)[j] == 0) ? terms[j] : -1;
+        terms[j] = matrix_row(s->gain, j)[j] == 0 ? terms[j] : -1;
+    }
     return any;
 }
 
@@ -155,7 +217,10 @@ static void finish_exact(kalman *s, bool exact, const real *before)
     real *sizes = s->work, *x = matrix_row(s->means, MEAN) + s->at;
     column_sizes(state_part(s, s->w), sizes, sizes + padded(s->n));
     for (index_t j = 0; j < s->n; j++)
-        if (exact || 1024 * sizes[j] > s->sizes[s->at + j])
+        if (exact && sizes[j] == 0) /* it is known exactly, whatever errors it had */
+            for (int p = ROOT_ERRORS; p < MEANS; p++)
+                matrix_row(s->means, p)[s->at + j] = 0;
+        else if (exact || 1024 * sizes[j] > s->sizes[s->at + j])
             sizes[j] = s->sizes[s->at + j];
         else
             sizes[j] *= 1024;
@@ -170,30 +235,25 @@ static void finish_exact(kalman *s, bool exact, const real *before)
 static sf_status innovate(kalman *s, index_t t, const real *y, bool complete, real *terms,
                           bool *exact)
 {
-    index_t unused;
     multiply_from_upper(s->w, s->predicted, s->h, false);
     lay_noise(s, t, complete);
     if (s->model->exact || s->d.rows > 0)
         measure_terms(s);
-    bool diffuse = s->d.rows > 0 && most_diffuse(s, false, &unused) >= 0;
-    *exact = s->model->exact && prepare_exact(s, y, terms, diffuse);
+    *exact = s->model->exact && prepare_exact(s, y, terms);
     if (s->model->exact)
         copy_numbers(terms + s->at, matrix_row(s->means, MEAN) + s->at, s->n);
-    if (diffuse) {
-        matrix gain = columns_from(s, s->gain, 0);
-        matrix_copy(submatrix(s->w, s->n, s->m, 0, gain.columns), gain);
-        matrix_clear(gain);
-        s->w.rows += s->m;
-        observe_directions(s, *exact);
-    }
     if (*exact) {
-        sf_status result = reflect_exact(s, t, terms, diffuse);
+        sf_status result = reflect_exact(s, t, terms);
         if (result.code != SF_OK)
             return result;
     } else {
         reflect_observations(s);
     }
+    if (s->d.rows > 0)
+        matrix_clear(s->news);
     take_innovations(s);
+    if (s->d.rows > 0)
+        inform_directions(s, *exact);
     if (s->model->exact)
         finish_exact(s, *exact, terms + s->at);
     return success();

@@ -36,22 +36,50 @@ INLINE index_t read_observations(kalman *s, sf_series series, index_t t, real *y
     return count;
 }
 
-static bool put_prediction(kalman *s, const sf_run *run, index_t t)
+/* An estimate as results show it: [y | the state] in `x`, and in the directions still unknown. */
+typedef struct {
+    const real *x;
+    matrix root, unknown;
+} shown;
+
+/* From the sources in W, which may be `triangular` already. `root` is room for the result. */
+static shown show(kalman *s, bool triangular, matrix root)
 {
-    const real *z = matrix_row(s->means, MEAN);
+    shown out = {s->means.data, state_part(s, s->w), s->d};
+    matrix sources = submatrix(s->spare, 0, s->w.rows, 0, s->riding);
+    if (s->d.rows > 0 || !triangular)
+        matrix_copy(state_part(s, sources), out.root);
+    if (s->d.rows > 0) {
+        resolve(s);
+        out.x = memcpy(s->spare_means.data, out.x, (size_t)s->riding * sizeof(real));
+        out.unknown = submatrix(s->d, s->model->diffuse, 0, 0, s->riding);
+        gather(s, s->spare_means.data, &sources, &out.unknown);
+    }
+    if (sources.rows > s->w.rows || !triangular)
+        triangularize(out.root = root, s->n, state_part(s, sources), s->work);
+    return out;
+}
+
+static bool put_shown(kalman *s, sf_estimates out, index_t row, shown e)
+{
+    return put_estimates(out, row, e.x + s->at, e.root, state_part(s, e.unknown), s->work);
+}
+
+static bool put_prediction(kalman *s, const sf_run *run, index_t t, shown e)
+{
     for (index_t j = 0; j < s->m; j++) {
-        real value = z[j];
-        for (index_t l = 0; l < s->d.rows; l++)
-            value = matrix_row(s->d, l)[j] != 0 ? NAN : value;
+        real value = e.x[j];
+        for (index_t l = 0; l < e.unknown.rows; l++)
+            value = matrix_row(e.unknown, l)[j] != 0 ? NAN : value;
         series_put(run->expected, run->row + t, j, value);
     }
-    return put_estimates(run->predicted, run->row + t, z + s->at, s->predicted, state_part(s, s->d),
-                         s->work);
+    return put_shown(s, run->predicted, run->row + t, e);
 }
 
 INLINE bool state_is_finite(const kalman *s)
 {
-    vec total = splat(0 * s->pivots.rest.log);
+    index_t last = s->model->diffuse;
+    vec total = splat(0 * s->pivots.rest.log + 0 * matrix_row(s->known, last)[last]);
     for (index_t k = s->at; k < s->at + s->n; k += LANES) {
         total += 0 * load(matrix_row(s->means, MEAN) + k);
         for (index_t l = 0; l < s->d.rows; l++)
@@ -67,14 +95,15 @@ static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_
     index_t n = model->n, m = model->m;
     real *rest = aligned(space);
     kalman s = kalman_open(model, run->tape != NULL, &rest);
-    matrix filtered = matrix_from(&rest, paneled(n), n);
+    matrix root = matrix_from(&rest, paneled(n), n);
     real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.riding).data;
     real *z = matrix_row(s.means, MEAN);
     tape notes = {run->tape, run->tape + run->tape_size};
     bool can_settle =
         !run->tape && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
     bool steady = false, plain = false, exact = false; /* of the last step */
-    filtered.rows = n;
+    shown filtered = {0};
+    root.rows = n;
     vector_clear(y, m);
     load_state(&s, run->start);
 
@@ -95,13 +124,15 @@ static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_
                 note_riders(&s, &notes, directions, exact, false);
             steady = keep_prediction(&s) && plain;
         }
-        if (run->tape && notes.end - notes.top < sf_tape_size(n, m, s.d.rows))
+        if (run->tape && notes.end - notes.top < sf_tape_size(n, s.d.rows))
             return status(SF_NO_ROOM, t, 0);
         if (run->tape)
             note_prediction(&s, &notes);
 
         expect(&s, t);
-        if (run->predicted.x.data && !put_prediction(&s, run, t))
+        if (run->predicted.x.data &&
+            !put_prediction(&s, run, t,
+                            repeats ? (shown){z, s.predicted, s.d} : show(&s, true, root)))
             return status(SF_OVERFLOW, t, 0);
         real counted = s.terms;
         plain = can_settle && s.d.rows == 0, exact = false;
@@ -116,21 +147,23 @@ static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_
         }
         plain &= s.terms - counted == (real)m, steady &= plain;
 
+        if (model->diffuse > 0 && t == run->count - 1)
+            finish_directions(&s);
+        else if (s.d.rows > 0)
+            settle_directions(&s, t);
         if (run->filtered.x.data && !repeats)
-            present > 0 ? triangularize_copy(filtered, state_part(&s, s.w), s.spare, s.work)
-                        : matrix_copy(filtered, s.predicted);
+            filtered = show(&s, present == 0 && s.w.rows == n, root);
         if (!state_is_finite(&s) ||
-            (run->filtered.x.data && !put_estimates(run->filtered, run->row + t, z + s.at, filtered,
-                                                    state_part(&s, s.d), s.work)))
+            (run->filtered.x.data && !put_shown(&s, run->filtered, run->row + t, filtered)))
             return status(SF_OVERFLOW, t, 0);
-        double side = (double)(n + m + s.riders + 16);
+        double side = (double)(n + m + s.riders + s.d.rows + 16);
         if (interrupted(pulse, side * side * (repeats ? 4 : (double)(2 * n + m + 16))))
             return status(SF_INTERRUPTED, 0, 0);
     }
     double log_det = s.pivots.rest.log + log(s.pivots.part);
     run->loglike = 0 - (log_det + (s.squares + s.terms * log(2 * 3.14159265358979323846)) / 2);
     if (run->end && run->count > 0)
-        save_state(&s, filtered, run->end);
+        save_state(&s, filtered.root, run->end);
     if (!run->tape || run->count == 0)
         return success();
     note_riders(&s, &notes, s.d.rows, exact, true);

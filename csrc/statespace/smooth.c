@@ -34,6 +34,7 @@ INLINE void note_riders(kalman *s, tape *notes, index_t directions, bool exact, 
     tape_push(notes, submatrix(s->w, 0, last ? 0 : s->n, s->riding, s->riders));
     tape_push(notes, submatrix(s->d, 0, directions, s->riding, s->riders));
     tape_push(notes, independent);
+    tape_push(notes, contiguous(s->doubt + kept, 1, directions - kept));
     real *counts = notes->top;
     counts[DIRECTIONS] = (real)(s->riders - s->n), counts[CARRIED] = last ? 0 : (real)(s->n + kept);
     counts[INDEPENDENT] = (real)independent.rows, counts[LOST] = (real)(directions - kept);
@@ -47,6 +48,7 @@ typedef struct {
     matrix sources;       /* [Z M; B] */
     matrix basis;         /* the predicted [x; root; directions] */
     matrix later, top;    /* [the smoothed root at the later time, J], and its triangle */
+    real *doubt;          /* of each lost direction */
     real *work;
 } smoother;
 
@@ -82,7 +84,13 @@ static bool put_smoothed(smoother *s, const sf_model *model, const sf_run *run, 
     row_times(x, s->mean.data, basis, false);
     for (index_t j = 0; j < n; j += LANES)
         store(x + j, load(x + j) + load(matrix_row(s->basis, 0) + j));
-    multiply_directions(lost, s->lost, basis, negligible_share(model), s->work);
+    multiply_directions(lost, s->lost, basis, 32 * negligible_share(model), s->work);
+    if (lost.rows > 0)
+        column_sizes(submatrix(basis, 0, n, 0, n), s->work, s->work + padded(n));
+    for (index_t l = 0; l < lost.rows; l++)
+        for (real *v = matrix_row(lost, l), *size = s->work; size < s->work + n;
+             v += LANES, size += LANES)
+            store(v, unless_cancelled(load(v), s->doubt[l] * load(size)));
     if (k > n) {
         triangularize_copy(s->top, root, submatrix(s->sources, lost.rows, k, 0, n), s->work);
         root = submatrix(s->top, 0, n, 0, n);
@@ -100,10 +108,11 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
         .mean = matrix_from(&space, 2, width),
         .lost = matrix_from(&space, model->diffuse, width),
         .step = matrix_from(&space, 1 + most, width),
-        .sources = matrix_from(&space, most + n + model->m, width),
+        .sources = matrix_from(&space, 2 * most, width),
         .basis = matrix_from(&space, 1 + most, width),
         .later = matrix_from(&space, most, 2 * paneled(n)),
         .top = matrix_from(&space, paneled(n), 2 * paneled(n)),
+        .doubt = matrix_from(&space, 1, model->diffuse).data,
     };
     vector_clear(start, space - start);
     s.work = space, s.lost.rows = 0;
@@ -111,6 +120,7 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
         const real *counts = notes.top -= COUNTS;
         index_t k = n + (index_t)counts[DIRECTIONS], carried = (index_t)counts[CARRIED];
         index_t own = (index_t)counts[INDEPENDENT], lost = (index_t)counts[LOST];
+        copy_numbers(s.doubt + s.lost.rows, notes.top -= lost, lost);
         tape_pop(&notes, submatrix(s.sources, carried, own, 0, k));
         tape_pop(&notes, submatrix(s.step, 0, 1 + carried + lost, 0, k));
         tape_pop(&notes, submatrix(s.basis, 1 + n, k - n, 0, n));
@@ -129,12 +139,12 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
             store((real *)s.mean.data + j,
                   unless_cancelled(load(s.work + j) + load((real *)s.step.data + j),
                                    splat(SMALLEST)));
-        multiply_directions(s.lost, s.lost, m, negligible_share(model), s.work);
+        multiply_directions(s.lost, s.lost, m, 32 * negligible_share(model), s.work);
         matrix_copy(submatrix(s.lost, s.lost.rows, lost, 0, k),
                     submatrix(s.step, 1 + carried, lost, 0, k));
         s.lost.rows += lost;
         for (index_t l = 0; l < s.lost.rows; l++)
-            keep_in_range(matrix_row(s.lost, l), k, k);
+            keep_in_range(matrix_row(s.lost, l), k, k, s.doubt + l);
 
         if (!put_smoothed(&s, model, run, t, basis, counts[WAS_EXACT] != 0))
             return status(SF_OVERFLOW, t, 0);

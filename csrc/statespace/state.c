@@ -21,12 +21,22 @@ typedef struct {
     matrix f, h;      /* F' and H' */
     matrix predicted; /* the triangular root of the last prediction */
     matrix spare, spare_means, signs;
-    real *sizes;    /* of the terms in each column */
-    real *rescaled; /* the logarithm of what each direction has been divided by */
-    real *work;     /* SF_BATCH + 1 rows */
-    bool *used;     /* for each observation */
+    real *sizes; /* of the terms in each column */
+    real *work;  /* SF_BATCH + 1 rows */
+    bool *used;  /* for each observation */
     pivot_product pivots;
     real squares, terms; /* of the standardised innovations, and their number */
+
+    matrix known, news;       /* [R z; 0 e] for b, and the rows that this step adds to it */
+    matrix cleared, resolved; /* see `resolve` */
+    real *spread, *errors;
+    real drift; /* the transitions that have rounded the directions */
+    /* For each direction: */
+    matrix origin;  /* what it is, in terms of the first ones */
+    real *rescaled; /* the logarithm of what it has since been divided by */
+    real *heft;     /* the size of the terms in its column of R */
+    real *doubt;  /* if it is not determined, the share of a deviation that its errors may reach */
+    real *former; /* see directions_explode */
 } kalman;
 
 INLINE matrix state_part(const kalman *s, matrix a)
@@ -48,12 +58,12 @@ INLINE matrix columns_from(const kalman *s, matrix a, index_t from)
 INLINE index_t row_width(const sf_model *model)
 {
     return sf_round_up(model->m, SF_WIDEST_VECTOR) + sf_round_up(model->n, SF_WIDEST_VECTOR) +
-           sf_round_up(model->n + model->diffuse, SF_WIDEST_VECTOR);
+           sf_round_up(model->n + model->diffuse + 1, SF_WIDEST_VECTOR);
 }
 
 static index_t run_space(const sf_model *model)
 {
-    index_t rows = 9 * model->n + 4 * model->m + 6 * model->diffuse + 5 * MEANS + SF_BATCH + 64;
+    index_t rows = 9 * model->n + 4 * model->m + 10 * model->diffuse + 5 * MEANS + SF_BATCH + 80;
     return rows * row_width(model) + SF_WIDEST_VECTOR;
 }
 
@@ -64,8 +74,8 @@ static kalman kalman_open(const sf_model *model, bool riding, real **space)
     kalman s = {model, n, m, paneled(m), paneled(m) + paneled(n), .pivots = {1, {0, 0}}};
     index_t width = s.riding + (riding ? paneled(most) : 0);
     real *start = *space;
-    s.w = matrix_from(space, paneled(n) + m, width);
-    s.spare = matrix_from(space, paneled(n) + m, width);
+    s.w = matrix_from(space, paneled(n) + model->diffuse, width);
+    s.spare = matrix_from(space, paneled(n) + model->diffuse, width);
     s.d = matrix_from(space, 2 * model->diffuse, width); /* with room for a copy */
     s.means = matrix_from(space, MEANS, width), s.spare_means = matrix_from(space, MEANS, width);
     s.gain = matrix_from(space, paneled(m), width);
@@ -73,10 +83,18 @@ static kalman kalman_open(const sf_model *model, bool riding, real **space)
     s.predicted = matrix_from(space, n, n);
     s.signs = matrix_from(space, 3 * MEANS, s.riding);
     s.sizes = matrix_from(space, 1, width).data;
-    s.rescaled = matrix_from(space, 1, model->diffuse).data;
+    index_t d = model->diffuse;
+    s.known = matrix_from(space, d + 1, d + 1), s.cleared = matrix_from(space, d + 1, d + 1);
+    s.news = matrix_from(space, m, d + 1), s.origin = matrix_from(space, d, d);
+    s.resolved = matrix_from(space, d, width);
+    s.spread = matrix_from(space, 1, width).data, s.errors = matrix_from(space, 1, width).data;
+    s.rescaled = matrix_from(space, 1, d).data, s.heft = matrix_from(space, 1, d).data;
+    s.former = matrix_from(space, 1, d).data, s.doubt = matrix_from(space, 1, d).data;
     s.used = matrix_from(space, 1, m).data;
     vector_clear(start, *space - start);
     s.work = matrix_from(space, SF_BATCH + 1, width).data;
+    for (index_t l = 0; l < d; l++)
+        matrix_row(s.origin, l)[l] = 1;
     s.means.rows = s.spare_means.rows = model->exact ? MEANS : 1;
     for (index_t k = 0; model->exact && k < s.signs.rows * s.signs.step; k++)
         ((real *)s.signs.data)[k] = probe(k);

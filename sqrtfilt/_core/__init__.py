@@ -2,8 +2,8 @@
 
 try:
     import sqrtfilt._core.native as native
-except ModuleNotFoundError as error:
-    if error.name != "sqrtfilt._core.native":
+except ModuleNotFoundError as _error:
+    if _error.name != "sqrtfilt._core.native":
         raise
     import os
 

@@ -80,6 +80,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_kernels:
         sf_index bytes
+        const void *public_table
         double epsilon, safe_total, safe_square
 
         double total(sf_triangle r)

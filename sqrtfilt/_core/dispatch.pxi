@@ -22,3 +22,13 @@ cdef inline int type_of(const sf_kernels *k) noexcept:
 
 cdef object dtype_of(const sf_kernels *k):
     return _arrays.DOUBLE if k == DOUBLES else _arrays.SINGLE
+
+
+# Compiled callers hold these names, so they never change.
+C_API_F64 = PyCapsule_New(<void *>DOUBLES.public_table, b"sqrtfilt._C_API_F64", NULL)
+C_API_F32 = PyCapsule_New(<void *>SINGLES.public_table, b"sqrtfilt._C_API_F32", NULL)
+
+
+def public_function(bint single, int place):
+    """The address of a function of sqrtfilt.h. They follow the version and the name of the set."""
+    return (<const size_t *>(SINGLES if single else DOUBLES).public_table)[2 + place]

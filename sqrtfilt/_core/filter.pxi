@@ -27,6 +27,9 @@ cdef class Filter(Factor):
 
     # Each form has its own of these.
 
+    def chi2(self):
+        raise NotImplementedError
+
     cdef int find_estimate(self, void *x, Arena *arena) except -1:
         raise NotImplementedError
 

@@ -75,9 +75,9 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
     space = new_space(STATESPACE.run_space(&p))
     cdef void *scratch = data_of(space)
     while k < count:
-        if smooth:  # how long a state stays diffuse is not known beforehand
-            run.tape_size = (run.count * sf_tape_size(p.n, p.m, 0)
-                             + min(run.count, diffuse_steps) * sf_tape_size(p.n, p.m, p.diffuse))
+        if smooth:  # the directions either go soon, or may well stay to the end
+            run.tape_size = (run.count * sf_tape_size(p.n, 0)
+                             + min(run.count, diffuse_steps) * sf_tape_size(p.n, p.diffuse))
             tape = None
             tape = new_space(run.tape_size)
             run.tape = <double *>data_of(tape)
@@ -94,7 +94,7 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
                 k += 1
         if status.code != SF_NO_ROOM:
             break
-        diffuse_steps *= 4
+        diffuse_steps = run.count
     raise_if_interrupted(status)
     if status.code != SF_OK:
         place = _errors.at_step(status.row, k if batched else None)

@@ -1,8 +1,9 @@
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, final
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 from .._arrays import Array
 from .._errors import Names
@@ -15,10 +16,14 @@ from .._series.windows import Windows
 
 _Factor = TypeVar("_Factor", bound=Factor)
 
+ISA_NAMES: tuple[str, ...]
 isa: str
 available: tuple[str, ...]
 compiler: str
+C_API_F64: object
+C_API_F32: object
 
+def public_function(single: bool, place: int) -> int: ...
 def work_size(n: int, rows: int) -> int: ...
 def modify_packed(
     packed: Array,
@@ -40,10 +45,14 @@ def unpack(packed: Array, layout: str) -> Array: ...
 def pack_symmetric(a: Array, tolerance: float, argument: str) -> Array: ...
 def cholupdate(R: object, rows: object, lower: bool, downdate: bool, overwrite: bool) -> Array: ...
 
+@disjoint_base
 class Factor:
     packed: Array
     n: int
     names: Names
+    removals: int
+    roundings: float
+    depth: float
     def __init__(self, packed: Array, **history: Any) -> None: ...
     def modify(self, rows: object, weights: object, downdate: bool, method: str) -> None: ...
     def undetermined(self) -> list[int | str]: ...
@@ -53,6 +62,7 @@ class Factor:
     def clone(self: _Factor) -> _Factor: ...
     def state(self) -> dict[str, Any]: ...
 
+@disjoint_base
 class Filter(Factor):
     nobs: int
     def observe(
@@ -74,9 +84,11 @@ class Filter(Factor):
     def deviations(self) -> Array: ...
     def chi2(self) -> float: ...
 
+@final
 class Information(Filter):
     def absorb(self, rows: Array) -> None: ...
 
+@final
 class Covariance(Filter):
     def __init__(self, packed: Array, unit: bool, **fields: Any) -> None: ...
 
@@ -110,6 +122,7 @@ ERROR_VECTORS: int
 def reach_of_groups(group: Indices | None, segment: Indices, count: int) -> Indices: ...
 def sort_into_bins(bin_of_row: Indices | None, count: int) -> tuple[Indices | None, Indices]: ...
 
+@final
 class Groups:
     end: int
     def __init__(self, parts: Sequence[Part], first: int) -> None: ...
@@ -133,6 +146,7 @@ def absorb(
 def factor_summary(summary: Summary, count: int, squared: bool, roundings: float) -> float: ...
 def substitute_groups(table: Groups, x: Array, dropped: NDArray[np.bool_]) -> float: ...
 
+@final
 class Tree:
     def __init__(self, table: Groups, packed: Array, units: Array) -> None: ...
     def deviations(self) -> Array: ...

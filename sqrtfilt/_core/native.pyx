@@ -1,5 +1,6 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-# cython: auto_pickle=False, binding=False
+# cython: auto_pickle=False, binding=False, autotestdict=False
+# cython: embedsignature=True, embedsignature.format=clinic
 """Checks arguments, finds scratch, calls the kernels, and turns their codes into exceptions.
 
 Input that is already right goes straight to C. Anything else goes through the Python modules
@@ -9,6 +10,7 @@ cimport cython
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from cpython.pycapsule cimport PyCapsule_New
 from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 

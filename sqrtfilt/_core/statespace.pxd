@@ -41,4 +41,4 @@ cdef extern from "statespace.h" nogil:
                                 sf_pulse *pulse) nogil
 
     const sf_statespace_kernels *sf_statespace(const sf_kernels *k)
-    sf_index sf_tape_size(sf_index n, sf_index m, sf_index diffuse)
+    sf_index sf_tape_size(sf_index n, sf_index diffuse)

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from .. import _errors
 from .._arrays import DOUBLE, Array, read_only, zeros
-from .._core import native
 from .._indices import as_indices
 from .._labels import Indices
 from .._packing import row_pivots
 from .._selection import select
-from .._stored import VERSION, Stored
+from .._stored import VERSION, Stored, stored_array
 from .groups import Label
 from .layout import Layout
+from .nodes import LocalNodes, Nodes
 from .part import Part
 from .residuals import residuals
 from .rows import read_rows
@@ -47,32 +47,19 @@ class MultigroupFit(Stored):
         raise TypeError("a fit comes from Multigroup.solve or multigroup_lstsq")
 
     @classmethod
-    def _of(cls, parts: Sequence[Part], top: Top) -> "MultigroupFit":
+    def _of(cls, parts: Sequence[Part], top: Top, nodes: Nodes) -> "MultigroupFit":
         fit = cls.__new__(cls)
-        fit._substitute(parts, top)
+        fit._substitute(parts, top, nodes)
         return fit
 
-    def _substitute(self, parts: Sequence[Part], top: Top) -> None:
+    def _substitute(self, parts: Sequence[Part], top: Top, nodes: Nodes) -> None:
+        """Only `nodes` need have the factors of the parts."""
         n = len(top.dropped)
-        self._parts, self._top, self._layout = parts, top, Layout(n, parts)
-        self._table = native.Groups(parts, n)
-        self._x = zeros((self._layout.n,), DOUBLE, f"a solution of {self._layout.n:,} parameters")
-        self._dropped = np.zeros(self._layout.n, bool)
-        self._x[:n], self._dropped[:n] = native.estimate(top.packed), top.dropped
-        self._pivots = top.packed[row_pivots(n + 1)[:n]]
-        self._log_volume = native.substitute_groups(self._table, self._x, self._dropped)
-        self._log_volume += float(np.log(self._pivots).sum())
-        self._cache: dict[str, Any] = {}
+        self._parts, self._top, self._nodes, self._layout = parts, top, nodes, Layout(n, parts)
+        self._x, self._dropped, self._log_volume = nodes.substitute()
+        self._log_volume += float(np.log(top.packed[row_pivots(n + 1)[:n]]).sum())
         if not np.isfinite(self._x).all():
             raise _errors.overflow("the estimate", 8)
-
-    def _tree(self) -> native.Tree:
-        if "tree" not in self._cache:
-            with np.errstate(over="ignore"):
-                units = np.where(self._top.dropped, 0, 1 / self._pivots)
-            self._cache.setdefault("tree", native.Tree(self._table, self._top.packed, units))
-        tree: native.Tree = self._cache["tree"]
-        return tree
 
     def _shown(self, values: Array, subject: str) -> Array:
         if not np.isfinite(values).all():
@@ -88,7 +75,7 @@ class MultigroupFit(Stored):
     def std(self) -> Array:
         """The standard deviations, in time linear in the groups and segments. The stated weights
         are taken as true: these are not scaled by `variance_factor`."""
-        return self._shown(self._tree().deviations(), "a standard deviation")
+        return self._shown(self._nodes.deviations(), "a standard deviation")
 
     @property
     def groups(self) -> tuple[Label, ...]:
@@ -150,7 +137,7 @@ class MultigroupFit(Stored):
             np.ascontiguousarray(np.broadcast_to(a, (*batch, size)).reshape(shape[0], size))
             for a, size in zip((rows, columns), shape[1:], strict=True)
         )
-        self._tree().covariances(down, down if j is None else across, out)
+        self._nodes.covariances(down, down if j is None else across, out)
         if not np.isfinite(out).all():
             raise _errors.overflow("the covariance", 8)
         if self._rank < self._layout.n:
@@ -263,9 +250,12 @@ class MultigroupFit(Stored):
         return {"version": VERSION, **self._fields()}  # its __dict__ has only what these give
 
     def _fields(self) -> dict[str, Any]:
-        return {"parts": part_fields(self._parts), **dataclasses.asdict(self._top), "x": self._x}
+        parts = part_fields(self._nodes.parts())
+        return {"parts": parts, **dataclasses.asdict(self._top), "x": self._x}
 
     def _restore(self, **fields: Any) -> None:
-        top, parts, x = restored_top(fields), fields["parts"], fields["x"]
-        self._substitute(restored_parts(parts, len(top.dropped)), top)
-        self._x[:] = x  # as it was, whatever the instruction set
+        top = restored_top(fields)
+        parts = restored_parts(fields["parts"], len(top.dropped))
+        self._substitute(parts, top, LocalNodes(parts, top))
+        # As it was, whatever the instruction set.
+        self._x[:] = stored_array(fields["x"], "x", self._x.shape)

@@ -58,13 +58,28 @@ class Part:
     worst: float = 0
     worst_group: int = 0
 
-    def factor_size(self) -> int:
+    def _sizes(self) -> Array:
+        """Those of the groups' factors, as floats so that none can wrap around."""
+
         def node(count: int, order: Array) -> Array:
             return count * order - count * (count - 1) / 2
 
         tail = self.spans[:, 1] + (self.locals + 1.0)
         segment = node(self.size, tail + self.size * (1 + self.chained))
-        return int((self.segments * segment + node(self.locals, tail)).sum())
+        return self.segments * segment + node(self.locals, tail)
+
+    def factor_size(self) -> int:
+        return int(self._sizes().sum())
+
+    def select(self, groups: Indices) -> "Part":
+        """Enough of some of the groups to find their covariances."""
+        ends = np.cumsum(np.append(0, self._sizes())).astype(np.int64)
+        factor = np.concatenate([self.factor[ends[k] : ends[k + 1]] for k in groups])
+        starts, counts = self.spans[groups].T
+        columns = [self.columns[k : k + count] for k, count in zip(starts, counts, strict=True)]
+        spans = np.column_stack([np.cumsum(counts) - counts, counts])
+        labels, shape = [self.labels[k] for k in groups], (self.locals, self.size, self.chained)
+        return Part(labels, *shape, self.segments[groups], spans, np.concatenate(columns), factor)
 
 
 def labels_of(parts: Iterable[Part]) -> tuple[Label, ...]:

@@ -1,7 +1,7 @@
 """A least-squares problem that takes its rows a few groups at a time."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,14 +13,15 @@ from .._core import native
 from .._indices import as_indices
 from .._labels import Indices
 from .._limits import MOST_PARAMETERS, require_memory, require_order
-from .._stored import Stored
+from .._stored import Stored, require_keys, require_sound
 from .fit import MultigroupFit
 from .groups import Label
+from .nodes import LocalNodes, Nodes
 from .part import Part, Summary, eliminated, labels_of
 from .priors import prior_rows, read_priors, read_variance
 from .rows import read_rows, width
 from .stored import part_fields, restored_parts, restored_summary, summary_fields
-from .top import HALF_DIGITS, solve_top
+from .top import HALF_DIGITS, Top, solve_top
 
 Method = Literal["cholesky", "qr"]
 OnSingular = Literal["raise", "drop"]
@@ -29,6 +30,10 @@ OnSingular = Literal["raise", "drop"]
 def _require_choice(value: object, argument: str, *choices: str) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{argument} must be {choices[0]!r} or {choices[1]!r}, not {value!r}")
+
+
+def require_on_singular(value: object) -> None:
+    _require_choice(value, "on_singular", "raise", "drop")
 
 
 def _simplest(variance: Array) -> Array:
@@ -212,11 +217,16 @@ class Multigroup(Stored):
         AccuracyWarning
             If normal equations have lost more than half the digits.
         """
-        _require_choice(on_singular, "on_singular", "raise", "drop")
+        require_on_singular(on_singular)
+        return self._solve(on_singular, LocalNodes)
+
+    def _solve(
+        self, on_singular: OnSingular, nodes: Callable[[Sequence[Part], Top], Nodes]
+    ) -> MultigroupFit:
         parts, summaries = self._snapshot()
         roundings = sum(part.roundings + 1 for part in parts)
         top = solve_top(summaries, self._variance, self._method == "qr", roundings)
-        fit = MultigroupFit._of(parts, top)
+        fit = MultigroupFit._of(parts, top, nodes(parts, top))
         if on_singular == "raise" and (lacking := fit.undetermined):
             named = [fit._layout.describe(index) for index in lacking[:4]]
             raise _errors.singular_blocks(named, lacking, top.squared)
@@ -244,8 +254,14 @@ class Multigroup(Stored):
         }
 
     def _restore(self, **fields: Any) -> None:
-        self._variance = np.array(fields["global_variance"], np.float64)
+        require_keys(fields, "global_variance", "method", "parts", "normal", "root")
+        _require_choice(fields["method"], "method", "cholesky", "qr")
+        variance = fields["global_variance"]
+        require_sound(np.ndim(variance) > 0 and len(variance) <= MOST_PARAMETERS, "global_variance")
+        self._variance = read_variance(variance, "global_variance", len(variance))
         self._begin(fields["method"])
+        lacks_summary = fields["normal"] is None and fields["root"] is None
+        require_sound(lacks_summary == (fields["parts"] == []), "summary")
         self._parts = restored_parts(fields["parts"], n := len(self._variance))
         self._labels = set(labels_of(self._parts))
         for orthogonal, key in ((False, "normal"), (True, "root")):
@@ -301,7 +317,7 @@ def multigroup_lstsq(
     >>> fit.groups, fit.x.round(9)
     ((7, 9), array([ 2.,  1., 10.]))
     """
-    _require_choice(on_singular, "on_singular", "raise", "drop")
+    require_on_singular(on_singular)
     n = _global_count(A_global, columns) if n_global is None else n_global
     problem = Multigroup(n, global_variance=global_variance, method=method)
     problem.add(

@@ -1,6 +1,9 @@
 """Parts and summaries as plain values, and back. What comes back is checked before C reads it."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -8,8 +11,8 @@ import numpy as np
 from .._arrays import packed_order
 from .._limits import MOST_PARAMETERS, MOST_SEGMENTS
 from .._packing import row_pivots
-from .._stored import require_sound
-from .part import Part, Summary
+from .._stored import require_keys, require_sound, stored_array, stored_number
+from .part import Part, Summary, labels_of
 from .top import Top
 
 
@@ -18,26 +21,48 @@ def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:
     return [dict(vars(part)) for part in parts]
 
 
+def _require_columns(part: Part, n_global: int) -> None:
+    """Each group's must be in range, and increase."""
+    columns, (starts, counts) = part.columns, part.spans.T
+    require_sound(((columns >= 0) & (columns < n_global)).all(), "columns")
+    require_sound(((part.spans >= 0) & (part.spans <= len(columns))).all(), "spans")
+    require_sound((starts + counts <= len(columns)).all(), "spans")
+    falls = np.cumsum(np.append(0, np.diff(columns) <= 0))
+    starts, counts = starts[counts > 0], counts[counts > 0]
+    require_sound((falls[starts] == falls[starts + counts - 1]).all(), "columns")
+
+
 def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
-    indices = {key: np.array(fields[key], np.int64) for key in ("segments", "spans", "columns")}
+    require_keys(fields, *(field.name for field in dataclasses.fields(Part)))
+    labels = fields["labels"]
+    require_sound(type(labels) is list and {*map(type, labels)} <= {int, str, NoneType}, "labels")
     part = Part(
-        **{**fields, **indices, "factor": np.require(fields["factor"], np.float64, ["C", "A"])}
+        labels,
+        stored_number(fields["locals"], "locals", int, MOST_PARAMETERS),
+        stored_number(fields["size"], "size", int, MOST_PARAMETERS),
+        stored_number(fields["chained"], "chained", bool, 1),
+        stored_array(fields["segments"], "segments", (len(labels),), np.int64),
+        stored_array(fields["spans"], "spans", (len(labels), 2), np.int64),
+        stored_array(fields["columns"], "columns", None, np.int64),
+        stored_array(fields["factor"], "factor", None),
+        stored_number(fields["observations"], "observations", int),
+        stored_number(fields["roundings"], "roundings"),
+        stored_number(fields["worst"], "worst", most=math.inf),
+        stored_number(fields["worst_group"], "worst_group", int, max(len(labels) - 1, 0)),
     )
-    count, columns = len(part.labels), part.columns
-    require_sound(part.segments.shape == (count,) and part.spans.shape == (count, 2), "group")
-    require_sound(
-        0 <= part.locals <= MOST_PARAMETERS and 0 <= part.size <= MOST_PARAMETERS, "group"
-    )
-    require_sound(((part.segments >= 0) & (part.segments <= MOST_SEGMENTS)).all(), "group")
-    require_sound(columns.ndim == 1 and ((columns >= 0) & (columns < n_global)).all(), "group")
-    inside = (part.spans >= 0) & (part.spans <= len(columns))
-    require_sound(inside.all() and (part.spans.sum(axis=1) <= len(columns)).all(), "group")
-    require_sound(part.factor.shape == (part.factor_size(),), "group")
+    most = MOST_SEGMENTS if part.size else 0
+    require_sound(((part.segments >= 0) & (part.segments <= most)).all(), "segments")
+    require_sound(labels or part.worst == 0, "worst")
+    _require_columns(part, n_global)
+    require_sound(len(part.factor) == part.factor_size(), "factor")
     return part
 
 
 def restored_parts(fields: list[dict[str, Any]], n_global: int) -> list[Part]:
-    return [_restored_part(part, n_global) for part in fields]
+    require_sound(type(fields) is list, "parts")
+    parts = [_restored_part(part, n_global) for part in fields]
+    require_sound(len(labels := labels_of(parts)) == len(set(labels)), "labels")
+    return parts
 
 
 def summary_fields(summary: Summary | None) -> dict[str, Any] | None:
@@ -47,20 +72,28 @@ def summary_fields(summary: Summary | None) -> dict[str, Any] | None:
 
 
 def restored_summary(fields: dict[str, Any], n_global: int, orthogonal: bool) -> Summary:
-    require_sound(packed_order(np.shape(fields["packed"]), "packed") == n_global + 1, "summary")
-    summary = Summary.empty(n_global + 1, orthogonal)
-    summary.packed[:], summary.errors[:, : summary.order] = fields["packed"], fields["errors"]
+    require_keys(fields, "packed", "errors")
+    order = n_global + 1
+    packed = stored_array(fields["packed"], "summary", (order * (order + 1) // 2,))
+    summary = Summary.empty(order, orthogonal)
+    errors = summary.errors[:, :order]
+    require_sound(np.shape(fields["errors"]) == errors.shape, "errors")
+    summary.packed[:], errors[:] = packed, fields["errors"]
+    require_sound((errors[0] >= 0).all(), "errors")
     return summary
 
 
 def restored_top(fields: dict[str, Any]) -> Top:
-    rest = {key: value for key, value in fields.items() if key not in ("parts", "x")}
-    arrays = {
-        "packed": np.array(rest["packed"], np.float64),
-        "dropped": np.array(rest["dropped"], bool),
-    }
-    top = Top(**{**rest, **arrays})
-    order = packed_order(top.packed.shape, "packed")
-    require_sound(top.dropped.shape == (order - 1,), "fit")
-    require_sound((top.packed[row_pivots(order)[:-1]] > 0).all(), "fit")
+    require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(Top)))
+    order = packed_order(np.shape(fields["packed"]), "packed")
+    top = Top(
+        stored_array(fields["packed"], "packed", None),
+        stored_array(fields["dropped"], "dropped", (order - 1,), bool) != 0,
+        stored_number(fields["chi2"], "chi2", most=math.inf),
+        stored_number(fields["chi2_terms"], "chi2_terms", most=math.inf),
+        stored_number(fields["worst"], "worst", most=math.inf),
+        stored_number(fields["squared"], "squared", bool, 1),
+        stored_number(fields["priors"], "priors", int, order - 1),
+    )
+    require_sound((top.packed[row_pivots(order)[:-1]] > 0).all(), "packed")
     return top

@@ -78,4 +78,5 @@ def solve_top(
     for j in np.flatnonzero(dropped):
         s.packed[pivots[:j] + j - np.arange(j)] = 0
     s.packed[pivots[dropped]] = 1
-    return Top(s.packed, dropped, chi2, terms * squared, worst * squared, squared, priors)
+    terms, worst = (terms, worst) if squared else (0, 0)
+    return Top(s.packed, dropped, chi2, terms, worst, squared, priors)

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from .._arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
 from .._core import native
+from .._errors import warn_of_vague_start
 from .._labels import column_labels, row_labels, row_order
 from .._limits import require_order
 from .._observations import symmetry_tolerance
@@ -116,6 +117,17 @@ def _start(x: Array, P0: _Argument, states: Axis) -> Array:
     return np.concatenate([[len(unknown)], x, P0.roots(P), directions.ravel()])
 
 
+def _swamps_noise(model: Model) -> bool:
+    """Whether the noise of every state is lost in the rounding errors of the root of P0."""
+    if model.noise.size == 0:
+        return False
+    roots = model.start[1 + model.n :], model.noise.reshape(-1)
+    start, noise = (
+        np.abs(native.unpack(root[: model.noise.shape[-1]], "row")).max(axis=0) for root in roots
+    )
+    return bool(noise.any() and (noise < 1e-10 * start)[noise > 0].all())
+
+
 def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     kind = choose_dtype(dtype, *given.values())
     optional = {"G": 1.0, "state_offset": 0.0, "obs_offset": 0.0}
@@ -138,4 +150,7 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     errors = a["R"].roots(a["R"].square(seen))
     offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
     start = _start(x0, a["P0"], states)
-    return Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
+    model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
+    if model.exact and _swamps_noise(model):
+        warn_of_vague_start()
+    return model

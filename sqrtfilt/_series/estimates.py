@@ -193,10 +193,13 @@ def _continued(index: Any, count: int) -> Any:
         return None
     import pandas as pd
 
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=count, name=index.name)
     if isinstance(index, pd.DatetimeIndex) and (freq := index.freq or index.inferred_freq):
         return pd.date_range(index[-1], periods=count + 1, freq=freq, name=index.name)[1:]
-    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index))) == 1:
-        return pd.Index(index[-1] + gaps[0] * np.arange(1, count + 1), name=index.name)
+    periods = isinstance(index, pd.PeriodIndex)
+    if periods or index.dtype.kind in "iufm":
+        gaps = np.unique(np.diff(index.asi8 if periods else index))
+        if len(gaps) == 1 and periods:
+            gaps = gaps // index.freq.n
+        if len(gaps) == 1:
+            return index[-1:].repeat(count) + gaps[0] * np.arange(1, count + 1)
     return None

@@ -1,0 +1,63 @@
+"""The eliminated groups behind a fit, and the work that needs their factors."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import DOUBLE, Array, zeros
+from .._core import native
+from .._labels import Indices
+from .._packing import row_pivots
+from .part import Part
+from .top import Top
+
+Solution = tuple[Array, NDArray[np.bool_], float]
+
+
+class Nodes(Protocol):
+    """Indices and results are over the whole flat solution."""
+
+    def parts(self) -> Sequence[Part]:
+        """With their factors."""
+
+    def substitute(self) -> Solution:
+        """x, a mask of what was dropped, and the log of the product of the groups' pivots."""
+
+    def deviations(self) -> Array: ...
+
+    def covariances(self, rows: Indices, columns: Indices, out: Array) -> None:
+        """Fill the (count, height, width) `out`. If `columns` is `rows`, it is symmetric."""
+
+
+class LocalNodes:
+    def __init__(self, parts: Sequence[Part], top: Top) -> None:
+        self._parts, self._top = parts, top
+        self._table = native.Groups(parts, len(top.dropped))
+        self._cache: dict[str, native.Tree] = {}
+
+    def parts(self) -> Sequence[Part]:
+        return self._parts
+
+    def substitute(self) -> Solution:
+        n, size = len(self._top.dropped), self._table.end
+        x = zeros((size,), DOUBLE, f"a solution of {size:,} parameters")
+        dropped = np.zeros(size, bool)
+        x[:n], dropped[:n] = native.estimate(self._top.packed), self._top.dropped
+        return x, dropped, native.substitute_groups(self._table, x, dropped)
+
+    def _tree(self) -> native.Tree:
+        """There is only ever one, even if threads race: the table points into it."""
+        if "tree" not in self._cache:
+            top, n = self._top, len(self._top.dropped)
+            with np.errstate(over="ignore"):
+                units = np.where(top.dropped, 0, 1 / top.packed[row_pivots(n + 1)[:n]])
+            self._cache.setdefault("tree", native.Tree(self._table, top.packed, units))
+        return self._cache["tree"]
+
+    def deviations(self) -> Array:
+        return self._tree().deviations()
+
+    def covariances(self, rows: Indices, columns: Indices, out: Array) -> None:
+        self._tree().covariances(rows, columns, out)
