@@ -40,12 +40,17 @@ class ParallelBuild(build_ext):
 
 native = Extension(
     "sqrtfilt._core.native",
-    sources=["sqrtfilt/_core/native.pyx", "csrc/dispatch.c", *sorted(glob("csrc/sets/*.c"))],
+    sources=[
+        "sqrtfilt/_core/native.pyx",
+        *sorted(glob("csrc/sets/*.c")),
+        "csrc/dispatch.c",
+        "csrc/threads.c",
+    ],
     depends=sorted(glob("csrc/**/*.[ch]", recursive=True)),
     include_dirs=["csrc", numpy.get_include()],
     define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
     extra_compile_args=[*FLAGS, "-fvisibility=hidden"],
-    libraries=["m"],
+    libraries=["m", "pthread"],
 )
 
 setup(ext_modules=cythonize([native], build_dir="build"), cmdclass={"build_ext": ParallelBuild})

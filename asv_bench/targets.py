@@ -6,13 +6,9 @@ python asv_bench/targets.py U1 U4    # some of them
 
 import importlib
 import itertools
-import os
 import pkgutil
 import re
 import sys
-
-# One thread on both sides. The libraries read these when they load.
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", SQRTFILT_NUM_THREADS="1")
 
 import benchmarks
 from benchmarks.duel import best_times

@@ -62,12 +62,23 @@ INLINE plane gain_plane(gain_method method, gain_state *state, real a, real *d)
  * and more would leave the cache between the stages. */
 enum { STAGED = 16 };
 
+/* Threads take the stages in turn. Each reads its columns from memory, for their products with h,
+ * while another transforms its own. */
+typedef struct {
+    triangle s;
+    gain_method method;
+    const real *h;
+    real *w;
+    gain_state state;
+    _Atomic index_t done; /* columns */
+} relay;
+
 INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state, const real *h,
-                                const real *a, real *restrict w)
+                                const real *a, real *w, relay *team, int rank, int size)
 {
     bool unit = method == BY_BIERMAN;
     s = sf_packed(s.data, s.n, false);
-    for (index_t first = 0; first < s.n; first += STAGED) {
+    for (index_t first = rank * STAGED; first < s.n; first += size * STAGED) {
         int count = (int)fewer(STAGED, s.n - first), whole = count - count % COLUMNS;
         real dots[STAGED], d[STAGED], *diagonal = line(s, first) + first;
         plane g[STAGED];
@@ -76,6 +87,10 @@ INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state
                 columns_dot(group_of_columns(s, first, p, COLUMNS), unit, h, dots + p);
         for (int p = whole; !a && p < count; p++)
             columns_dot(group_of_columns(s, first, p, 1), unit, h, dots + p);
+        if (!likely(!team)) {
+            sf_await(&team->done, first);
+            state = team->state;
+        }
         const real *given = a ? a + first : dots, *old = diagonal;
         for (int p = 0; p < count; old += first + p + 2, p++) {
             d[p] = unit ? *old : 1;
@@ -89,26 +104,50 @@ INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state
             columns_transform(group_of_columns(s, first, p, 1), unit, g + p, gain_form(method), w);
         for (int p = 0; unit && p < count; diagonal += first + p + 2, p++)
             *diagonal = d[p];
+        if (!likely(!team)) {
+            team->state = state;
+            atomic_store_explicit(&team->done, first + STAGED, memory_order_release);
+        }
     }
     return state;
 }
 
-/* Takes a as given, or if that is NULL finds it from h on the way. A downdate must have been judged
- * possible. */
-OUTLINE gain_state gain_sweep(triangle s, gain_method method, gain_state state, const real *h,
-                              const real *a, real *restrict w)
+OUTLINE gain_state gain_stages(triangle s, gain_method method, gain_state state, const real *h,
+                               const real *a, real *w, relay *team, int rank, int size)
 {
-    vector_clear(w, s.n);
     switch (method) {
     case BY_ROTATIONS:
-        return gain_sweep_as(s, BY_ROTATIONS, state, h, a, w);
+        return gain_sweep_as(s, BY_ROTATIONS, state, h, a, w, team, rank, size);
     case BY_HYPERBOLIC:
-        return gain_sweep_as(s, BY_HYPERBOLIC, state, h, a, w);
+        return gain_sweep_as(s, BY_HYPERBOLIC, state, h, a, w, team, rank, size);
     case BY_CHOLESKY:
-        return gain_sweep_as(s, BY_CHOLESKY, state, h, a, w);
+        return gain_sweep_as(s, BY_CHOLESKY, state, h, a, w, team, rank, size);
     default:
-        return gain_sweep_as(s, BY_BIERMAN, state, h, a, w);
+        return gain_sweep_as(s, BY_BIERMAN, state, h, a, w, team, rank, size);
     }
+}
+
+static void run_relay(void *context, int rank, int size, void *space)
+{
+    relay *team = context;
+    (void)space;
+    gain_stages(team->s, team->method, (gain_state){0}, team->h, NULL, team->w, team, rank, size);
+}
+
+/* Takes a as given, or if that is NULL finds it from h on the way. A downdate must have been judged
+ * possible. */
+static gain_state gain_sweep(triangle s, gain_method method, gain_state state, const real *h,
+                             const real *a, real *w)
+{
+    enum { MOST = 3 }; /* more would only wait for their turn */
+    int most = sf_threads_for((double)(s.n * s.n * REAL_BYTES));
+    vector_clear(w, s.n);
+    if (most > 1 && !a) {
+        relay team = {s, method, h, w, state, 0};
+        if (sf_run_team(most < MOST ? most : MOST, run_relay, &team, NULL, 0))
+            return team.state;
+    }
+    return gain_stages(s, method, state, h, a, w, NULL, 0, 1);
 }
 
 /* S <- the inverse of the new R, for a row w added to R or taken from it, given a = inv(R') w with

@@ -5,6 +5,7 @@
 #include "recursive.h"
 #include "sqrtfilt.h"
 #include "statespace.h"
+#include "threads.h"
 
 #include <float.h>
 #include <math.h>
@@ -47,6 +48,8 @@
 #include "sweep.c"
 #include "panel.c"
 #include "reflect.c"
+#include "pipeline.c"
+#include "batch.c"
 #include "update.c"
 #include "rank.c"
 #include "history.c"
@@ -82,6 +85,7 @@
 #include "multigroup/fold.c"
 #include "multigroup/small.c"
 #include "multigroup/groups.c"
+#include "multigroup/chunks.c"
 #include "multigroup/back.c"
 #include "multigroup/spread.c"
 #include "multigroup/blocks.c"
@@ -117,7 +121,7 @@ static const struct sf_recursive_kernels RECURSIVE = {windows_space, fit_windows
 #include "statespace/run.c"
 
 static const struct sf_statespace_kernels STATESPACE = {
-    roots_space, find_roots, run_space, run_series, root_products,
+    roots_space, find_roots, run_space, run_batch, root_products,
 };
 #endif
 

@@ -1,5 +1,6 @@
 /* What the C layer offers to its callers: descriptions of arrays, and one table of kernels for
- * each precision and instruction set. Kernels allocate nothing and keep no state. */
+ * each precision and instruction set. Kernels keep no state, and allocate only through threads.h.
+ */
 #ifndef SQRTFILT_KERNELS_H
 #define SQRTFILT_KERNELS_H
 
@@ -58,9 +59,9 @@ typedef struct {
 } sf_status;
 
 /* A long call asks `stop` every few hundredths of a second. */
-typedef struct {
+typedef struct sf_pulse {
     double work;
-    bool (*stop)(void);
+    bool (*stop)(struct sf_pulse *self);
 } sf_pulse;
 
 /* What tells information from rounding error. The three vectors are all there, or all NULL. */

@@ -39,9 +39,10 @@ typedef struct {
     sf_index segments, globals;
     const sf_index *columns; /* the global parameters that it touches, in increasing order */
     double *factor;
-    sf_index first; /* its first parameter in the solution */
-    double *spread; /* see spread.c */
-    sf_index ready; /* whether `spread` has been filled */
+    sf_index first;          /* its first parameter in the solution */
+    sf_index bin;            /* and its first bin in the design */
+    double *spread;          /* see spread.c */
+    _Atomic sf_index filled; /* 1 while a thread fills `spread`, and 2 afterwards */
 } sf_group;
 
 /* What eliminated groups say of some global parameters and y: normal equations, or with
@@ -73,7 +74,7 @@ struct sf_multigroup_kernels {
     sf_index (*find_columns)(const sf_design *d, sf_group *groups, sf_index count,
                              sf_index n_global, sf_index *found, sf_index *marks);
     sf_status (*eliminate_groups)(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                  sf_index count, sf_summary out, sf_index *places,
+                                  sf_index count, sf_summary out, const sf_index *slots,
                                   sf_index n_global, bool stiff, sf_report *report, void *space,
                                   sf_pulse *pulse);
     sf_status (*absorb)(sf_summary to, sf_summary from, const sf_index *places, sf_index salt,
@@ -83,10 +84,11 @@ struct sf_multigroup_kernels {
     sf_status (*substitute_groups)(const sf_group *groups, sf_index count, double *x, bool *dropped,
                                    double *log_volume, void *space, sf_pulse *pulse);
     sf_status (*invert_globals)(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse);
-    sf_status (*all_deviations)(sf_tree tree, double *out, void *space, sf_pulse *pulse);
+    sf_status (*all_deviations)(sf_tree tree, double *out, void *space, sf_index room,
+                                sf_pulse *pulse);
     sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
                              const sf_index *columns, sf_index width, sf_index count, double *out,
-                             void *space, sf_pulse *pulse);
+                             void *space, sf_index room, sf_pulse *pulse);
 };
 
 static inline const struct sf_multigroup_kernels *sf_multigroup(const sf_kernels *k)
@@ -118,11 +120,17 @@ static inline sf_index sf_summary_space(sf_index order)
     return (2 * SF_BATCH + 2) * sf_round_up(order, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
 }
 
+/* Groups are eliminated in chunks, each into a summary of its own, unless its order is above this.
+ */
+enum { SF_CHUNKED_ORDER = 2048 };
+
 /* Scratch to eliminate groups whose largest front, and whose summary, have these orders. */
-static inline sf_index sf_front_space(sf_index front, sf_index summary)
+static inline sf_index sf_front_space(sf_index front, sf_index summary, sf_index n_global)
 {
-    return sf_summary_space(front > summary ? front : summary) + front * (front + 1) / 2 +
-           (SF_PROBES + 5) * (front + 2 * SF_WIDEST_VECTOR);
+    sf_index own = summary > SF_CHUNKED_ORDER ? 0 : summary;
+    return sf_summary_space(front > summary ? front : summary) + sf_node_size(front, front) +
+           sf_node_size(own, own) + (SF_PROBES + 5) * (front + own + 4 * SF_WIDEST_VECTOR) +
+           n_global;
 }
 
 static inline sf_index sf_spread_size(const sf_group *g)

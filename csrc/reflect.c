@@ -1,4 +1,4 @@
-/* Many rows against the triangle, by the reflectors of panel.c. */
+/* Applying the reflectors of panel.c to a triangle and a batch of rows. */
 
 INLINE real *batch_entry(batch w, index_t l, index_t j)
 {
@@ -83,9 +83,9 @@ static void save_rows(triangle saved, triangle r, index_t from, index_t to, inde
         memcpy(line(saved, i) + i, line(r, i) + i, (size_t)(end - i) * sizeof(real));
 }
 
-/* Applies a panel to all the columns to its right. */
-static void reflect_panel(const panel *h, triangle r, batch w, index_t first, real sign,
-                          bool commit, triangle saved)
+/* Applies the panel of the rows from `first` to the columns from:to. */
+static void reflect_panel(const panel *h, triangle r, batch w, index_t first, index_t from,
+                          index_t to, real sign, bool commit, triangle saved)
 {
     ALIGNED real buffer[PANEL * TILE_WIDTH];
     bool direct = commit && r.by_rows;
@@ -96,9 +96,9 @@ static void reflect_panel(const panel *h, triangle r, batch w, index_t first, re
         rows.saved[p] = saved.data ? line(saved, first + p) : NULL;
         row += direct ? line_step(r, first + p) : TILE_WIDTH;
     }
-    for (index_t j = first + PANEL, columns; j < r.n; j += columns) {
+    for (index_t j = from, columns; j < to; j += columns) {
         /* Two tiles of two vectors run faster than one of three and one of one. */
-        columns = padded(r.n - j) == 4 * LANES ? 2 * LANES : fewer(TILE_WIDTH, r.n - j);
+        columns = padded(to - j) == 4 * LANES ? 2 * LANES : fewer(TILE_WIDTH, to - j);
         block b = {first, PANEL, j, columns};
         if (!direct)
             block_get(r, b, buffer, TILE_WIDTH);
@@ -121,57 +121,4 @@ static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width
         if (pivot(r, j) < 0)
             return false;
     return true;
-}
-
-/* Without `pivoting` it is as stable as any QR factorisation by columns, and is fast even where R
- * is zero; but a light row may lose its digits beside a much heavier one. */
-static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting, bool commit,
-                                  real *row, triangle saved)
-{
-    sweep_result result = {-1, 0};
-    panel h;
-    for (index_t first = 0; first < r.n; first += PANEL) {
-        index_t width = fewer(PANEL, r.n - first);
-        if (nothing_to_reflect(r, w, first, width)) {
-            save_rows(saved, r, first, first + width, r.n);
-            result.last = 0;
-        } else if (panel_build(&h, r, w, first, width, sign, pivoting ? WHEN_STIFF : NEVER)) {
-            save_rows(saved, r, first, first + width, first + width);
-            if (commit)
-                panel_move_diagonal(&h, r, first, width, true);
-            reflect_panel(&h, r, w, first, sign, commit, saved);
-            result.last = h.last;
-        } else {
-            save_rows(saved, r, first, r.n, r.n);
-            saved.data = NULL;
-            for (index_t j = first; j < first + width; j++)
-                if (!reflect_carefully(r, w, j, sign, commit, row, &result.last))
-                    return (sweep_result){j, 0};
-        }
-    }
-    return result;
-}
-
-/* R'R <- R'R + sign W'W, in equal batches of at most SF_BATCH rows. A downdate that breaks down
- * leaves R half done. As in `sweep`, one batch can be rehearsed without `commit`. If `backup` is
- * not NULL, it receives the old R; in a row layout, as the arithmetic passes over it, which hides
- * most of the cost. Scratch: one vector for each row of a batch, and one more. */
-static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, real *work,
-                            real *backup)
-{
-    triangle saved = sf_packed(backup, r.n, r.by_rows);
-    if (backup && !r.by_rows)
-        copy(saved, r), saved.data = NULL;
-    sweep_result result = {-1, 0};
-    index_t batches = (rows.count + SF_BATCH - 1) / SF_BATCH;
-    for (index_t done = 0; batches > 0 && result.breakdown < 0; batches--) {
-        batch w = {work + padded(r.n), (rows.count - done) / batches};
-        for (index_t l = 0; l < w.count; l++)
-            row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
-        sweep_result part = reflect_batch(r, w, sign, true, commit, work, saved);
-        saved.data = NULL;
-        result = (sweep_result){part.breakdown, length(result.last, part.last)};
-        done += w.count;
-    }
-    return result;
 }

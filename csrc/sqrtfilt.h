@@ -5,7 +5,7 @@
  * or _f32. There is nothing to link. A plain program compiles the sources in csrc/, and calls
  * sqrtfilt_open_f64 or _f32.
  *
- * No function needs the GIL, allocates, or keeps any state. */
+ * No function needs the GIL or keeps any state, and none allocates on one thread. */
 #ifndef SQRTFILT_H
 #define SQRTFILT_H
 

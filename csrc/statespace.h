@@ -34,20 +34,26 @@ typedef struct {
     sf_series x, std, root;
 } sf_estimates;
 
-/* One series. Its rows of the results start at `row`. */
+/* One series, or the first of a batch. Its rows of the results start at `row`. */
 typedef struct {
     sf_series y;
     sf_index count, row;
     const double *start;
     bool advance; /* `start` holds one step before the first observation */
-    double loglike;
+    double *loglike;
     double *end; /* if not NULL, receives the last state; it needs `filtered` */
     sf_estimates predicted, filtered, smoothed;
     sf_series expected; /* y, as predicted */
     sf_series lagged;   /* J with Cov(x[t + 1], x[t]) = U[t + 1]'J[t], for the smoothed root U */
-    double *tape;       /* for the smoother, or NULL */
-    sf_index tape_size;
+    sf_index tape_size; /* for the smoother, or 0 */
 } sf_run;
+
+/* Series whose results and states follow each other. */
+typedef struct {
+    const sf_model *model;
+    sf_run first;
+    sf_index count, y_bytes; /* the series, and the distance between their y */
+} sf_batch;
 
 /* The tape that one step takes, at most. */
 static inline sf_index sf_tape_size(sf_index n, sf_index diffuse)
@@ -62,7 +68,7 @@ struct sf_statespace_kernels {
                             sf_index count, double precision, double *out, void *space,
                             sf_pulse *pulse);
     sf_index (*run_space)(const sf_model *model);
-    sf_status (*run_series)(const sf_model *model, sf_run *run, void *space, sf_pulse *pulse);
+    sf_status (*run_batch)(const sf_batch *batch, void *space, sf_pulse *pulse);
     sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, sf_index count, sf_series out, void *space,
                                sf_pulse *pulse);

@@ -57,5 +57,5 @@ INLINE bool interrupted(sf_pulse *pulse, double work)
     if (!pulse || likely((pulse->work += work) < 2e8))
         return false;
     pulse->work = 0;
-    return pulse->stop();
+    return pulse->stop(pulse);
 }

@@ -16,6 +16,7 @@ from ._series.estimates import FilteredStates, Forecast, SmoothedStates
 from ._series.recursive import RecursiveFit, recursive_lstsq
 from ._series.statespace import StateSpace
 from ._sri import SRIFilter
+from ._threads import get_num_threads, set_num_threads
 from ._version import __version__
 
 _C_API_F64, _C_API_F32 = _native.C_API_F64, _native.C_API_F32  # sqrtfilt.h looks for these
@@ -40,6 +41,7 @@ __all__ = [
     "cholupdate",
     "get_c_function",
     "get_include",
+    "get_num_threads",
     "kernels",
     "linear_spline",
     "load",
@@ -48,5 +50,6 @@ __all__ = [
     "recursive_lstsq",
     "relayout",
     "save",
+    "set_num_threads",
     "unpack",
 ]

@@ -15,4 +15,5 @@ def build_info() -> dict[str, Any]:
         ``"version"``; ``"isa"``, the kernel set in use (``"baseline"``, ``"avx2"`` or
         ``"avx512"``); ``"compiler"``; and ``"threads"``, the most that one call uses.
     """
-    return {"version": __version__, "isa": native.isa, "compiler": native.compiler, "threads": 1}
+    facts = {"version": __version__, "isa": native.isa, "compiler": native.compiler}
+    return {**facts, "threads": native.get_threads()}

@@ -214,3 +214,9 @@ def warn_of_vague_start() -> None:
         "P0 is over 1e20 times Q, so exact observations may lose all their digits or be skipped; "
         "use inf for a variance that is unknown"
     )
+
+
+def state_overflow(place: str, itemsize: int, backcasts: bool) -> ValueError:
+    error = overflow(f"the state or its deviation{place}", itemsize)
+    hint = ". If a diffuse state decays through a long gap at the start, leave those steps out"
+    return ValueError(f"{error}{hint * backcasts}")

@@ -1,4 +1,4 @@
-"""Refusing at once what is too large to hold."""
+"""What this machine has, and refusing at once what is too large to hold."""
 
 import contextlib
 import os
@@ -30,6 +30,15 @@ def memory_limit() -> float:
         with contextlib.suppress(OSError, ValueError), open(path) as file:
             limits.append(int(file.read()))
     return min(limits)
+
+
+def available_cores() -> int:
+    """Those that this process may run on, or its container's share if that is less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
+        quota, period = map(int, file.read().split())
+        cores = min(cores or 1, quota // period)
+    return cores or 1
 
 
 def require_memory(size: int, purpose: str) -> None:

@@ -122,3 +122,30 @@ def test_a_state_may_stay_diffuse_for_long(F):
     else:
         with pytest.raises(ValueError, match="too large"):
             space.smooth(y)
+
+
+@pytest.mark.parametrize("F", [0.7, 1.2])
+def test_what_is_never_seen_stays_unknown(F):
+    space = sf.StateSpace(F=F, H=[0.6, 0.8], Q=1, R=1, x0=0, P0=INF)
+    for call in (space.filter, space.smooth):
+        assert np.isnan(call(np.sin(np.arange(1000))).x).all()
+
+
+def test_a_redundant_constant_leaves_the_forecast_determined():
+    F = [[1, 1, 0, 0], [0, 0.6, 1, 0], [0, 0, 0, 0], [0, 0, 0, 1]]
+    model = {"F": F, "H": [1, 1, 0, 1], "G": [0, 1, 0.5, 0], "Q": 1, "R": 0, "x0": 0}
+    for count in range(5, 200, 7):
+        r, fixed = (
+            sf.StateSpace(**model, P0=[INF, 1, 1, last]).filter(np.sin(np.arange(count)))
+            for last in (INF, 0)
+        )
+        assert_allclose(r.x[:, 1:3], fixed.x[:, 1:3], atol=1e-12)
+        assert_allclose(r.forecast(4).y, fixed.forecast(4).y, atol=1e-12)
+
+
+@pytest.mark.parametrize("P0", [1, INF])
+def test_an_exact_zero_may_repeat(rng, P0):
+    H = [[1, 1], [0, 1], [0, 3]]
+    space = sf.StateSpace(F=1, H=H, Q=[1, 0], R=[1, 0, 0], x0=0, P0=[P0, 1])
+    for _ in range(20):
+        assert_allclose(space.smooth(rng.normal(size=(4, 1)) * [1, 0, 0]).x[:, 1], 0, atol=1e-15)

@@ -21,14 +21,23 @@ INLINE void substitute_node(triangle node, index_t count, real *v, real *x, bool
     }
 }
 
-/* Fills x, which starts with the global parameters, and marks those that are held at zero. Adds the
- * logarithms of the other pivots to *log_volume. Scratch: one vector of the widest front. */
-static sf_status substitute_groups(const sf_group *groups, index_t count, real *x, bool *dropped,
-                                   double *log_volume, void *space, sf_pulse *pulse)
+typedef struct {
+    const sf_group *groups;
+    chunking chunks;
+    real *x;
+    bool *dropped;
+    double *log_volume;
+} substitution;
+
+/* Leaves the logarithm of the product of the pivots at the start of its scratch. */
+static sf_status substitute_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
 {
+    const substitution *s = context;
+    const sf_group *end = s->groups + chunk_end(s->chunks, item);
+    real *x = s->x;
     const real *filled = NULL;
     pivot_product pivots = {1, {0, 0}};
-    for (const sf_group *g = groups; g < groups + count; g++) {
+    for (const sf_group *g = s->groups + item * s->chunks.each; g < end; g++) {
         real *v = space, *local = v + g->size + g->next, *global = local + g->locals;
         if (global != filled || g->columns != g[-1].columns || g->globals != g[-1].globals) {
             for (index_t j = 0; j < g->globals; j++)
@@ -46,12 +55,36 @@ static sf_status substitute_groups(const sf_group *groups, index_t count, real *
             copy_numbers(v + g->size, v, g->next);
             for (index_t ahead = 0; ahead < fewer(size * node.n, 128); ahead += 8)
                 __builtin_prefetch((real *)node.data + 512 + ahead);
-            substitute_node(node, size, is_local ? local : v, x + first, dropped + first);
+            substitute_node(node, size, is_local ? local : v, x + first, s->dropped + first);
             multiply_pivots(&pivots, leading(node, size));
             if (interrupted(pulse, (double)(size * (node.n + 32) * 16 + 1024)))
                 return status(SF_INTERRUPTED, 0, 0);
         }
     }
-    *log_volume += pivots.rest.log + log(pivots.part);
+    *(real *)space = pivots.rest.log + log(pivots.part);
     return success();
+}
+
+static sf_status add_volume(void *context, index_t item, void *space, sf_pulse *pulse)
+{
+    (void)item, (void)pulse;
+    *((substitution *)context)->log_volume += *(real *)space;
+    return success();
+}
+
+/* Fills x, which starts with the global parameters, and marks those that are held at zero. Adds the
+ * logarithms of the other pivots to *log_volume. Scratch: one vector of the widest front. */
+static sf_status substitute_groups(const sf_group *groups, index_t count, real *x, bool *dropped,
+                                   double *log_volume, void *space, sf_pulse *pulse)
+{
+    double products = 0; /* that could be done while the factors come from memory */
+    index_t widest = 1;
+    for (const sf_group *g = groups; g < groups + count; g++) {
+        products += 24 * (double)sf_factor_size(g);
+        widest = sf_front_order(g) > widest ? sf_front_order(g) : widest;
+    }
+    substitution s = {groups, chunks_of(count, products, 0), x, dropped, log_volume};
+    sf_items items = {chunk_count(s.chunks), substitute_chunk, add_volume, &s, products,
+                      widest * REAL_BYTES};
+    return sf_for_each(items, space, pulse);
 }

@@ -24,15 +24,23 @@ OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *ro
     }
 }
 
-/* out <- the standard deviation of every parameter. `space` holds ROOTED rows of z, and the most
- * that any group needs of sf_spread_size and sf_spread_space together. */
-static sf_status all_deviations(sf_tree tree, real *out, void *space, sf_pulse *pulse)
+/* A request, whose chunks are of groups, or of pairs of lists of parameters. */
+typedef struct {
+    sf_tree tree;
+    chunking chunks;
+    real *out;
+    const index_t *rows, *columns;
+    index_t height, width;
+} request;
+
+static sf_status deviations_of_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
 {
+    const request *asked = context;
+    sf_tree tree = asked->tree;
+    const sf_group *end = tree.groups + chunk_end(asked->chunks, item);
     index_t n = tree.z.rows;
-    real *found = aligned(space), *rest = found + ROOTED * tree.z.step;
-    for (index_t j = 0; j < n; j++)
-        out[j] = tree.units[j] * norm(matrix_row(tree.z, j), n);
-    for (const sf_group *g = tree.groups; g < tree.groups + tree.count; g++) {
+    real *found = aligned(space), *rest = found + ROOTED * tree.z.step, *out = asked->out;
+    for (const sf_group *g = tree.groups + item * asked->chunks.each; g < end; g++) {
         matrix spread = spread_matrix(g, rest);
         if (spread_group(tree, g, spread, rest + padded(sf_spread_size(g)), pulse).code != SF_OK)
             return status(SF_INTERRUPTED, 0, 0);
@@ -52,6 +60,22 @@ static sf_status all_deviations(sf_tree tree, real *out, void *space, sf_pulse *
     return success();
 }
 
+/* out <- the standard deviation of every parameter. The `room` numbers of `space` hold ROOTED rows
+ * of z, and the most that any group needs of sf_spread_size and sf_spread_space together. */
+static sf_status all_deviations(sf_tree tree, real *out, void *space, index_t room, sf_pulse *pulse)
+{
+    index_t n = tree.z.rows;
+    double products = 0;
+    for (index_t j = 0; j < n; j++)
+        out[j] = tree.units[j] * norm(matrix_row(tree.z, j), n);
+    for (const sf_group *g = tree.groups; g < tree.groups + tree.count; g++)
+        products += (double)sf_spread_size(g) * (double)(n + 128);
+    request asked = {tree, chunks_of(tree.count, products, 0), .out = out};
+    sf_items items = {chunk_count(asked.chunks), deviations_of_chunk, NULL, &asked, products,
+                      room * REAL_BYTES};
+    return sf_for_each(items, space, pulse);
+}
+
 /* A parameter that is asked for. */
 typedef struct {
     sf_group *group; /* NULL for a global one */
@@ -69,8 +93,23 @@ static sf_group *group_of(sf_tree tree, index_t parameter)
     return tree.groups + low;
 }
 
-/* Finds the parameters, fills the spreads that are not ready, and leaves each one's G z in `roots`.
- */
+/* Fills a group's spread, unless another thread has or will. Returns false if it is interrupted. */
+static bool require_spread(sf_tree tree, sf_group *g, real *space, sf_pulse *pulse)
+{
+    for (index_t state; (state = g->filled) != 2;) {
+        if (state == 0 && atomic_compare_exchange_strong(&g->filled, &state, 1)) {
+            bool done =
+                spread_group(tree, g, spread_matrix(g, g->spread), space, pulse).code == SF_OK;
+            g->filled = 2 * done;
+            return done;
+        }
+        if (interrupted(pulse, 64))
+            return false;
+    }
+    return true;
+}
+
+/* Finds the parameters, and leaves each one's G z in `roots`. */
 static sf_status enlist(sf_tree tree, const index_t *which, member *members, matrix roots,
                         real *space, sf_pulse *pulse)
 {
@@ -83,9 +122,8 @@ static sf_status enlist(sf_tree tree, const index_t *which, member *members, mat
         if (!g)
             continue;
         matrix spread = spread_matrix(g, g->spread);
-        if (!g->ready && spread_group(tree, g, spread, space, pulse).code != SF_OK)
+        if (!require_spread(tree, g, space, pulse))
             return status(SF_INTERRUPTED, 0, 0);
-        g->ready = true;
         members[i] =
             (member){g, matrix_row(spread, which[i] - g->first), which[i] - g->first - g->locals};
     }
@@ -138,16 +176,17 @@ INLINE real direct_covariance(member p, const real *p_root, member q, const real
     return sum + dot(p.row + g->globals, q.row + g->globals, g->locals + (together ? g->size : 0));
 }
 
-/* For each of `count` pairs of lists of parameters, out <- their height x width block. If the lists
- * are the same, it is exactly symmetric. For each parameter in one pair, `space` holds a row of z
- * and three numbers; and the most that any group needs of sf_spread_space and of its parameters. */
-static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
-                             const index_t *columns, index_t width, index_t count, real *out,
-                             void *space, sf_pulse *pulse)
+static sf_status covariances_of_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
 {
+    const request *asked = context;
+    sf_tree tree = asked->tree;
+    index_t height = asked->height, width = asked->width, start = item * asked->chunks.each;
+    index_t count = chunk_end(asked->chunks, item) - start;
+    const index_t *rows = asked->rows + start * height, *columns = asked->columns + start * width;
+    real *out = asked->out + start * height * width;
     enum { CACHED = 16 }; /* columns that meet every row in turn */
     real *rest = aligned(space);
-    bool same = rows == columns && height == width;
+    bool same = asked->rows == asked->columns && height == width;
     matrix left = matrix_from(&rest, height, tree.z.step);
     matrix right = same ? left : matrix_from(&rest, width, tree.z.step);
     member *down = matrix_from(&rest, 1, 3 * (height + width)).data;
@@ -175,4 +214,19 @@ static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
         }
     }
     return success();
+}
+
+/* For each of `count` pairs of lists of parameters, out <- their height x width block. If the lists
+ * are the same, it is exactly symmetric. For each parameter in one pair, `space` holds a row of z
+ * and three numbers; and the most that any group needs of sf_spread_space and of its parameters. */
+static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
+                             const index_t *columns, index_t width, index_t count, real *out,
+                             void *space, index_t room, sf_pulse *pulse)
+{
+    double n = (double)tree.z.rows + 64, down = (double)height, across = (double)width;
+    double products = (double)count * n * (n * (down + across) + 4 * down * across);
+    request asked = {tree, chunks_of(count, products, 0), out, rows, columns, height, width};
+    sf_items items = {chunk_count(asked.chunks), covariances_of_chunk, NULL, &asked, products,
+                      room * REAL_BYTES};
+    return sf_for_each(items, space, pulse);
 }

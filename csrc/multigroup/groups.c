@@ -83,20 +83,14 @@ static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors,
     return result;
 }
 
-/* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
- * blocks of the same sizes. places[j] is the column in `out` of global parameter j, and they are
- * followed by as many integers of scratch. A dependent parameter gets a zero row.
- *
- * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
- * `space` holds sf_front_space numbers. */
-static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                  index_t count, sf_summary out, index_t *places, index_t n_global,
-                                  bool stiff, sf_report *report, void *space, sf_pulse *pulse)
+/* Fills the factors of the groups from:to, and adds what they leave to `out`, in which global
+ * parameter j is column slots[j]. `places` is scratch for an integer for each of those. */
+static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                 index_t from, index_t to, index_t widest, sf_summary out,
+                                 const index_t *slots, index_t *places, bool stiff,
+                                 sf_report *report, real *space, sf_pulse *pulse)
 {
-    index_t widest = 0;
-    for (index_t k = 0; k < count; k++)
-        widest = sf_front_order(groups + k) > widest ? sf_front_order(groups + k) : widest;
-    real *rest = aligned(space);
+    real *rest = space;
     front f = {
         .all.orthogonal = out.orthogonal, .stiff = stiff, .pulse = pulse, .worst_group = groups};
     f.all.errors = matrix_from(&rest, 1 + SF_PROBES, widest + LANES);
@@ -107,13 +101,13 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
     f.nodes = rest; /* only a factor uses the queue */
     f.space = out.orthogonal ? q.space : rest + SF_BATCH * padded(widest);
 
-    const index_t *bins = d->bins;
+    const index_t *bins = d->bins + groups[from].bin;
     watch v = {0};
     sf_status result = success();
-    for (const sf_group *g = groups; g < groups + count && result.code == SF_OK; g++) {
-        if (g == groups || g->columns != g[-1].columns || g->globals != g[-1].globals)
-            front_open(&f, d, g, places + n_global);
-        index_t run = out.orthogonal ? 0 : run_length(g, groups + count - g, bins);
+    for (const sf_group *g = groups + from; g < groups + to && result.code == SF_OK; g++) {
+        if (g == groups + from || g->columns != g[-1].columns || g->globals != g[-1].globals)
+            front_open(&f, d, g, places);
+        index_t run = out.orthogonal ? 0 : run_length(g, groups + to - g, bins);
         if (run > 1 && !zeros_pay(&f, d, bins[0], bins[run])) {
             result = eliminate_run(&f, d, priors.local, g, run, bins, &v);
             g += run - 1, bins += run;
@@ -122,10 +116,10 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
             note_worst(&f, &v, g);
             bins += bins_of(g);
         }
-        bool last = g + 1 == groups + count;
+        bool last = g + 1 == groups + to;
         if (result.code == SF_OK &&
             (last || g->columns != g[1].columns || g->globals != g[1].globals))
-            result = front_close(&f, g, out, places, g - groups, &q);
+            result = front_close(&f, g, out, slots, g - groups, &q);
     }
     *report = (sf_report){f.roundings, f.worst, f.worst_group - groups};
     return result.code == SF_OK ? queue_empty(&q, out, pulse) : result;

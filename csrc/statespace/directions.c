@@ -108,6 +108,18 @@ static real keep_in_range(real *row, index_t count, index_t width, real *doubt)
     return exponent * log(2);
 }
 
+/* Zeroes the entries of a direction that are within its doubt of the states' deviations `sizes`. A
+ * direction that has only shrunk as a whole stays as it is. */
+static void drop_doubtful(real *row, real doubt, const real *sizes, index_t count)
+{
+    real most = 0;
+    for (index_t k = 0; k < count; k++)
+        most = row[k] == 0 ? most : larger(magnitude(row[k]) / sizes[k], most);
+    doubt = fmin(doubt, 0x1p-20 * most);
+    for (index_t k = 0; k < count; k += LANES)
+        store(row + k, unless_cancelled(load(row + k), doubt * load(sizes + k)));
+}
+
 /* Whether entry a of direction l was larger than entry b of direction p, before any rescaling. */
 INLINE bool outweighs(const kalman *s, real a, index_t l, real b, index_t p)
 {

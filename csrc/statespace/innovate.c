@@ -79,6 +79,7 @@ INLINE void take_innovations(kalman *s)
             for (index_t p = MEAN + 1; p < s->means.rows; p++)
                 take_innovation(s, matrix_row(s->means, p), j, s->riding);
         }
+    s->surprise = squares;
     s->squares += s->d.rows > 0 ? 0 : squares;
     multiply_pivots(&s->pivots, sf_dense(s->gain.data, s->m, s->gain.step, true));
 }
@@ -131,6 +132,7 @@ static bool find_reach(kalman *s, index_t j, real *c)
 static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdict)
 {
     matrix z = submatrix(s->spare_means, 0, MEANS, 0, s->m);
+    real moved = 0; /* the standardised innovations so far */
     matrix_copy(z, s->means);
     for (index_t j = 0; j < s->m; j++) {
         if (!s->used[j])
@@ -145,13 +147,15 @@ static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdi
             if (find_reach(s, j, c))
                 return j;
             real excess = magnitude(matrix_row(z, MEAN)[j]) - root(s->model->precision) * terms[j] -
-                          magnitude(matrix_row(z, MEAN_ERROR)[j]);
+                          magnitude(matrix_row(z, MEAN_ERROR)[j]) -
+                          64 * s->model->precision * moved * s->sizes[j];
             bool sure = spread <= 64 * error;
             *verdict = excess <= (sure ? 256 * error : 0) ? REPEATED : CONTRADICTORY;
             if (sure || *verdict == REPEATED || excess > INCREDIBLE * spread)
                 return j;
         }
-        for (int p = 0; p < MEANS; p++)
+        moved += magnitude(take_innovation(s, matrix_row(z, MEAN), j, s->m));
+        for (int p = MEAN + 1; p < MEANS; p++)
             take_innovation(s, matrix_row(z, p), j, s->m);
     }
     return s->m;
@@ -214,7 +218,8 @@ static bool prepare_exact(kalman *s, const real *y, real *terms)
 /* Adds samples of the errors that an update leaves. Only an exact one cancels without bound. */
 static void finish_exact(kalman *s, bool exact, const real *before)
 {
-    real *sizes = s->work, *x = matrix_row(s->means, MEAN) + s->at;
+    real *sizes = s->work, *x = matrix_row(s->means, MEAN) + s->at,
+         moved = fmin(root(s->surprise), 1 / EPSILON);
     column_sizes(state_part(s, s->w), sizes, sizes + padded(s->n));
     for (index_t j = 0; j < s->n; j++)
         if (exact && sizes[j] == 0) /* it is known exactly, whatever errors it had */
@@ -226,7 +231,8 @@ static void finish_exact(kalman *s, bool exact, const real *before)
             sizes[j] *= 1024;
     add_errors(s, 2, ROOT_ERRORS, MEANS, s->at, s->at + s->n, sizes);
     for (index_t j = 0; j < s->n; j++)
-        sizes[j] = magnitude(x[j]) + magnitude(before[j]);
+        sizes[j] =
+            magnitude(x[j]) + magnitude(before[j]) + (exact ? moved * s->sizes[s->at + j] : 0);
     add_errors(s, 2, MEAN_ERROR, ROOT_ERRORS, s->at, s->at + s->n, sizes);
 }
 

@@ -60,11 +60,8 @@ static void resolve(kalman *s)
     real *terms = s->work, *scale = terms + padded(width), *own = scale + padded(width);
     real *spare = own + padded(width);
     vector_clear(s->spread, width), vector_clear(s->errors, width);
-    vector_clear(scale, 2 * padded(width));
-    column_sizes(state_part(s, s->w), own + s->at, spare);
-    row_times(own, own + s->at, s->h, true);
-    for (index_t j = 0; j < fewer(s->riders, s->n); j++)
-        own[s->riding + j] = 1;
+    vector_clear(scale, width);
+    column_sizes(s->predicted, own + s->at, spare);
     for (index_t l = 0; l < s->d.rows; l++) {
         real *row = matrix_row(s->resolved, l), d = matrix_row(s->cleared, l)[l];
         substitute_direction(s, l, width, terms);
@@ -79,12 +76,17 @@ static void resolve(kalman *s)
                 store(s->errors + k, load(s->errors + k) + load(terms + k) / d);
                 continue;
             }
-            /* Errors in R give the first bound, which says nothing if R is all but singular. Those
-             * in the innovations come back through the gain, which the sources bound. */
+            /* Errors in R give the first bound, which says nothing if R is all but singular. */
             vec error = -maxima(-noise * load(s->spread + k), -larger(0x1p-20, 4 * noise) * units);
-            error += noise * load(own + k);
             store(row + k, unless_cancelled(load(row + k), size * error));
         }
+        if (size == 0)
+            continue;
+        /* Errors in the innovations come back through the gain, which the prediction bounds. */
+        drop_doubtful(row + s->at, s->doubt[l], own + s->at, s->n);
+        row_times(terms, row + s->at, s->h, true);
+        for (index_t j = 0; j < s->m; j++)
+            row[j] = terms[j] == 0 ? 0 : row[j];
     }
 }
 

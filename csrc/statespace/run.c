@@ -88,19 +88,19 @@ INLINE bool state_is_finite(const kalman *s)
     return !nonzero_lanes(total) && s->squares == s->squares;
 }
 
-/* Filters one series, and smooths it if there is a tape. A failure has the time as its row. A tape
- * that is too short gives SF_NO_ROOM. `space` holds run_space numbers. */
-static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_pulse *pulse)
+/* Filters one series, and smooths it if there is a tape. A failure has the time as its row. */
+static sf_status run_series(const sf_model *model, const sf_run *run, void *space, sf_pulse *pulse)
 {
     index_t n = model->n, m = model->m;
-    real *rest = aligned(space);
-    kalman s = kalman_open(model, run->tape != NULL, &rest);
+    real *rest = aligned(space), *beyond = (real *)space + run_space(model);
+    bool smooths = run->tape_size > 0;
+    kalman s = kalman_open(model, smooths, &rest);
     matrix root = matrix_from(&rest, paneled(n), n);
     real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.riding).data;
     real *z = matrix_row(s.means, MEAN);
-    tape notes = {run->tape, run->tape + run->tape_size};
+    tape notes = {beyond, beyond + run->tape_size};
     bool can_settle =
-        !run->tape && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
+        !smooths && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
     bool steady = false, plain = false, exact = false; /* of the last step */
     shown filtered = {0};
     root.rows = n;
@@ -120,13 +120,13 @@ static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_
             index_t directions = s.d.rows;
             if (moves)
                 advance_sources(&s, t - 1);
-            if (moves && run->tape)
+            if (moves && smooths)
                 note_riders(&s, &notes, directions, exact, false);
             steady = keep_prediction(&s) && plain;
         }
-        if (run->tape && notes.end - notes.top < sf_tape_size(n, s.d.rows))
+        if (smooths && notes.end - notes.top < sf_tape_size(n, s.d.rows))
             return status(SF_NO_ROOM, t, 0);
-        if (run->tape)
+        if (smooths)
             note_prediction(&s, &notes);
 
         expect(&s, t);
@@ -161,11 +161,35 @@ static sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_
             return status(SF_INTERRUPTED, 0, 0);
     }
     double log_det = s.pivots.rest.log + log(s.pivots.part);
-    run->loglike = 0 - (log_det + (s.squares + s.terms * log(2 * 3.14159265358979323846)) / 2);
+    *run->loglike = 0 - (log_det + (s.squares + s.terms * log(2 * 3.14159265358979323846)) / 2);
     if (run->end && run->count > 0)
         save_state(&s, filtered.root, run->end);
-    if (!run->tape || run->count == 0)
+    if (!smooths || run->count == 0)
         return success();
     note_riders(&s, &notes, s.d.rows, exact, true);
     return smooth_back(model, run, notes, aligned(space), pulse);
+}
+
+static sf_status run_member(void *context, index_t k, void *space, sf_pulse *pulse)
+{
+    const sf_batch *all = context;
+    index_t state = sf_state_size(all->model->n, all->model->diffuse);
+    sf_run run = all->first;
+    run.y.data = (char *)run.y.data + k * all->y_bytes;
+    run.row = k * run.count, run.start += k * state, run.loglike += k;
+    run.end = run.end ? run.end + k * state : NULL;
+    sf_status result = run_series(all->model, &run, space, pulse);
+    result.row += run.row;
+    return result;
+}
+
+/* A failure has its row of the results. A tape that is too short gives SF_NO_ROOM. `space` holds
+ * run_space numbers, and then the tape. */
+static sf_status run_batch(const sf_batch *all, void *space, sf_pulse *pulse)
+{
+    double side = (double)(all->model->n + all->model->m + 12);
+    double products = (double)all->count * (double)all->first.count * side * side * side;
+    index_t bytes = (run_space(all->model) + all->first.tape_size) * REAL_BYTES;
+    return sf_for_each((sf_items){all->count, run_member, NULL, (void *)all, products, bytes},
+                       space, pulse);
 }

@@ -88,9 +88,7 @@ static bool put_smoothed(smoother *s, const sf_model *model, const sf_run *run, 
     if (lost.rows > 0)
         column_sizes(submatrix(basis, 0, n, 0, n), s->work, s->work + padded(n));
     for (index_t l = 0; l < lost.rows; l++)
-        for (real *v = matrix_row(lost, l), *size = s->work; size < s->work + n;
-             v += LANES, size += LANES)
-            store(v, unless_cancelled(load(v), s->doubt[l] * load(size)));
+        drop_doubtful(matrix_row(lost, l), s->doubt[l], s->work, n);
     if (k > n) {
         triangularize_copy(s->top, root, submatrix(s->sources, lost.rows, k, 0, n), s->work);
         root = submatrix(s->top, 0, n, 0, n);

@@ -153,7 +153,7 @@ static void reflect_panels(matrix top, index_t from, index_t count, matrix w, re
                 break;
             for (index_t j = width; j < PANEL; j++)
                 h.tau[j] = 0, vector_clear(h.gram[j], PANEL);
-            reflect_panel(&h, r, b, first, 1, true, (triangle){0});
+            reflect_panel(&h, r, b, first, first + PANEL, r.n, 1, true, (triangle){0});
         }
         for (index_t k = paneled(count); k < r.n; k += LANES)
             for (index_t l = 0; l < b.count; l++)

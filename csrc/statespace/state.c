@@ -26,6 +26,7 @@ typedef struct {
     bool *used;  /* for each observation */
     pivot_product pivots;
     real squares, terms; /* of the standardised innovations, and their number */
+    real surprise;       /* the squares of this step alone */
 
     matrix known, news;       /* [R z; 0 e] for b, and the rows that this step adds to it */
     matrix cleared, resolved; /* see `resolve` */

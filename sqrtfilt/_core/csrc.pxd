@@ -7,9 +7,9 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef bint sf_bool "bool"
 
-    ctypedef struct sf_pulse:
+    struct sf_pulse:
         double work
-        sf_bool (*stop)() noexcept
+        sf_bool (*stop)(sf_pulse *) noexcept
 
     ctypedef struct sf_series:
         void *data
@@ -156,3 +156,9 @@ cdef extern from "kernels.h" nogil:
     bint sf_isa_available(sf_isa isa)
     const sf_kernels *sf_kernel_set(sf_isa isa, bint single)
     const char *sf_compiler()
+
+
+cdef extern from "threads.h" nogil:
+    enum: SF_MOST_THREADS
+    void sf_set_threads(int count)
+    int sf_get_threads()

@@ -1,4 +1,4 @@
-# The choice of kernel set, made once at import.
+# The choice of kernel set, made once at import, and of the number of threads.
 
 ISA_NAMES = ("baseline", "avx2", "avx512")
 available = tuple([ISA_NAMES[i] for i in range(len(ISA_NAMES)) if sf_isa_available(<sf_isa>i)])
@@ -32,3 +32,14 @@ C_API_F32 = PyCapsule_New(<void *>SINGLES.public_table, b"sqrtfilt._C_API_F32", 
 def public_function(bint single, int place):
     """The address of a function of sqrtfilt.h. They follow the version and the name of the set."""
     return (<const size_t *>(SINGLES if single else DOUBLES).public_table)[2 + place]
+
+
+MOST_THREADS = SF_MOST_THREADS
+
+
+def set_threads(int count):
+    sf_set_threads(count)
+
+
+def get_threads():
+    return sf_get_threads()

@@ -80,7 +80,7 @@ cdef class Groups:
 
     def __init__(self, parts, sf_index first):
         cdef sf_group *g
-        cdef sf_index k, locals, size, next
+        cdef sf_index k, locals, size, next, bins = 0
         cdef double *factor
         self.parts = tuple(parts)
         self.count = sum([len(part.segments) for part in self.parts])
@@ -93,7 +93,8 @@ cdef class Groups:
             for k in range(len(part.segments)):
                 g.locals, g.size, g.next, g.segments = locals, size, next, segments[k]
                 g.globals, g.columns = spans[2 * k + 1], columns + spans[2 * k]
-                g.factor, g.first, g.spread, g.ready = factor, first, NULL, False
+                g.factor, g.first, g.bin, g.spread, g.filled = factor, first, bins, NULL, 0
+                bins += max(segments[k], 1)
                 factor += sf_factor_size(g)
                 first += locals + size * segments[k]
                 g += 1
@@ -132,8 +133,8 @@ def eliminate_groups(rows, order, bins, priors, part, summary, cnp.ndarray place
     cdef sf_summary out = summary_of(summary)
     cdef sf_report report = sf_report(0, 0, 0)
     cdef sf_pulse pulse = new_pulse()
-    cdef sf_index n_global = len(places) // 2
-    space = new_space(sf_front_space(table.widest(), out.t.n))
+    cdef sf_index n_global = len(places)
+    space = new_space(sf_front_space(table.widest(), out.t.n, n_global))
     cdef void *scratch = data_of(space)
     cdef sf_index *slots = <sf_index *>data_of(places)
     with nogil:

@@ -60,47 +60,36 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
     cdef sf_model p = model_of(model)
     cdef sf_run run
     cdef sf_pulse pulse = new_pulse()
-    cdef sf_status status = sf_status(SF_OK, 0, 0)
-    cdef sf_index k = 0, count = y.shape[0], diffuse_steps = 4 * p.n + 16
+    cdef sf_batch batch
+    cdef sf_index diffuse_steps
     memset(&run, 0, sizeof(run))
-    run.y = sf_series(NULL, step(y, 1), step(y, 2), cnp.PyArray_ITEMSIZE(y) == 4)
+    run.y = sf_series(data_of(y), step(y, 1), step(y, 2), cnp.PyArray_ITEMSIZE(y) == 4)
     run.count, run.advance = y.shape[1], advance
     run.predicted, run.expected = estimates_of(out, "_predicted"), rows_of(out.get("expected"))
     if smooth:
         run.smoothed, run.lagged = estimates_of(out, ""), rows_of(out["lagged"])
     else:
         run.filtered = estimates_of(out, "")
-    cdef double *loglike = <double *>data_of(out["loglike"])
-    cdef double *ends = <double *>data_of(out.get("end"))
-    space = new_space(STATESPACE.run_space(&p))
-    cdef void *scratch = data_of(space)
-    while k < count:
-        if smooth:  # the directions either go soon, or may well stay to the end
-            run.tape_size = (run.count * sf_tape_size(p.n, 0)
-                             + min(run.count, diffuse_steps) * sf_tape_size(p.n, p.diffuse))
-            tape = None
-            tape = new_space(run.tape_size)
-            run.tape = <double *>data_of(tape)
+    run.start, run.loglike = <double *>data_of(starts), <double *>data_of(out["loglike"])
+    run.end = <double *>data_of(out.get("end"))
+    # The directions either go soon, or may well stay to the end.
+    for diffuse_steps in (min(4 * p.n + 16, run.count), run.count):
+        run.tape_size = smooth * ((run.count + 1 - diffuse_steps) * sf_tape_size(p.n, 0)
+                                  + diffuse_steps * sf_tape_size(p.n, p.diffuse))
+        batch = sf_batch(&p, run, y.shape[0], cnp.PyArray_STRIDE(y, 0))
+        space = None
+        space = new_space(STATESPACE.run_space(&p) + run.tape_size)
+        scratch = data_of(space)
         with nogil:
-            while k < count:
-                run.y.data = cnp.PyArray_GETPTR1(y, k)
-                run.start = <double *>cnp.PyArray_GETPTR1(starts, k)
-                run.end = ends + k * cnp.PyArray_DIM(starts, 1) if ends != NULL else NULL
-                run.row = k * run.count
-                status = STATESPACE.run_series(&p, &run, scratch, &pulse)
-                if status.code != SF_OK:
-                    break
-                loglike[k] = run.loglike
-                k += 1
+            status = STATESPACE.run_batch(&batch, scratch, &pulse)
         if status.code != SF_NO_ROOM:
             break
-        diffuse_steps = run.count
     raise_if_interrupted(status)
     if status.code != SF_OK:
-        place = _errors.at_step(status.row, k if batched else None)
+        place = _errors.at_step(status.row % run.count, status.row // run.count if batched else None)
         if status.code == SF_CONTRADICTION:
             raise _errors.contradiction_at(place, status.column)
-        raise _errors.overflow("the state or its deviation" + place, model.dtype.itemsize)
+        raise _errors.state_overflow(place, model.dtype.itemsize, smooth and p.diffuse > 0)
 
 
 def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray out):

@@ -8,7 +8,7 @@ cdef extern from "Python.h":
     int raise_if "sf_raise_if"(bint interrupted) except -1
 
 
-cdef sf_bool stop_on_signal() noexcept with gil:
+cdef sf_bool stop_on_signal(sf_pulse *pulse) noexcept with gil:
     """A handler's exception stays set, until the kernel has returned to raise_if_interrupted."""
     return run_signal_handlers() != 0
 

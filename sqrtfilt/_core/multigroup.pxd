@@ -23,9 +23,9 @@ cdef extern from "multigroup.h" nogil:
         sf_index locals, size, next, segments, globals
         const sf_index *columns
         double *factor
-        sf_index first
+        sf_index first, bin
         double *spread
-        sf_index ready
+        sf_index filled
 
     ctypedef struct sf_summary:
         sf_triangle t
@@ -46,7 +46,7 @@ cdef extern from "multigroup.h" nogil:
         sf_index find_columns(const sf_design *d, sf_group *groups, sf_index count,
                               sf_index n_global, sf_index *found, sf_index *marks) nogil
         sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                   sf_index count, sf_summary out, sf_index *places,
+                                   sf_index count, sf_summary out, const sf_index *slots,
                                    sf_index n_global, bint stiff, sf_report *report, void *space,
                                    sf_pulse *pulse) nogil
         sf_status absorb(sf_summary to, sf_summary source, const sf_index *places, sf_index salt,
@@ -57,10 +57,11 @@ cdef extern from "multigroup.h" nogil:
                                     sf_bool *dropped, double *log_volume, void *space,
                                     sf_pulse *pulse) nogil
         sf_status invert_globals(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse) nogil
-        sf_status all_deviations(sf_tree tree, double *out, void *space, sf_pulse *pulse) nogil
+        sf_status all_deviations(sf_tree tree, double *out, void *space, sf_index room,
+                                 sf_pulse *pulse) nogil
         sf_status covariances(sf_tree tree, const sf_index *rows, sf_index height,
                               const sf_index *columns, sf_index width, sf_index count, double *out,
-                              void *space, sf_pulse *pulse) nogil
+                              void *space, sf_index room, sf_pulse *pulse) nogil
 
     enum:
         SF_PROBES, SF_ROOT_UNIT
@@ -69,6 +70,6 @@ cdef extern from "multigroup.h" nogil:
     sf_index sf_front_order(const sf_group *g)
     sf_index sf_factor_size(const sf_group *g)
     sf_index sf_summary_space(sf_index order)
-    sf_index sf_front_space(sf_index front, sf_index summary)
+    sf_index sf_front_space(sf_index front, sf_index summary, sf_index n_global)
     sf_index sf_spread_size(const sf_group *g)
     sf_index sf_spread_space(const sf_group *g)

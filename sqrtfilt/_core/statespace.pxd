@@ -22,12 +22,16 @@ cdef extern from "statespace.h" nogil:
         sf_index count, row
         const double *start
         bint advance
-        double loglike
+        double *loglike
         double *end
         sf_estimates predicted, filtered, smoothed
         sf_series expected, lagged
-        double *tape
         sf_index tape_size
+
+    ctypedef struct sf_batch:
+        const sf_model *model
+        sf_run first
+        sf_index count, y_bytes
 
     struct sf_statespace_kernels:
         sf_index roots_space(sf_index n, sf_index q) nogil
@@ -35,7 +39,7 @@ cdef extern from "statespace.h" nogil:
                              sf_index count, double precision, double *out, void *space,
                              sf_pulse *pulse) nogil
         sf_index run_space(const sf_model *model) nogil
-        sf_status run_series(const sf_model *model, sf_run *run, void *space, sf_pulse *pulse) nogil
+        sf_status run_batch(const sf_batch *batch, void *space, sf_pulse *pulse) nogil
         sf_status root_products(const sf_model *model, bint observed, sf_series roots,
                                 sf_series right, sf_index count, sf_series out, void *space,
                                 sf_pulse *pulse) nogil

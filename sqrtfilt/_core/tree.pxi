@@ -49,8 +49,9 @@ cdef class Tree:
         space = new_space(4 * self.tree.z.step + self.largest + self.scratch + SF_ROOT_UNIT)
         cdef double *result = <double *>data_of(out)
         cdef void *scratch = data_of(space)
+        cdef sf_index room = len(space)
         with nogil:
-            status = MULTIGROUP.all_deviations(self.tree, result, scratch, &pulse)
+            status = MULTIGROUP.all_deviations(self.tree, result, scratch, room, &pulse)
         raise_if_interrupted(status)
         return out
 
@@ -79,7 +80,8 @@ cdef class Tree:
         cdef const sf_index *across = <sf_index *>data_of(columns)
         cdef double *result = <double *>data_of(out)
         cdef void *scratch = data_of(space)
+        cdef sf_index room = len(space)
         with nogil:
             status = MULTIGROUP.covariances(self.tree, down, height, across, width, count, result,
-                                            scratch, &pulse)
+                                            scratch, room, &pulse)
         raise_if_interrupted(status)

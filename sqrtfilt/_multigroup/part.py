@@ -154,7 +154,7 @@ def eliminated(
     part.columns = native.find_columns(rows, order, bins, part, n_global)
     require_memory(8 * (numbers := part.factor_size()), purpose)
     part.factor = np.empty(numbers)
-    places = np.zeros(2 * n_global, np.int64)
+    places = np.zeros(n_global, np.int64)
     places[part.columns] = 1
     touched = np.flatnonzero(places)
     places[touched] = np.arange(len(touched))

@@ -122,7 +122,7 @@ def test_a_single_precision_filter_in_numba():
 def test_plain_programs(tmp_path):
     """The sources need no optimisation, which keeps this short."""
     csrc, flags = ROOT / "csrc", ["-std=c11", "-ffp-contract=off", f"-I{ROOT / 'csrc'}"]
-    sources = [*csrc.glob("sets/*.c"), csrc / "dispatch.c"]
+    sources = [*csrc.glob("sets/*.c"), csrc / "dispatch.c", csrc / "threads.c"]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(lambda source: run(*CC, *flags, "-c", str(source), cwd=tmp_path), sources))
 

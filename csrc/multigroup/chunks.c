@@ -1,0 +1,103 @@
+/* Cutting the groups into chunks for threads, and eliminating those. The cuts follow from the data
+ * alone, and the chunks' sums are added in order, so the number of threads changes nothing. */
+
+typedef struct {
+    index_t count, each; /* things in all, and in a chunk */
+} chunking;
+
+/* Chunks of about `least` products or more. */
+static chunking chunks_of(index_t count, double products, double least)
+{
+    double chunks = fmin(fmax(floor(products / fmax(least, 8e6)), 1), (double)count + (count == 0));
+    return (chunking){count, (index_t)ceil((double)count / chunks) + (count == 0)};
+}
+
+INLINE index_t chunk_count(chunking c)
+{
+    return (c.count + c.each - 1) / c.each;
+}
+
+INLINE index_t chunk_end(chunking c, index_t item)
+{
+    return fewer((item + 1) * c.each, c.count);
+}
+
+typedef struct {
+    const sf_design *d;
+    sf_priors priors;
+    const sf_group *groups;
+    chunking chunks;
+    sf_summary out;
+    const index_t *slots;
+    index_t n_global, widest;
+    bool stiff;
+    sf_report *report;
+} elimination;
+
+/* What a chunk leaves at the start of its scratch. The first chunk has no summary of its own. */
+typedef struct {
+    sf_summary summary;
+    sf_report report;
+    index_t *places;
+    real *rest;
+} chunk_result;
+
+static sf_status eliminate_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+{
+    const elimination *e = context;
+    chunk_result *c = space;
+    index_t n = e->out.t.n;
+    c->rest = aligned(c + 1), c->summary = e->out;
+    c->places = matrix_from(&c->rest, 1, e->n_global + 1).data;
+    if (item > 0) {
+        real *start = c->rest;
+        c->summary.errors = matrix_from(&c->rest, 1 + SF_PROBES, n + LANES);
+        c->summary.t.data = matrix_from(&c->rest, 1, sf_node_size(n, n)).data;
+        vector_clear(start, c->rest - start);
+    }
+    return eliminate_range(e->d, e->priors, e->groups, item * e->chunks.each,
+                           chunk_end(e->chunks, item), e->widest, c->summary, e->slots, c->places,
+                           e->stiff, &c->report, c->rest, pulse);
+}
+
+static sf_status add_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+{
+    const elimination *e = context;
+    const chunk_result *c = space;
+    e->report->roundings += c->report.roundings + (item > 0);
+    if (c->report.worst > e->report->worst)
+        e->report->worst = c->report.worst, e->report->worst_group = c->report.worst_group;
+    if (item == 0)
+        return success();
+    for (index_t j = 0; j < e->out.t.n; j++)
+        c->places[j] = j;
+    return absorb(e->out, c->summary, c->places, (1LL << 40) + item, c->rest, pulse);
+}
+
+/* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
+ * blocks of the same sizes. slots[j] is the column in `out` of global parameter j. A dependent
+ * parameter gets a zero row.
+ *
+ * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
+ * `space` holds sf_front_space numbers. */
+static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                  index_t count, sf_summary out, const index_t *slots,
+                                  index_t n_global, bool stiff, sf_report *report, void *space,
+                                  sf_pulse *pulse)
+{
+    elimination e = {d, priors, groups, {0}, out, slots, n_global, 0, stiff, report};
+    double products = 0, n = (double)out.t.n;
+    for (const sf_group *g = groups; g < groups + count; g++) {
+        index_t order = sf_front_order(g), rows = d->bins[g->bin + bins_of(g)] - d->bins[g->bin];
+        e.widest = order > e.widest ? order : e.widest;
+        rows += g->locals + g->segments * (g->size + 4) + 8;
+        products += (double)rows * (double)((order + 32) * (order + 32)) / 2;
+    }
+    double joining =
+        n > SF_CHUNKED_ORDER ? INFINITY : n * n * (out.orthogonal ? 8 * n + 4000 : 400);
+    e.chunks = chunks_of(count, products, fmax(joining, products / 256));
+    *report = (sf_report){0};
+    index_t bytes = REAL_BYTES * sf_front_space(e.widest, out.t.n, n_global);
+    sf_items items = {chunk_count(e.chunks), eliminate_chunk, add_chunk, &e, products, bytes};
+    return sf_for_each(items, space, pulse);
+}

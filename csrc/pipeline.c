@@ -1,0 +1,99 @@
+/* Many rows against a large triangle, on several threads.
+ *
+ * The members of a team take turns to own a band of columns, of both R and W. The owner of a band
+ * builds its panels once all earlier ones have reached it, and everyone applies those to their own
+ * later bands. Each number meets the same operations as on one thread. */
+
+enum { BAND_WIDTH = 96, BAND_PANELS = BAND_WIDTH / PANEL };
+
+typedef struct {
+    panel at[BAND_PANELS];
+    bool idle[BAND_PANELS];
+    int count; /* fewer than BAND_PANELS if one could not be built */
+} band_panels;
+
+typedef struct {
+    triangle r, saved;
+    batch w;
+    real sign;
+    pivoting_rule rule;
+    index_t start, bands, reached;
+    /* Two for each member. When it comes to fill one again, all the others have shown that they are
+     * past it, by building a later band. */
+    const band_panels *built[2 * SF_MOST_THREADS];
+    _Atomic index_t published;
+} pipeline;
+
+static void build_band(pipeline *p, index_t band, band_panels *out, int size)
+{
+    index_t left = p->start + band * BAND_WIDTH;
+    for (out->count = 0; out->count < BAND_PANELS; out->count++) {
+        index_t first = left + out->count * PANEL;
+        panel *h = out->at + out->count;
+        if ((out->idle[out->count] = nothing_to_reflect(p->r, p->w, first, PANEL))) {
+            save_rows(p->saved, p->r, first, first + PANEL, p->r.n);
+            continue;
+        }
+        if (!panel_build(h, p->r, p->w, first, PANEL, p->sign, p->rule))
+            break;
+        save_rows(p->saved, p->r, first, first + PANEL, first + PANEL);
+        panel_move_diagonal(h, p->r, first, PANEL, true);
+        reflect_panel(h, p->r, p->w, first, first + PANEL, left + BAND_WIDTH, p->sign, true,
+                      p->saved);
+    }
+    p->reached = left + out->count * PANEL;
+    p->built[band % (2 * size)] = out;
+    atomic_store_explicit(&p->published, band + 1, memory_order_release);
+}
+
+static void apply_band(const pipeline *p, index_t band, const band_panels *panels, index_t target,
+                       int size)
+{
+    index_t top = p->start + band * BAND_WIDTH, from = p->start + target * BAND_WIDTH;
+    for (int k = 0; k < panels->count; k++) {
+        /* These stretches of rows are too short for the hardware to fetch ahead. */
+        bool last = k + 1 == panels->count;
+        index_t next = last ? top : top + (k + 1) * PANEL, left = from + last * size * BAND_WIDTH;
+        for (index_t i = next; p->r.by_rows && left < p->r.n && i < next + PANEL; i++)
+            for (index_t j = left; j <= left + BAND_WIDTH; j += 64 / REAL_BYTES)
+                __builtin_prefetch(line(p->r, i) + j, 1, 2);
+        if (!panels->idle[k])
+            reflect_panel(panels->at + k, p->r, p->w, top + k * PANEL, from,
+                          fewer(from + BAND_WIDTH, p->r.n), p->sign, true, p->saved);
+    }
+}
+
+static void run_pipeline(void *context, int rank, int size, void *space)
+{
+    pipeline *p = context;
+    band_panels *own = (band_panels *)aligned(space);
+    if (rank == 0)
+        build_band(p, 0, own, size);
+    for (index_t band = 0; band < p->bands; band++) {
+        sf_await(&p->published, band + 1);
+        const band_panels *panels = p->built[band % (2 * size)];
+        bool whole = panels->count == BAND_PANELS;
+        for (index_t target = rank; p->start + target * BAND_WIDTH < p->r.n; target += size) {
+            if (target > band)
+                apply_band(p, band, panels, target, size);
+            if (target == band + 1 && target < p->bands && whole)
+                build_band(p, target, own + target / size % 2, size);
+        }
+        if (!whole)
+            return;
+    }
+}
+
+/* Does the panels from column `first` for as long as they can be built, but never the last, and
+ * returns the column that it has reached. That is `first` if threads would not pay. */
+static index_t reflect_together(triangle r, batch w, index_t first, real sign, pivoting_rule rule,
+                                triangle saved)
+{
+    index_t rest = r.n - first, bands = (rest - 1) / BAND_WIDTH;
+    int most = (int)fewer(sf_threads_for((double)rest * (double)(rest * (w.count + 8))), bands / 2);
+    if (most < 2)
+        return first;
+    pipeline p = {r, saved, w, sign, rule, first, bands, first, {0}, 0};
+    sf_run_team(most, run_pipeline, &p, NULL, 2 * sizeof(band_panels) + 64);
+    return p.reached;
+}
