@@ -75,6 +75,17 @@ static sqrtfilt_status call_end(call *c, sf_status result)
     return c->failure;
 }
 
+/* Both are 0 for an order that every call would refuse. */
+static index_t public_work_size(index_t n, index_t rows)
+{
+    return n < 0 || n > MOST_ORDER ? 0 : sf_work_size(n, rows);
+}
+
+static index_t public_backup_size(index_t n)
+{
+    return n < 0 || n > MOST_ORDER ? 0 : sf_backup_size(n);
+}
+
 static sqrtfilt_status public_relayout(real *r, index_t n, int options)
 {
     call c = call_begin(r, n, SF_INFORMATION, options, SQRTFILT_COLUMNS, NULL, 0);
@@ -285,8 +296,8 @@ static const public_table PUBLIC = {
     .isa = VECTOR_BYTES == 64   ? "avx512"
            : VECTOR_BYTES == 32 ? "avx2"
                                 : "baseline",
-    .work_size = sf_work_size,
-    .backup_size = sf_backup_size,
+    .work_size = public_work_size,
+    .backup_size = public_backup_size,
     .relayout = public_relayout,
     .cholesky = public_cholesky,
     .eliminate = public_eliminate,

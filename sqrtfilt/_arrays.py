@@ -13,6 +13,8 @@ from ._limits import require_memory, require_order
 
 Array = NDArray[np.floating[Any]]
 DType = np.dtype[np.floating[Any]]
+Integer = int | np.integer[Any]
+Real = float | np.floating[Any] | np.integer[Any]
 
 SINGLE: DType = np.dtype(np.float32)
 DOUBLE: DType = np.dtype(np.float64)

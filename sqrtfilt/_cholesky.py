@@ -5,7 +5,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._arrays import Array, DType, as_count, as_square, choose_dtype, read_only, zero_triangle
+from ._arrays import (
+    Array,
+    DType,
+    Integer,
+    as_count,
+    as_square,
+    choose_dtype,
+    read_only,
+    zero_triangle,
+)
 from ._core import native
 from ._labels import row_labels, symmetric_by_label
 from ._limits import require_order
@@ -85,7 +94,7 @@ class Cholesky(Stored):
         return cls._owning(row_packed_copy(p, "p", layout, choose_dtype(dtype, p), extra=0))
 
     @classmethod
-    def zeros(cls: type[_Self], n: int, dtype: DTypeLike | None = None) -> _Self:
+    def zeros(cls: type[_Self], n: Integer, dtype: DTypeLike | None = None) -> _Self:
         """The factor of the n × n zero matrix."""
         order = as_count(n, "n")
         require_order(order, least=1)
@@ -125,7 +134,7 @@ class Cholesky(Stored):
         """
         self._factor.modify(rows, weights, True, method)
 
-    def insert(self, index: int, column: ArrayLike) -> None:
+    def insert(self, index: Integer, column: ArrayLike) -> None:
         """Give A a new row and column at `index`, in O(n²).
 
         Parameters
@@ -183,7 +192,8 @@ class Cholesky(Stored):
 
     def inverse(self) -> Array:
         """Return A⁻¹, which is exactly symmetric. It raises as `solve` does."""
-        return self._factor.covariance(np.arange(self.n, dtype=np.int64))
+        factor = self._factor  # another thread may replace it
+        return factor.covariance(np.arange(factor.n, dtype=np.int64))
 
     @property
     def logdet(self) -> float:

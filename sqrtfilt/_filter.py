@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, DType, as_real, as_scalar, read_only
+from ._arrays import Array, DType, Real, as_real, as_scalar, read_only
 from ._consider import Consideration
 from ._core import native
 from ._errors import listing
@@ -142,7 +142,7 @@ class Filter(Stored):
         """
         self._core.predict(F, Q, G, offset, x)
 
-    def forget(self, factor: float) -> None:
+    def forget(self, factor: Real) -> None:
         """Multiply the information and `chi2` by 0 < factor ≤ 1. `x` and `nobs` stay."""
         value = factor if type(factor) is float else as_scalar(factor, "factor")
         if not 0 < value <= 1:
@@ -300,7 +300,8 @@ class Filter(Stored):
         `which` is an index, a name, a sequence of either, a slice or a boolean mask. The result is
         always a matrix.
         """
-        return self._core.covariance(select(which, self.n, self.names))
+        core = self._core  # another thread may replace it
+        return core.covariance(select(which, core.n, core.names))
 
     @property
     def chi2(self) -> float:

@@ -39,8 +39,8 @@ class Innovation:
         design, values, noise, expected = observations(
             H, y, R, predicted, core.n, core.names, dtype
         )
-        self._before, self._after, self._form = core, core.clone(), form
-        self.nis, self.logdet_ratio = self._after.assess(design, values, noise, expected)
+        self._before, self._form = core, form
+        self.nis, self.logdet_ratio = core.clone().assess(design, values, noise, expected)
         self._single = design.ndim == 1
         self._H, self._R = np.array(design, ndmin=2), noise.copy()
         self._present = ~np.isnan(values)
@@ -76,14 +76,14 @@ class Innovation:
         rows = np.hstack([self._H[here], np.eye(len(here), dtype=dtype)[here]])
         rows, variances = native.decorrelated(self._noise_matrix()[np.ix_(here, here)], rows)
         H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
-        if self._form == "sri":
-            gain = native.product(self._after.solve(H.T / variances), combinations)
-        else:
-            gain, packed = np.zeros((n, len(here)), dtype), self._before.packed.copy()
-            for h, variance, combination in zip(H, variances, combinations, strict=True):
-                unit = self._form == "ud"
-                step = native.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
-                gain += step[:, None] * (combination - native.product(h[None], gain))
+        # P Hᵀ / R from the new information array would lose the digits of a precise observation.
+        unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)
+        packed = np.array(
+            self._before.packed if unit else covariance_root(self._before, self._form)
+        )
+        for h, variance, combination in zip(H, variances, combinations, strict=True):
+            step = native.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+            gain += step[:, None] * (combination - native.product(h[None], gain))
         return self._shaped(gain, np.s_[:, 0])
 
     def __reduce__(self) -> NoReturn:

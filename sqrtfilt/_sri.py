@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._arrays import (
     DType,
+    Integer,
     as_count,
     choose_dtype,
     packed_order,
@@ -73,7 +74,10 @@ class SRIFilter(Filter):
 
     @classmethod
     def empty(
-        cls: type[_Self], n: int, names: Iterable[str] | None = None, dtype: DTypeLike | None = None
+        cls: type[_Self],
+        n: Integer,
+        names: Iterable[str] | None = None,
+        dtype: DTypeLike | None = None,
     ) -> _Self:
         """A filter with no information on its n parameters."""
         order = as_count(n, "n")
@@ -87,13 +91,14 @@ class SRIFilter(Filter):
         cls: type[_Self],
         packed: ArrayLike,
         layout: Layout = "row",
-        nobs: int = 0,
+        nobs: Integer = 0,
         names: Iterable[str] | None = None,
         dtype: DTypeLike | None = None,
     ) -> _Self:
         """Copy a packed [R z; 0 e] of order n + 1, which took in `nobs` observations."""
         array = row_packed_copy(packed, "packed", layout, choose_dtype(dtype, packed), extra=1)
-        count = as_count(nobs, "nobs")
+        if (count := as_count(nobs, "nobs")) >= 2**62:
+            raise ValueError(f"nobs is {count}, which is more than can be counted")
         checked = as_names(names, packed_order(array.shape, "packed") - 1)
         return cls._owning(native.Information(array, roundings=count, nobs=count, names=checked))
 

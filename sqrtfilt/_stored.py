@@ -2,6 +2,7 @@
 
 import copy
 import math
+from types import MemberDescriptorType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,6 +68,12 @@ def checked_factor(
     return fields
 
 
+def _added_slots(cls: type) -> list[str]:
+    theirs = [base for base in cls.__mro__ if base.__module__.partition(".")[0] != "sqrtfilt"]
+    members = [item for base in theirs for item in vars(base).items()]
+    return [name for name, member in members if isinstance(member, MemberDescriptorType)]
+
+
 class Stored:
     """An object whose whole state is a dict of arrays, numbers, strings and lists."""
 
@@ -82,8 +89,11 @@ class Stored:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"version": VERSION, **self._fields()}
-        if attributes := getattr(self, "__dict__", None):  # those of a user's subclass
-            state["attributes"] = dict(attributes)
+        slots = {
+            name: getattr(self, name) for name in _added_slots(type(self)) if hasattr(self, name)
+        }
+        if attributes := getattr(self, "__dict__", {}) | slots:  # those of a user's subclass
+            state["attributes"] = attributes
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -94,7 +104,10 @@ class Stored:
                 f"reads only up to format {VERSION}; upgrade sqrtfilt"
             )
         for name, value in fields.pop("attributes", {}).items():
-            vars(self)[name] = value
+            if name in _added_slots(type(self)):
+                object.__setattr__(self, name, value)
+            else:
+                vars(self)[name] = value
         if "packed" in fields:
             require_sound(np.asarray(fields["packed"]).dtype.kind == "f", "packed")
             fields["packed"] = np.array(fields["packed"], choose_dtype(None, fields["packed"]))

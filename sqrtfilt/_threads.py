@@ -2,12 +2,12 @@
 
 import os
 
-from ._arrays import as_count
+from ._arrays import Integer, as_count
 from ._core import native
 from ._limits import available_cores
 
 
-def set_num_threads(n: int) -> None:
+def set_num_threads(n: Integer) -> None:
     """Set the most threads that a call uses, for the whole process. More than 256 count as 256.
 
     Small work stays on one thread, and results do not depend on the number.

@@ -11,6 +11,8 @@ from typing import Literal as _Literal
 from numpy.typing import ArrayLike as _ArrayLike
 
 from ._arrays import Array as _Array
+from ._arrays import Integer as _Integer
+from ._arrays import Real as _Real
 from ._arrays import as_count as _as_count
 from ._core import native as _native
 from ._limits import require_order as _require_order
@@ -42,7 +44,7 @@ _DowndateMethod = _Literal[
 _PermuteMethod = _Literal["auto", "cyclic"]
 
 
-def work_size(n: int, rows: int = 1) -> int:
+def work_size(n: _Integer, rows: _Integer = 1) -> int:
     """The length of a `work` array for a triangle of order n and that many rows at a time.
 
     It is about 3 n for one row, and at most about 97 n. `work` has the type of the factor, and
@@ -72,7 +74,7 @@ def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) 
     _native.cholesky(a, layout, work, "a")
 
 
-def eliminate(a: _Array, count: int, *, work: _Array | None = None) -> None:
+def eliminate(a: _Array, count: _Integer, *, work: _Array | None = None) -> None:
     """Factor the first `count` rows of a row-packed symmetric A, in place.
 
     They become those rows of its Cholesky factor. The tail of the vector becomes the row-packed
@@ -257,7 +259,7 @@ def src_downdate(
 
 
 def ud_update(
-    ud: _Array, h: _ArrayLike, variance: float, *, work: _Array | None = None
+    ud: _Array, h: _ArrayLike, variance: _Real, *, work: _Array | None = None
 ) -> tuple[_Array, float]:
     """Bierman's measurement update of P = U D Uᵀ, packed by columns with D on the diagonal.
 
@@ -280,7 +282,7 @@ def ud_update(
 
 
 def ud_downdate(
-    ud: _Array, h: _ArrayLike, variance: float, *, work: _Array | None = None
+    ud: _Array, h: _ArrayLike, variance: _Real, *, work: _Array | None = None
 ) -> tuple[_Array, float]:
     """The reverse of `ud_update`. It raises and warns as `downdate` does.
 
@@ -294,7 +296,7 @@ def ud_downdate(
     return _native.observe_packed(ud, h, variance, True, True, "rotation", work)
 
 
-def ud_rank_one(ud: _Array, a: _ArrayLike, c: float, *, work: _Array | None = None) -> None:
+def ud_rank_one(ud: _Array, a: _ArrayLike, c: _Real, *, work: _Array | None = None) -> None:
     """Replace U and D by those of U D Uᵀ + c a aᵀ, for c of either sign.
 
     Raises

@@ -415,3 +415,8 @@ def test_one_observation_takes_a_few_vectors(form, rng, dtype):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 12 * n * h.itemsize
+
+
+def test_the_gain_of_a_precise_observation(form):
+    P, h = np.array([[9, 3, 0], [3, 5, 2], [0, 2, 10]]), np.array([1.1, 0.3, 2.7])
+    assert_close(form([0, 0, 0], P).innovation(h, 1, 1e-18).gain, P @ h / (h @ P @ h))

@@ -141,3 +141,14 @@ def test_a_subclass_keeps_its_attributes():
     f.tag = "north"
     for twin in (f.copy(), pickle.loads(pickle.dumps(f))):
         assert (type(twin), twin.tag, twin.n) == (Tagged, "north", 2)
+
+
+class Slotted(sf.UDFilter):
+    __slots__ = ("epoch", "unset")
+
+
+def test_a_subclass_keeps_its_slots():
+    f = Slotted([1], 1)
+    f.epoch = 3
+    for twin in (f.copy(), pickle.loads(pickle.dumps(f))):
+        assert twin.epoch == 3 and not hasattr(twin, "unset")

@@ -63,3 +63,28 @@ def test_series(tables):
     one, two = sf.StateSpace(1, 1, 1, 1, 0, 1), sf.StateSpace(1, np.eye(2), 1, 1, 0, 1)
     assert_array_equal(one.smooth(tables[1]).to_frame(), one.smooth(Y).x)
     assert_array_equal(two.filter(tables[0]).to_frame("innovation"), two.filter(A).innovation)
+
+
+def test_global_columns_are_matched_by_name(tmp_path):
+    table, plain = pd.DataFrame(A, columns=NAMES), sf.multigroup_lstsq(Y, A_global=A)
+    problem, other = sf.Multigroup(2), sf.Multigroup(2)
+    problem.add(Y[:4], A_global=table[:4])
+    sf.save(tmp_path / "problem", problem)
+    problem = sf.load(tmp_path / "problem")
+    problem.add(Y[4:], A_global=table[4:][NAMES[::-1]])
+    fit = problem.solve().copy()
+    np.testing.assert_allclose(fit.x, plain.x)
+    np.testing.assert_allclose(
+        fit.residuals(Y, A_global=table[NAMES[::-1]]), plain.residuals(Y, A_global=A)
+    )
+    other.add(Y, A_global=table[NAMES[::-1]])
+    with pytest.raises(ValueError, match="in the order 'slope', 'level'"):
+        problem.merge(other)
+
+
+def test_the_rows_of_a_square_table_follow_its_columns():
+    F = pytest.importorskip("polars").DataFrame({"slope": [1, 1], "level": [0, 1]})
+    x0, f = pd.Series([1, 10], NAMES), sf.UDFilter([1, 10], 1, NAMES)
+    f.predict(F)
+    r = sf.StateSpace(F, [1, 0], 0, 1, x0, 1).filter([np.nan, np.nan])
+    assert_array_equal([f.x, r.x[1]], 2 * [[11, 10]])

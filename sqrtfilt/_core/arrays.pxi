@@ -129,3 +129,11 @@ cdef cnp.ndarray copy_columns(value, const sf_kernels *k, sf_index n):
 
 cdef inline sf_index column_count(cnp.ndarray b) noexcept:
     return cnp.PyArray_DIM(b, 1) if cnp.PyArray_NDIM(b) == 2 else 1
+
+
+cdef inline bint is_true(value, str argument) except -1:
+    if value is True or value is False:
+        return value is True
+    if cnp.PyArray_Check(value) and cnp.PyArray_SIZE(<cnp.ndarray>value) != 1:
+        raise TypeError(f"{argument} must be True or False, not an array")
+    return bool(value)

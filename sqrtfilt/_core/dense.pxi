@@ -93,7 +93,9 @@ cdef inline bint is_square(cnp.ndarray a) noexcept:
     return cnp.PyArray_NDIM(a) == 2 and cnp.PyArray_DIM(a, 0) == cnp.PyArray_DIM(a, 1)
 
 
-def cholupdate(R, rows, bint lower, bint downdate, bint overwrite):
+def cholupdate(R, rows, is_lower, is_downdate, overwrites):
+    cdef bint lower = is_true(is_lower, "lower"), downdate = is_true(is_downdate, "downdate")
+    cdef bint overwrite = is_true(overwrites, "overwrite")
     cdef sf_triangle r, source
     cdef Change change
     cdef Arena arena

@@ -85,7 +85,7 @@ def observe_packed(packed, row, variance, bint unit, bint downdate, method, work
     argument = "ud" if unit else "s"
     cdef const sf_kernels *k = open_packed(packed, argument, False, True, &f.t)
     cdef double noise = read_scalar(variance, "variance")
-    if method != "rotation" and method != "cholesky":
+    if not isinstance(method, str) or method not in ("rotation", "cholesky"):
         raise ValueError(f"method must be 'rotation' or 'cholesky', not {method!r}")
     if noise < 0 or (downdate and noise == 0):
         rule = "positive" if downdate else "zero or more"

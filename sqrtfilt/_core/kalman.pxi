@@ -86,7 +86,8 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
             break
     raise_if_interrupted(status)
     if status.code != SF_OK:
-        place = _errors.at_step(status.row % run.count, status.row // run.count if batched else None)
+        series, t = divmod(status.row, run.count)
+        place = _errors.at_step(t, series if batched else None)
         if status.code == SF_CONTRADICTION:
             raise _errors.contradiction_at(place, status.column)
         raise _errors.state_overflow(place, model.dtype.itemsize, smooth and p.diffuse > 0)

@@ -166,7 +166,7 @@ cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.
     return check(status, k, "the solution")
 
 
-def solve(packed, b, bint transpose, layout, work):
+def solve(packed, b, transpose, layout, work):
     cdef sf_triangle r
     cdef Arena arena
     cdef const sf_kernels *k = open_packed(packed, "r", is_row_layout(layout), False, &r)
@@ -176,7 +176,7 @@ def solve(packed, b, bint transpose, layout, work):
     try:
         scratch = strip_work(work, k, r.n, column_count(x), <cnp.ndarray>packed, &arena)
         require_apart(work, b, "b")
-        solve_in_place(k, r, transpose, x, scratch)
+        solve_in_place(k, r, is_true(transpose, "transpose"), x, scratch)
     finally:
         arena_close(&arena)
     return x

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._arrays import DOUBLE, Array, read_only, zeros
+from .._arrays import DOUBLE, Array, Integer, read_only, zeros
 from .._indices import as_indices
-from .._labels import Indices
+from .._labels import Indices, as_names
 from .._packing import row_pivots
 from .._selection import select
 from .._stored import VERSION, Stored, stored_array
@@ -21,7 +21,7 @@ from .layout import Layout
 from .nodes import LocalNodes, Nodes
 from .part import Part
 from .residuals import residuals
-from .rows import read_rows
+from .rows import columns_by_name, read_rows
 from .stored import part_fields, restored_parts, restored_top
 from .top import HALF_DIGITS, Top
 
@@ -42,6 +42,7 @@ class MultigroupFit(Stored):
     """
 
     __module__ = "sqrtfilt"
+    _names: list[str]
 
     def __init__(self) -> None:
         raise TypeError("a fit comes from Multigroup.solve or multigroup_lstsq")
@@ -89,13 +90,13 @@ class MultigroupFit(Stored):
         index.flags.writeable = False
         return index
 
-    def local_index(self, group: Label = _EVERY) -> Indices:
+    def local_index(self, group: Label | Integer = _EVERY) -> Indices:
         """Where a group's l local parameters are in `x`; or with no group, (groups, l) for all."""
         if group is _EVERY:
             return self._layout.all_local_indices()
         return self._layout.local_index(group)
 
-    def segment_index(self, group: Label = None) -> Indices:
+    def segment_index(self, group: Label | Integer = None) -> Indices:
         """Where a group's segment parameters are in `x`, as (segments, s)."""
         return self._layout.segment_index(group)
 
@@ -199,7 +200,7 @@ class MultigroupFit(Stored):
         A_segment: ArrayLike | None = None,
         A_next: ArrayLike | None = None,
         segment: ArrayLike | None = None,
-        n_segments: int | None = None,
+        n_segments: Integer | None = None,
         weights: ArrayLike | None = None,
         local_variance: ArrayLike = np.inf,
         segment_variance: ArrayLike = np.inf,
@@ -211,6 +212,7 @@ class MultigroupFit(Stored):
         `n_segments` on have no effect. A missing y gives NaN, and a dropped parameter counts as
         zero.
         """
+        columns, _ = columns_by_name(A_global, columns, self._names, self._layout.n_global)
         design = A_global, columns, A_local, group, A_segment, A_next, segment
         return residuals(read_rows(self._layout.n_global, y, *design, None), self._layout, self._x)
 
@@ -251,10 +253,13 @@ class MultigroupFit(Stored):
 
     def _fields(self) -> dict[str, Any]:
         parts = part_fields(self._nodes.parts())
-        return {"parts": parts, **dataclasses.asdict(self._top), "x": self._x}
+        names = {"names": list(self._names)} if self._names else {}
+        return {"parts": parts, **dataclasses.asdict(self._top), "x": self._x, **names}
 
     def _restore(self, **fields: Any) -> None:
+        names = fields.pop("names", None)
         top = restored_top(fields)
+        self._names = list(as_names(names, len(top.dropped)) or ())
         parts = restored_parts(fields["parts"], len(top.dropped))
         self._substitute(parts, top, LocalNodes(parts, top))
         # As it was, whatever the instruction set.

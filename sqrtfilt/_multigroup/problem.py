@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._arrays import Array, as_count, as_real
+from .._arrays import Array, Integer, as_count, as_real
 from .._core import native
 from .._indices import as_indices
-from .._labels import Indices
+from .._labels import Indices, as_names
 from .._limits import MOST_PARAMETERS, require_memory, require_order
 from .._stored import Stored, require_keys, require_sound
 from .fit import MultigroupFit
@@ -19,7 +19,7 @@ from .groups import Label
 from .nodes import LocalNodes, Nodes
 from .part import Part, Summary, eliminated, labels_of
 from .priors import prior_rows, read_priors, read_variance
-from .rows import read_rows, width
+from .rows import columns_by_name, read_rows, width
 from .stored import part_fields, restored_parts, restored_summary, summary_fields
 from .top import HALF_DIGITS, Top, solve_top
 
@@ -72,10 +72,10 @@ class Multigroup(Stored):
     """
 
     __module__ = "sqrtfilt"
-    __slots__ = ("_labels", "_lock", "_method", "_parts", "_summaries", "_variance")
+    __slots__ = ("_labels", "_lock", "_method", "_names", "_parts", "_summaries", "_variance")
 
     def __init__(
-        self, n_global: int, *, global_variance: ArrayLike = np.inf, method: Method = "cholesky"
+        self, n_global: Integer, *, global_variance: ArrayLike = np.inf, method: Method = "cholesky"
     ) -> None:
         n = as_count(n_global, "n_global")
         require_order(n)
@@ -90,6 +90,7 @@ class Multigroup(Stored):
     def _begin(self, method: Method) -> None:
         self._method, self._lock = method, threading.Lock()
         self._parts: list[Part] = []
+        self._names: list[str] = []  # of the global parameters, once a table has had them all
         self._labels: set[Label] = set()
         self._summaries: dict[bool, Summary] = {}  # by whether they are orthogonal
 
@@ -101,16 +102,24 @@ class Multigroup(Stored):
                 "group must come in one call; give other rows another `group`"
             )
 
-    def _take(self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices) -> None:
+    def _take(
+        self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices, names: list[str]
+    ) -> None:
         """Take in all of it or nothing, even on Ctrl-C. Only the last step changes anything."""
         labels = labels_of(parts)
         with self._lock:
             self._require_new(labels)
+            if names != self._names and set(names) == set(self._names):
+                raise ValueError(
+                    f"these global parameters are in the order {_errors.listing(names)}, but the "
+                    f"problem's are in the order {_errors.listing(self._names)}"
+                )
             changed: dict[bool, Summary] = {}
             last_steps = [
                 (self._summaries.update, changed),
                 (self._parts.extend, parts),
                 (self._labels.update, labels),
+                (self._names.extend, [] if self._names else names),
             ]
             # A factor can be interrupted, so it changes in a copy, and before normal equations do.
             ordered = sorted(summaries, key=lambda summary: not summary.orthogonal)
@@ -132,7 +141,7 @@ class Multigroup(Stored):
         A_segment: ArrayLike | None = None,
         A_next: ArrayLike | None = None,
         segment: ArrayLike | None = None,
-        n_segments: int | None = None,
+        n_segments: Integer | None = None,
         weights: ArrayLike | None = None,
         local_variance: ArrayLike = np.inf,
         segment_variance: ArrayLike = np.inf,
@@ -168,6 +177,7 @@ class Multigroup(Stored):
             That of the difference between neighbouring segments.
         """
         n = len(self._variance)
+        columns, names = columns_by_name(A_global, columns, self._names, n)
         rows = read_rows(
             n, y, A_global, columns, A_local, group, A_segment, A_next, segment, weights
         )
@@ -175,7 +185,7 @@ class Multigroup(Stored):
         sizes = width(rows.local_block), width(rows.segment_block)
         priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
         part, summary, places = eliminated(rows, n_segments, priors, n, self._method == "qr")
-        self._take([part], [summary], places)
+        self._take([part], [summary], places, names)
 
     def _snapshot(self) -> tuple[list[Part], dict[bool, Summary]]:
         with self._lock:
@@ -195,7 +205,7 @@ class Multigroup(Stored):
         if not np.array_equal(other._variance, self._variance):
             raise ValueError("other must have the same global_variance as this problem")
         parts, summaries = other._snapshot()
-        self._take(parts, summaries.values(), np.arange(n + 1, dtype=np.int64))
+        self._take(parts, summaries.values(), np.arange(n + 1, dtype=np.int64), other._names)
 
     def solve(self, on_singular: OnSingular = "raise") -> MultigroupFit:
         """Return the fit to all the rows so far. More can be added afterwards.
@@ -227,6 +237,7 @@ class Multigroup(Stored):
         roundings = sum(part.roundings + 1 for part in parts)
         top = solve_top(summaries, self._variance, self._method == "qr", roundings)
         fit = MultigroupFit._of(parts, top, nodes(parts, top))
+        fit._names = list(self._names)
         if on_singular == "raise" and (lacking := fit.undetermined):
             named = [fit._layout.describe(index) for index in lacking[:4]]
             raise _errors.singular_blocks(named, lacking, top.squared)
@@ -251,15 +262,18 @@ class Multigroup(Stored):
             "parts": part_fields(parts),
             "normal": summary_fields(summaries.get(False)),
             "root": summary_fields(summaries.get(True)),
+            **({"names": list(self._names)} if self._names else {}),
         }
 
     def _restore(self, **fields: Any) -> None:
+        names = fields.pop("names", None)
         require_keys(fields, "global_variance", "method", "parts", "normal", "root")
         _require_choice(fields["method"], "method", "cholesky", "qr")
         variance = fields["global_variance"]
         require_sound(np.ndim(variance) > 0 and len(variance) <= MOST_PARAMETERS, "global_variance")
         self._variance = read_variance(variance, "global_variance", len(variance))
         self._begin(fields["method"])
+        self._names = list(as_names(names, len(variance)) or ())
         lacks_summary = fields["normal"] is None and fields["root"] is None
         require_sound(lacks_summary == (fields["parts"] == []), "summary")
         self._parts = restored_parts(fields["parts"], n := len(self._variance))
@@ -288,7 +302,7 @@ def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
 def multigroup_lstsq(
     y: ArrayLike,
     *,
-    n_global: int | None = None,
+    n_global: Integer | None = None,
     global_variance: ArrayLike = np.inf,
     method: Method = "cholesky",
     on_singular: OnSingular = "raise",
@@ -299,7 +313,7 @@ def multigroup_lstsq(
     A_segment: ArrayLike | None = None,
     A_next: ArrayLike | None = None,
     segment: ArrayLike | None = None,
-    n_segments: int | None = None,
+    n_segments: Integer | None = None,
     weights: ArrayLike | None = None,
     local_variance: ArrayLike = np.inf,
     segment_variance: ArrayLike = np.inf,

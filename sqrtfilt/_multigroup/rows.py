@@ -95,6 +95,23 @@ def _compressed(matrix: Any, count: int) -> tuple[Array, Indices, Indices, int]:
     return values[: starts[-1], None], columns, starts, csr.shape[1]
 
 
+def columns_by_name(
+    A_global: object, columns: Any, known: list[str], n_global: int
+) -> tuple[Any, list[str]]:
+    """The `columns` of a table that has the known names, in any order; and the names, if it is the
+    first to have one for each global parameter."""
+    labels = getattr(A_global, "columns", None)
+    if columns is not None or labels is None or not all(isinstance(name, str) for name in labels):
+        return columns, []
+    names = list(map(str, labels))
+    if not len(names) == len(set(names)) == n_global:
+        return columns, []
+    if names != known and set(names) == set(known):
+        place = {name: j for j, name in enumerate(known)}
+        return [place[name] for name in names], []
+    return columns, names
+
+
 def _global_part(
     reader: _Reader, A_global: object, columns: object, n_global: int
 ) -> tuple[Array | None, Indices, Indices | None]:

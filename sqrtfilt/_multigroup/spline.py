@@ -59,6 +59,6 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     reject(~inside, times, "t", f"the knots run from {edges[0]} to {edges[-1]}")
     segment = np.searchsorted(edges[1:-1], times, "right").astype(np.int64)
     # Halves cannot overflow when they are subtracted.
-    shrink = 0.5 if max(-edges[0], edges[-1]) > 1 else 1
+    shrink = np.where(np.maximum(-edges[segment], edges[segment + 1]) > 1, 0.5, 1)
     left, right, now = shrink * edges[segment], shrink * edges[segment + 1], shrink * times
     return segment, (right - now) / (right - left), (now - left) / (right - left)

@@ -62,6 +62,8 @@ class _Argument:
             require_finite(array, self.name)
         if type(self.value) is not np.ndarray and array.ndim in (1, 2):
             both = [row_labels(self.value), column_labels(self.value)]
+            if both[0] is None and array.ndim == 2 and form[0] is form[1]:
+                both[0] = both[1]
             for k, (axis, labels) in enumerate(zip(form, both[-array.ndim :], strict=True)):
                 array = axis.arranged(array, k, labels, self.name) if axis else array
         return array

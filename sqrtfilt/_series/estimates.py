@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from .. import _errors
-from .._arrays import Array, as_count, read_only, zeros
+from .._arrays import Array, Integer, as_count, read_only, zeros
 from .._core import native
 from .._stored import require_sound
 from .model import Model, require_states, restored_model
@@ -159,7 +159,7 @@ class FilteredStates(_Fitted):
         """H P_predicted Hᵀ + R, (T, m, m), also for the observations that are missing."""
         return self._covariance("root_predicted", "expected")
 
-    def forecast(self, steps: int) -> Forecast:
+    def forecast(self, steps: Integer) -> Forecast:
         """Return the states and observations for that many steps after the last of y."""
         model, count = self._model, as_count(steps, "steps")
         if model.varying:

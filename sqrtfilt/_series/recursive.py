@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from .._arrays import (
     Array,
     DType,
+    Real,
     as_flag,
     as_scalar,
     choose_dtype,
@@ -108,7 +109,7 @@ def recursive_lstsq(
     *,
     window: int | ArrayLike | None = None,
     expanding: bool = False,
-    forgetting: float = 1.0,
+    forgetting: Real = 1.0,
     weights: ArrayLike | None = None,
     std: bool = False,
     dtype: DTypeLike | None = None,

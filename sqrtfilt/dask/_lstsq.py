@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
-from .._arrays import DType, as_real, choose_dtype
-from .._labels import as_names
+from .._arrays import DOUBLE, DType, as_real, choose_dtype
+from .._labels import as_names, by_row, row_labels
 from .._limits import require_order
 from .._sri import SRIFilter
 
@@ -87,6 +87,8 @@ def lstsq(
         raise ValueError(f"A must have shape (rows, n), not {A.shape}")
     require_order(A.shape[1], least=1)
     kind, checked = choose_dtype(dtype, A, y, R), as_names(names, A.shape[1])
+    if (index := row_labels(y)) is not None and not hasattr(y, "to_dask_array"):
+        R = by_row(R, "R", index, DOUBLE) if row_labels(R) is not None else R
     whole: Any = A if A.numblocks[1] == 1 else A.rechunk({1: -1})
     firsts = np.cumsum([0, *whole.chunks[0][:-1]])
     chunks = whole.to_delayed()[:, 0], _chunked_like(whole, y, "y"), _chunked_like(whole, R, "R")

@@ -1,16 +1,19 @@
 """Multigroup least squares over parts that workers load, eliminate and keep."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
-from distributed import Client, Future, get_client
+from distributed import Client, Future, futures_of, get_client
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
+from .._core import native
 from .._labels import Indices
 from .._multigroup.fit import MultigroupFit
 from .._multigroup.layout import Layout
@@ -21,6 +24,15 @@ from .._multigroup.top import Top
 from ._resident import visit
 
 
+class _Fingerprint(NamedTuple):
+    """Another instruction set changes the factor's checksum, and the sizes only by rounding."""
+
+    labels: int
+    sizes: Array
+    isa: str
+    factor: int
+
+
 @dataclasses.dataclass
 class _Kept:
     """What stays on a worker."""
@@ -28,6 +40,7 @@ class _Kept:
     part: Part
     summary: Summary
     places: Indices
+    names: list[str]
 
     def __sizeof__(self) -> int:
         return self.part.factor.nbytes + self.summary.packed.nbytes
@@ -37,14 +50,20 @@ class _Kept:
         none = np.zeros(0, np.int64)
         return dataclasses.replace(self.part, spans=none, columns=none, factor=np.zeros(0))
 
-    def fingerprint(self) -> Array:
-        """Sizes that other rows would change, and another instruction set would not."""
+    @functools.cached_property
+    def fingerprint(self) -> _Fingerprint:
         part, norms = self.part, self.summary.errors[0]
-        return np.array([len(part.labels), part.factor.size, part.observations, *norms])
+        labels = zlib.crc32(ascii(part.labels).encode())
+        sizes = np.array([part.factor.size, part.observations, *norms])
+        return _Fingerprint(labels, sizes, native.isa, zlib.crc32(part.factor.data))
 
-    def checked(self, number: int, fingerprint: Array) -> Part:
-        own = self.fingerprint()
-        if own.shape != fingerprint.shape or not np.allclose(own, fingerprint, 1e-11, 0):
+    def checked(self, number: int, first: _Fingerprint) -> Part:
+        own = self.fingerprint
+        if not (
+            (own.labels, own.sizes.shape) == (first.labels, first.sizes.shape)
+            and np.allclose(own.sizes, first.sizes, 1e-11, 0)
+            and (own.isa != first.isa or own.factor == first.factor)
+        ):
             raise RuntimeError(
                 f"part {number} gave other rows when it was loaded again, after a worker was lost; "
                 "each part must always give the same"
@@ -55,28 +74,36 @@ class _Kept:
 class _Keeper(Multigroup):
     """Its `add` only eliminates."""
 
-    def _take(self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices) -> None:
-        self.kept = _Kept(parts[0], next(iter(summaries)), places)
+    def _take(
+        self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices, names: list[str]
+    ) -> None:
+        self.kept = _Kept(parts[0], next(iter(summaries)), places, names)
 
 
-def _eliminate(load: Callable[[], Any], number: int, n_global: int, method: Method) -> _Kept:
-    if not isinstance(rows := load(), Mapping):
+@contextlib.contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"in part {number}: {error}") from None
+
+
+def _eliminate(load: Any, number: int, n_global: int, method: Method) -> _Kept:
+    if not isinstance(rows := load() if callable(load) else load, Mapping):
         raise TypeError(
             f"part {number} must give a dict of the keywords of add, not {type(rows).__name__}"
         )
     keeper = _Keeper(n_global, method=method)
-    try:
+    with _naming(number):
         keeper.add(**rows)
-    except (ValueError, TypeError) as error:
-        raise type(error)(f"in part {number}: {error}") from None
     return keeper.kept
 
 
-def _report(kept: _Kept) -> tuple[_Kept, Array]:
-    return _Kept(kept.outline(), kept.summary, kept.places), kept.fingerprint()
+def _report(kept: _Kept) -> tuple[_Kept, _Fingerprint]:
+    return dataclasses.replace(kept, part=kept.outline()), kept.fingerprint
 
 
-def _run(kept: _Kept, number: int, fingerprint: Array, job: Callable[[Part], Any]) -> Any:
+def _run(kept: _Kept, number: int, fingerprint: _Fingerprint, job: Callable[[Part], Any]) -> Any:
     return job(kept.checked(number, fingerprint))
 
 
@@ -104,7 +131,7 @@ class _RemoteNodes:
     def __init__(
         self,
         client: Client,
-        kept: list[tuple[Future, Array]],
+        kept: list[tuple[Future, _Fingerprint]],
         outlines: Sequence[Part],
         top: Top,
     ) -> None:
@@ -169,8 +196,11 @@ class _RemoteNodes:
         )
 
 
-def _loader(part: Any, number: int) -> Callable[[], Any]:
-    """All of a part is loaded in the task that eliminates it, so its rows never travel."""
+def _loader(part: Any, number: int, client: Client) -> Any:
+    """A part is loaded in the task that eliminates it, so that its rows never travel; unless it is
+    made of data that are on the cluster already."""
+    if isinstance(part, Delayed) and futures_of(part):
+        return client.compute(part)
     if isinstance(part, Delayed):
         return functools.partial(part.compute, scheduler="synchronous")
     if not callable(part):
@@ -214,17 +244,18 @@ def multigroup(
     """
     problem = Multigroup(n_global, global_variance=global_variance, method=method)
     require_on_singular(on_singular)
-    loaders = [_loader(part, number) for number, part in enumerate(parts)]
     client = client or get_client()
+    loaders = [_loader(part, number, client) for number, part in enumerate(parts)]
     futures = [
         client.submit(_eliminate, load, number, n_global, method, pure=False)
         for number, load in enumerate(loaders)
     ]
-    kept = []
+    kept: list[tuple[Future, _Fingerprint]] = []
     try:
         reports = visit(client, _report, [(future, ()) for future in futures])
         for future, (report, fingerprint) in zip(futures, reports, strict=True):
-            problem._take([report.part], [report.summary], report.places)
+            with _naming(len(kept)):
+                problem._take([report.part], [report.summary], report.places, report.names)
             kept.append((future, fingerprint))
         return problem._solve(on_singular, functools.partial(_RemoteNodes, client, kept))
     except BaseException:

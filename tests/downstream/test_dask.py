@@ -98,6 +98,18 @@ def test_multigroup_is_that_of_one_process(client, method, tmp_path):
         assert_array_equal([twin.x, twin.std], [expected.x, expected.std])
 
 
+def test_parts_from_data_on_the_cluster(client):
+    for y in (da.arange(3.0).persist(), client.scatter(np.arange(3.0))):
+        part = dask.delayed(dict)(y=y, A_global=np.ones(3))
+        assert_allclose([sfd.multigroup([p], 1).x for p in (part, part.persist())], 1)
+
+
+def test_lstsq_matches_an_index(client):
+    pd = pytest.importorskip("pandas")
+    y, R = pd.Series([0, 101], ["a", "b"]), pd.Series([100, 1], ["b", "a"])
+    assert_allclose(sfd.lstsq(da.ones((2, 1)), y, R).x, 1)
+
+
 def test_singular_groups(client):
     parts = [*PARTS, lambda: {"y": [1], "A_local": [[1, 1]], "group": "thin"}]
     with pytest.raises(sf.RankDeficientError, match="group 'thin'"):
@@ -108,7 +120,7 @@ def test_singular_groups(client):
 @pytest.mark.parametrize(
     ("part", "error", "words"),
     [
-        (PARTS[0], ValueError, "already has group 0"),
+        (PARTS[0], ValueError, "in part 1: .*already has group 0"),
         (lambda: {"y": [1], "A_local": [np.inf]}, ValueError, "in part 1: A_local"),
         (lambda: [1], TypeError, "part 1 must give a dict"),
         (lambda: 1 / 0, ZeroDivisionError, "division"),
@@ -161,7 +173,8 @@ def test_a_worker_lost_midway(client, tmp_path):
 
 
 def test_a_part_that_changes_is_noticed(client):
-    fit = sfd.multigroup([lambda: load(0) | {"y": np.random.default_rng().random(240)}], GLOBALS)
+    part = lambda: load(0) | {"A_local": np.random.default_rng().random(240)}  # noqa: E731
+    fit = sfd.multigroup([part], GLOBALS)
     keys = [key for key in client.futures if "_eliminate" in key]
     lose_a_worker(client, keys[-1])
     with pytest.raises(RuntimeError, match="part 0 gave other rows"):
