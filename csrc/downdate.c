@@ -171,7 +171,7 @@ static sf_status downdate(triangle r, sf_rows rows, sf_method method, sf_history
                           double *residual, void *work, void *backup)
 {
     real *w = aligned(work), taken = 0;
-    bool reflectors = method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_pay(r, rows));
+    bool reflectors = method == SF_HOUSEHOLDER || (method == SF_AUTO && rows.count > 1);
     sf_status result = success();
     *residual = 0;
     if (rows.count == 0 || r.n == 0) {

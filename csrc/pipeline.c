@@ -50,16 +50,19 @@ static void apply_band(const pipeline *p, index_t band, const band_panels *panel
                        int size)
 {
     index_t top = p->start + band * BAND_WIDTH, from = p->start + target * BAND_WIDTH;
+    index_t to = fewer(from + BAND_WIDTH, p->r.n);
     for (int k = 0; k < panels->count; k++) {
-        /* These stretches of rows are too short for the hardware to fetch ahead. */
         bool last = k + 1 == panels->count;
-        index_t next = last ? top : top + (k + 1) * PANEL, left = from + last * size * BAND_WIDTH;
-        for (index_t i = next; p->r.by_rows && left < p->r.n && i < next + PANEL; i++)
-            for (index_t j = left; j <= left + BAND_WIDTH; j += 64 / REAL_BYTES)
-                __builtin_prefetch(line(p->r, i) + j, 1, 2);
-        if (!panels->idle[k])
-            reflect_panel(panels->at + k, p->r, p->w, top + k * PANEL, from,
-                          fewer(from + BAND_WIDTH, p->r.n), p->sign, true, p->saved);
+        index_t next = last ? top : top + (k + 1) * PANEL, shift = last * size * BAND_WIDTH;
+        for (index_t j = from; j < to && !panels->idle[k]; j += TILE_WIDTH) {
+            /* These stretches of rows are too short for the hardware to fetch ahead. */
+            const real *row = line(p->r, next) + j + shift;
+            for (index_t i = 0; p->r.by_rows && i < PANEL; row += line_step(p->r, next + i), i++)
+                unrolled_for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
+                    __builtin_prefetch(row + c, 1, 2);
+            reflect_panel(panels->at + k, p->r, p->w, top + k * PANEL, j, fewer(j + TILE_WIDTH, to),
+                          p->sign, true, p->saved);
+        }
     }
 }
 

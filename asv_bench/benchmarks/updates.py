@@ -13,7 +13,7 @@ from .duel import Side, _Duel, optional
 class Problem:
     """A factor, and a run of different blocks of k rows to add to it or take from it."""
 
-    def __init__(self, n: int, k: int, downdate: bool) -> None:
+    def __init__(self, n: int, k: int, downdate: bool, dtype: type = np.float64) -> None:
         rng = np.random.default_rng(n + k)
         self.downdate = downdate
         self.calls = int(np.clip(2e7 / (n * n * k), 4, 1000))
@@ -24,13 +24,15 @@ class Problem:
         if downdate:
             self.start = np.linalg.qr(np.vstack([self.start, *self.rows]), mode="r")
             self.start *= np.sign(self.start.diagonal())[:, None]
+        self.start, self.rows = self.start.astype(dtype), self.rows.astype(dtype)
 
     def check(self, R: np.ndarray) -> None:
         R, rows = np.triu(R), np.vstack(self.rows)
         v = np.random.default_rng(0).normal(size=len(R))
         before, change = self.start.T @ (self.start @ v), rows.T @ (rows @ v)
         expected = before - change if self.downdate else before + change
-        if not np.linalg.norm(R.T @ (R @ v) - expected) < 1e-11 * np.linalg.norm(expected):
+        tolerance = 1e-11 if R.dtype == np.float64 else 1e-3
+        if not np.linalg.norm(R.T @ (R @ v) - expected) < tolerance * np.linalg.norm(expected):
             raise AssertionError("the factor is wrong")
 
     def dense_side(self, R: np.ndarray, run: Callable[[], None], rows: np.ndarray) -> Side:
@@ -44,7 +46,7 @@ class Problem:
 
     def hyhound(self) -> Side:
         """In place and in its own order. It destroys the rows, and is not charged for copies."""
-        peer = optional("hyhound")
+        peer = optional("hyhound._hyhound_avx2" if sf.build_info()["isa"] == "avx2" else "hyhound")
         call = peer.downdate_cholesky_inplace if self.downdate else peer.update_cholesky_inplace
         L, rows = np.empty_like(self.start, order="F"), np.empty_like(self.rows)
         blocks = [block.T for block in rows]
@@ -136,3 +138,14 @@ class U6Dense(_Duel):
 
     def target(self, triangle: str, order: str) -> float:
         return 1.0 if (triangle == "upper") == (order == "C") else 0.5
+
+
+class SinglePrecision(_Duel):
+    """Cholesky.update in float32, beside hyhound in float32."""
+
+    param_names: ClassVar[list[str]] = ["(n, k)"]
+    params: ClassVar[list[list[Any]]] = [[(32, 1), (500, 1), (64, 8), (256, 32), (1000, 32)]]
+
+    def setup(self, size: tuple[int, int]) -> None:
+        problem = Problem(*size, False, np.float32)
+        self.peer, self.ours = problem.hyhound(), problem.cholesky()

@@ -1,6 +1,12 @@
 # What surrounds a call to a kernel: its scratch, the GIL, and its status.
 
 cdef extern from "Python.h":
+    """
+    #ifndef SF_STACK_WORDS /* A sanitizer sees more with none. */
+    #define SF_STACK_WORDS 4096
+    #endif
+    """
+    enum: SF_STACK_WORDS
     ctypedef struct PyThreadState:
         pass
     PyThreadState *PyEval_SaveThread()
@@ -11,7 +17,7 @@ cdef extern from "Python.h":
 cdef struct Arena:
     sf_index used
     void **blocks
-    double small[4096]
+    double small[SF_STACK_WORDS]
 
 
 cdef inline void arena_open(Arena *arena) noexcept:

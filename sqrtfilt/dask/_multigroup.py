@@ -196,10 +196,17 @@ class _RemoteNodes:
         )
 
 
+def _needs_cluster(part: Delayed) -> bool:
+    """Whether its graph has a future, or a key that only the cluster knows."""
+    graph = dict(part.__dask_graph__())
+    needed = (key for task in graph.values() for key in getattr(task, "dependencies", ()))
+    return bool(futures_of(part)) or any(key not in graph for key in needed)
+
+
 def _loader(part: Any, number: int, client: Client) -> Any:
     """A part is loaded in the task that eliminates it, so that its rows never travel; unless it is
     made of data that are on the cluster already."""
-    if isinstance(part, Delayed) and futures_of(part):
+    if isinstance(part, Delayed) and _needs_cluster(part):
         return client.compute(part)
     if isinstance(part, Delayed):
         return functools.partial(part.compute, scheduler="synchronous")
@@ -218,7 +225,7 @@ def multigroup(
     global_variance: ArrayLike = np.inf,
     method: Method = "cholesky",
     on_singular: OnSingular = "raise",
-    client: Client | None = None,
+    client: "Client | None" = None,
 ) -> MultigroupFit:
     """Solve a multigroup problem whose parts are loaded and eliminated on a Dask cluster.
 
