@@ -77,6 +77,7 @@
 #include "gram.c"
 #include "watch.c"
 #include "eliminate.c"
+#include "call.c"
 #include "public.c"
 
 #if REAL_BYTES == 8
@@ -117,6 +118,8 @@ static const struct sf_recursive_kernels RECURSIVE = {windows_space, fit_windows
 #include "statespace/resolve.c"
 #include "statespace/advance.c"
 #include "statespace/innovate.c"
+#include "statespace/exact.c"
+#include "statespace/show.c"
 #include "statespace/smooth.c"
 #include "statespace/run.c"
 

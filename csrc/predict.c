@@ -63,20 +63,20 @@ static void move_estimate(real *to, sf_transition t, const real *x, index_t n)
     }
 }
 
-static void predict_covariance(sf_filter to, sf_filter from, sf_transition t, real *space)
+static void predict_covariance(sf_filter f, sf_transition t, real *space)
 {
-    index_t n = from.t.n;
-    bool unit = from.form == SF_UD;
+    index_t n = f.t.n;
+    bool unit = f.form == SF_UD;
     real *c = matrix_from(&space, 1, 2 * n + t.sources.rows).data;
-    matrix s = dense_copy(&space, from.t);
+    matrix s = dense_copy(&space, f.t);
     for (index_t j = 0; j < n; j++) {
-        c[j] = weight_of(from.t, unit, j);
+        c[j] = weight_of(f.t, unit, j);
         if (unit)
             matrix_row(s, j)[j] = 1;
     }
     matrix w = spread(&space, t, s, unit, c);
-    orthogonalize(to.t, unit, w, c, space);
-    move_estimate(to.x, t, from.x, n);
+    orthogonalize(f.t, unit, w, c, space);
+    move_estimate(f.x, t, memcpy(space, f.x, (size_t)n * sizeof(real)), n);
 }
 
 /* R <- the triangle of the rows inv(S) known, given inv(S). */
@@ -161,8 +161,7 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
     if (!q && f.form == SF_INFORMATION)
         return predict_information(f.t, t, deficient, work);
     if (!q) {
-        sf_filter old = {f.form, f.t, memcpy(work, f.x, (size_t)n * sizeof(real))};
-        predict_covariance(f, old, t, work + padded(n));
+        predict_covariance(f, t, work);
         return success();
     }
     *growth = drift(f, t, n, q, deficient, work);

@@ -9,7 +9,8 @@ from ._core import native as _native
 from ._covariance import SRCFilter, UDFilter
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._multigroup.fit import MultigroupFit
-from ._multigroup.problem import Multigroup, multigroup_lstsq
+from ._multigroup.lstsq import multigroup_lstsq
+from ._multigroup.problem import Multigroup
 from ._multigroup.spline import linear_spline
 from ._packing import pack, relayout, unpack
 from ._series.estimates import FilteredStates, Forecast, SmoothedStates

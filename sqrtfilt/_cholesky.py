@@ -22,7 +22,8 @@ from ._observations import symmetry_tolerance
 from ._packing import Layout, row_packed_copy
 from ._parameters import with_column, without
 from ._selection import Order, Which
-from ._stored import Stored, checked_factor
+from ._soundness import checked_factor
+from ._stored import Stored
 from .kernels import _DowndateMethod, _UpdateMethod
 
 _Self = TypeVar("_Self", bound="Cholesky")

@@ -10,7 +10,7 @@ from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
 from ._prior import covariance_factor, former_sizes, read_estimate, read_prior
-from ._stored import checked_factor
+from ._soundness import checked_factor
 
 _Self = TypeVar("_Self", bound="_CovarianceFilter")
 

@@ -21,7 +21,7 @@ from ._limits import require_order
 from ._merge import merged
 from ._packing import Layout, row_packed_copy
 from ._prior import information_array, read_prior
-from ._stored import checked_factor
+from ._soundness import checked_factor
 
 _Self = TypeVar("_Self", bound="SRIFilter")
 

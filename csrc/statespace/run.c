@@ -36,44 +36,33 @@ INLINE index_t read_observations(kalman *s, sf_series series, index_t t, real *y
     return count;
 }
 
-/* An estimate as results show it: [y | the state] in `x`, and in the directions still unknown. */
-typedef struct {
-    const real *x;
-    matrix root, unknown;
-} shown;
-
-/* From the sources in W, which may be `triangular` already. `root` is room for the result. */
-static shown show(kalman *s, bool triangular, matrix root)
+/* The update with y, of which those in s->used are there; the means hold their residuals. `terms`
+ * is scratch for a row. *exact becomes whether any of them was exact. */
+static sf_status innovate(kalman *s, index_t t, const real *y, bool complete, real *terms,
+                          bool *exact)
 {
-    shown out = {s->means.data, state_part(s, s->w), s->d};
-    matrix sources = submatrix(s->spare, 0, s->w.rows, 0, s->riding);
-    if (s->d.rows > 0 || !triangular)
-        matrix_copy(state_part(s, sources), out.root);
-    if (s->d.rows > 0) {
-        resolve(s);
-        out.x = memcpy(s->spare_means.data, out.x, (size_t)s->riding * sizeof(real));
-        out.unknown = submatrix(s->d, s->model->diffuse, 0, 0, s->riding);
-        gather(s, s->spare_means.data, &sources, &out.unknown);
+    multiply_from_upper(s->w, s->predicted, s->h, false);
+    lay_noise(s, t, complete);
+    if (s->model->exact || s->d.rows > 0)
+        measure_terms(s);
+    *exact = s->model->exact && prepare_exact(s, y, terms);
+    if (s->model->exact)
+        copy_numbers(terms + s->at, matrix_row(s->means, MEAN) + s->at, s->n);
+    if (*exact) {
+        sf_status result = reflect_exact(s, t, terms);
+        if (result.code != SF_OK)
+            return result;
+    } else {
+        reflect_observations(s);
     }
-    if (sources.rows > s->w.rows || !triangular)
-        triangularize(out.root = root, s->n, state_part(s, sources), s->work);
-    return out;
-}
-
-static bool put_shown(kalman *s, sf_estimates out, index_t row, shown e)
-{
-    return put_estimates(out, row, e.x + s->at, e.root, state_part(s, e.unknown), s->work);
-}
-
-static bool put_prediction(kalman *s, const sf_run *run, index_t t, shown e)
-{
-    for (index_t j = 0; j < s->m; j++) {
-        real value = e.x[j];
-        for (index_t l = 0; l < e.unknown.rows; l++)
-            value = matrix_row(e.unknown, l)[j] != 0 ? NAN : value;
-        series_put(run->expected, run->row + t, j, value);
-    }
-    return put_shown(s, run->predicted, run->row + t, e);
+    if (s->d.rows > 0)
+        matrix_clear(s->news);
+    take_innovations(s);
+    if (s->d.rows > 0)
+        inform_directions(s, *exact);
+    if (s->model->exact)
+        finish_exact(s, *exact, terms + s->at);
+    return success();
 }
 
 INLINE bool state_is_finite(const kalman *s)

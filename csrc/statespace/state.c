@@ -131,30 +131,3 @@ INLINE void tape_pop(tape *notes, matrix a)
     notes->top -= a.rows * a.columns;
     matrix_copy(a, contiguous(notes->top, a.rows, a.columns));
 }
-
-/* Writes an estimate with that triangular root. A state that one of the directions reaches is
- * undetermined. Returns whether the rest is finite. Scratch: two vectors. */
-static bool put_estimates(sf_estimates out, index_t row, const real *x, matrix u, matrix directions,
-                          real *work)
-{
-    index_t n = u.columns;
-    real *std = work, *shown = work + padded(n);
-    vec total = {0};
-    if (out.std.data)
-        column_sizes(u, std, shown);
-    for (index_t k = 0; k < n; k += LANES) {
-        vec reach = {0}, size = out.std.data ? load(std + k) : splat(0);
-        for (index_t l = 0; l < directions.rows; l++)
-            reach += magnitudes(load(matrix_row(directions, l) + k));
-        vec largest = keep(maxima(size, magnitudes(load(x + k))), reach == 0);
-        total += 0 * (size + load(x + k)) + keep(splat(1), largest > FLT_MAX) * (real)out.x.single;
-        store(shown + k, load(x + k) + keep(splat(NAN), reach != 0));
-        store(std + k, size + keep(splat(INFINITY), reach != 0));
-    }
-    series_store(out.x, row, 0, shown, n);
-    if (out.std.data)
-        series_store(out.std, row, 0, std, n);
-    for (index_t i = 0, k = 0; i < n; k += n - i, i++)
-        series_store(out.root, row, k, matrix_row(u, i) + i, n - i);
-    return !nonzero_lanes(total);
-}

@@ -45,15 +45,6 @@ cdef inline int begin_change(Change *change, bint downdate, method) except -1:
     return 0
 
 
-cdef inline int total_rows(Change *change, const sf_kernels *k, sf_index n, rows,
-                           str argument) except -1:
-    change.total = k.rows_total(change.rows, n)
-    if not change.total < INFINITY:
-        _arrays.require_finite(rows, argument)
-        change.total = INFINITY
-    return 0
-
-
 cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, weights,
                       cnp.ndarray target, Arena *arena):
     """Put rows and their weights into `change`. The caller must hold on to what this returns."""
@@ -75,7 +66,10 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
             if not 0 <= weight < INFINITY:
                 _observations.reject_weights(weights)
             scale[i] = sqrt(weight)
-    total_rows(change, k, n, rows, "rows")
+    change.total = k.rows_total(change.rows, n)
+    if not change.total < INFINITY:
+        _arrays.require_finite(rows, "rows")
+        change.total = INFINITY
     return rows
 
 

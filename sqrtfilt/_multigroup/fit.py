@@ -15,7 +15,8 @@ from .._indices import as_indices
 from .._labels import Indices, as_names
 from .._packing import row_pivots
 from .._selection import select
-from .._stored import VERSION, Stored, stored_array
+from .._soundness import stored_array
+from .._stored import VERSION, Stored
 from .groups import Label
 from .layout import Layout
 from .nodes import LocalNodes, Nodes

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._arrays import Array, Integer, as_count, as_real
+from .._arrays import Array, Integer, as_count
 from .._core import native
-from .._indices import as_indices
 from .._labels import Indices, as_names
 from .._limits import MOST_PARAMETERS, require_memory, require_order
-from .._stored import Stored, require_keys, require_sound
+from .._soundness import require_keys, require_sound
+from .._stored import Stored
 from .fit import MultigroupFit
 from .groups import Label
 from .nodes import LocalNodes, Nodes
@@ -281,72 +281,3 @@ class Multigroup(Stored):
         for orthogonal, key in ((False, "normal"), (True, "root")):
             if fields[key] is not None:
                 self._summaries[orthogonal] = restored_summary(fields[key], n, orthogonal)
-
-
-def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
-    if A_global is None:
-        return 0
-    if columns is not None:
-        return (
-            int(
-                as_indices(columns, "columns", MOST_PARAMETERS, "global parameters at most").max(
-                    initial=-1
-                )
-            )
-            + 1
-        )
-    shape = A_global.shape if hasattr(A_global, "shape") else as_real(A_global, "A_global").shape
-    return int(shape[1]) if len(shape) == 2 else 1
-
-
-def multigroup_lstsq(
-    y: ArrayLike,
-    *,
-    n_global: Integer | None = None,
-    global_variance: ArrayLike = np.inf,
-    method: Method = "cholesky",
-    on_singular: OnSingular = "raise",
-    A_global: Any = None,
-    columns: ArrayLike | None = None,
-    A_local: ArrayLike | None = None,
-    group: Any = None,
-    A_segment: ArrayLike | None = None,
-    A_next: ArrayLike | None = None,
-    segment: ArrayLike | None = None,
-    n_segments: Integer | None = None,
-    weights: ArrayLike | None = None,
-    local_variance: ArrayLike = np.inf,
-    segment_variance: ArrayLike = np.inf,
-    step_variance: ArrayLike = np.inf,
-) -> MultigroupFit:
-    """Make a `Multigroup`, add these rows, and solve it. The keywords are those of the three calls.
-
-    By default `n_global` is the width of `A_global`, or one more than the largest of `columns`.
-
-    Examples
-    --------
-    >>> fit = sf.multigroup_lstsq(
-    ...     [1, 3, 10, 12], A_global=[0, 1, 0, 1], A_local=[1, 1, 1, 1], group=[7, 7, 9, 9]
-    ... )
-    >>> fit.groups, fit.x.round(9)
-    ((7, 9), array([ 2.,  1., 10.]))
-    """
-    require_on_singular(on_singular)
-    n = _global_count(A_global, columns) if n_global is None else n_global
-    problem = Multigroup(n, global_variance=global_variance, method=method)
-    problem.add(
-        y,
-        A_global=A_global,
-        columns=columns,
-        A_local=A_local,
-        group=group,
-        A_segment=A_segment,
-        A_next=A_next,
-        segment=segment,
-        n_segments=n_segments,
-        weights=weights,
-        local_variance=local_variance,
-        segment_variance=segment_variance,
-        step_variance=step_variance,
-    )
-    return problem.solve(on_singular)

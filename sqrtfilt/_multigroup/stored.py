@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import packed_order
 from .._limits import MOST_PARAMETERS, MOST_SEGMENTS
 from .._packing import row_pivots
-from .._stored import require_keys, require_sound, stored_array, stored_number
+from .._soundness import require_keys, require_sound, stored_array, stored_number
 from .part import Part, Summary, labels_of
 from .top import Top
 

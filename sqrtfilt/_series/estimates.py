@@ -8,7 +8,7 @@ import numpy as np
 from .. import _errors
 from .._arrays import Array, Integer, as_count, read_only, zeros
 from .._core import native
-from .._stored import require_sound
+from .._soundness import require_sound
 from .model import Model, require_states, restored_model
 from .results import SeriesResult
 

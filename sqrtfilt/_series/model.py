@@ -12,7 +12,7 @@ from .._arrays import Array, DType, choose_dtype
 from .._core import native
 from .._limits import require_memory
 from .._packing import row_pivots
-from .._stored import require_sound
+from .._soundness import require_sound
 
 # Each array, with its axes when it is constant, and the arguments that it comes from.
 _TRANSITION = {"f": (2, "F"), "noise": (1, "Q or G"), "state_offset": (1, "state_offset")}

@@ -67,7 +67,7 @@ def alone(parts, on_singular="raise", **options):
     return problem.solve(on_singular)
 
 
-def lose_a_worker(client, holding="_eliminate"):
+def lose_a_worker(client, holding="eliminate"):
     """Ends a process of this cluster, which then starts another."""
     held = {worker: str(keys).count(holding) for worker, keys in client.has_what().items()}
     victim = max(held, key=held.get)
@@ -175,7 +175,7 @@ def test_a_worker_lost_midway(client, tmp_path):
 def test_a_part_that_changes_is_noticed(client):
     part = lambda: load(0) | {"A_local": np.random.default_rng().random(240)}  # noqa: E731
     fit = sfd.multigroup([part], GLOBALS)
-    keys = [key for key in client.futures if "_eliminate" in key]
+    keys = [key for key in client.futures if "eliminate" in key]
     lose_a_worker(client, keys[-1])
     with pytest.raises(RuntimeError, match="part 0 gave other rows"):
         _ = fit.std

@@ -1,0 +1,75 @@
+"""A multigroup problem in one call."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Integer, as_real
+from .._indices import as_indices
+from .._limits import MOST_PARAMETERS
+from .fit import MultigroupFit
+from .problem import Method, Multigroup, OnSingular, require_on_singular
+
+
+def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
+    if A_global is None:
+        return 0
+    if columns is not None:
+        chosen = as_indices(columns, "columns", MOST_PARAMETERS, "global parameters at most")
+        return int(chosen.max(initial=-1)) + 1
+    shape = A_global.shape if hasattr(A_global, "shape") else as_real(A_global, "A_global").shape
+    return int(shape[1]) if len(shape) == 2 else 1
+
+
+def multigroup_lstsq(
+    y: ArrayLike,
+    *,
+    n_global: Integer | None = None,
+    global_variance: ArrayLike = np.inf,
+    method: Method = "cholesky",
+    on_singular: OnSingular = "raise",
+    A_global: Any = None,
+    columns: ArrayLike | None = None,
+    A_local: ArrayLike | None = None,
+    group: Any = None,
+    A_segment: ArrayLike | None = None,
+    A_next: ArrayLike | None = None,
+    segment: ArrayLike | None = None,
+    n_segments: Integer | None = None,
+    weights: ArrayLike | None = None,
+    local_variance: ArrayLike = np.inf,
+    segment_variance: ArrayLike = np.inf,
+    step_variance: ArrayLike = np.inf,
+) -> MultigroupFit:
+    """Make a `Multigroup`, add these rows, and solve it. The keywords are those of the three calls.
+
+    By default `n_global` is the width of `A_global`, or one more than the largest of `columns`.
+
+    Examples
+    --------
+    >>> fit = sf.multigroup_lstsq(
+    ...     [1, 3, 10, 12], A_global=[0, 1, 0, 1], A_local=[1, 1, 1, 1], group=[7, 7, 9, 9]
+    ... )
+    >>> fit.groups, fit.x.round(9)
+    ((7, 9), array([ 2.,  1., 10.]))
+    """
+    require_on_singular(on_singular)
+    n = _global_count(A_global, columns) if n_global is None else n_global
+    problem = Multigroup(n, global_variance=global_variance, method=method)
+    problem.add(
+        y,
+        A_global=A_global,
+        columns=columns,
+        A_local=A_local,
+        group=group,
+        A_segment=A_segment,
+        A_next=A_next,
+        segment=segment,
+        n_segments=n_segments,
+        weights=weights,
+        local_variance=local_variance,
+        segment_variance=segment_variance,
+        step_variance=step_variance,
+    )
+    return problem.solve(on_singular)
