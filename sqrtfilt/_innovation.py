@@ -74,7 +74,7 @@ class Innovation:
         here, n, dtype = self._present, self._before.n, self._H.dtype
         # Independent rows, each with the combination of the residuals that is its own.
         rows = np.hstack([self._H[here], np.eye(len(here), dtype=dtype)[here]])
-        rows, variances = native.decorrelated(self._noise_matrix()[np.ix_(here, here)], rows)
+        rows, variances = native.decorrelated(self._noise_matrix()[np.ix_(here, here)], rows, n)
         H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
         # P Hᵀ / R from the new information array would lose the digits of a precise observation.
         unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)

@@ -420,3 +420,17 @@ def test_one_observation_takes_a_few_vectors(form, rng, dtype):
 def test_the_gain_of_a_precise_observation(form):
     P, h = np.array([[9, 3, 0], [3, 5, 2], [0, 2, 10]]), np.array([1.1, 0.3, 2.7])
     assert_close(form([0, 0, 0], P).innovation(h, 1, 1e-18).gain, P @ h / (h @ P @ h))
+
+
+@pytest.mark.parametrize("m", [2, 5, 40])
+def test_a_precise_observation_among_correlated_ones(form, rng, dtype, m):
+    for place in range(min(m, 5)):
+        H, y, sizes = rng.normal(size=(m, m + 1)), rng.normal(size=m), np.ones(m)
+        H[place, 1:] *= place % 2
+        sizes[place] = np.finfo(dtype).eps ** 0.75 * 10
+        R = (np.eye(m) + 1) * np.outer(sizes, sizes)
+        f, spread = form(np.zeros(m + 1), 1, dtype=dtype), H @ H.T + R
+        news, gain = f.innovation(H, y, R), np.linalg.solve(spread, H).T
+        tolerance = 1e4 * float(np.finfo(dtype).eps)
+        np.testing.assert_allclose(news.gain, gain, atol=tolerance * np.abs(gain).max())
+        assert news.nis == pytest.approx(y @ np.linalg.solve(spread, y), rel=tolerance)

@@ -62,6 +62,8 @@ cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_
             break
     if status.code != SF_OK:
         _arrays.require_finite(value, argument)
+        if which != NULL:
+            status.row, status.column = which[status.row], which[status.column]
         if status.code == SF_INDEFINITE:
             raise _errors.indefinite_covariance(argument, status.column)
         check(status, DOUBLES, argument)
@@ -100,13 +102,61 @@ cdef bint decorrelate_in_blocks(const View *R, const sf_index *which, sf_index c
     return True
 
 
-cdef int decorrelate(const View *R, const sf_index *which, sf_index count, double *b,
-                     sf_index width, double epsilon, double *variances, value,
-                     Arena *arena) except -1:
+cdef bint are_graded(const View *R, const sf_index *which, sf_index count, const double *b,
+                     sf_index width, sf_index n) noexcept:
+    """Whether some rows weigh far more than others, by their first n columns."""
+    cdef double least = INFINITY, most = 0, weight
+    cdef sf_index i
+    for i in range(count):
+        weight = DOUBLES.rows_total(sf_rows(b + i * width, 1, width, 1, NULL, NULL), n)
+        weight /= sqrt(at(R, which[i], which[i]))
+        if 0 < weight < INFINITY:
+            least, most = min(least, weight), max(most, weight)
+    return most > 256 * least
+
+
+cdef int sort_by_weight(const View *R, sf_index *which, sf_index count, double *b, sf_index width,
+                        sf_index n, Arena *arena) except -1:
+    """Put the lightest rows last, to be eliminated first. Otherwise a multiple of a heavy row would
+    swamp them. A weight is the mean logarithm of a row's entries beside their columns' largest."""
+    cdef double *logs = <double *>take(arena, DOUBLES, count * n)
+    cdef double *weights = <double *>take(arena, DOUBLES, count)
+    cdef double *tops = <double *>take(arena, DOUBLES, n)
+    cdef double sigma, entries
+    cdef sf_index i, j, k
+    for j in range(n):
+        tops[j] = -INFINITY
+    for i in range(count):
+        sigma = log(at(R, which[i], which[i])) / 2
+        for j in range(n):
+            logs[i * n + j] = log(fabs(b[i * width + j])) - sigma
+            if logs[i * n + j] < INFINITY:
+                tops[j] = max(tops[j], logs[i * n + j])
+    for i in range(count):
+        weights[i] = entries = 0
+        for j in range(n):
+            if fabs(logs[i * n + j]) < INFINITY:
+                weights[i] += logs[i * n + j] - tops[j]
+                entries += 1
+        weights[i] = weights[i] / entries if entries else -INFINITY
+    for i in range(count):
+        k = i
+        for j in range(i, count):
+            k = j if weights[j] > weights[k] else k
+        weights[k], which[i], which[k] = weights[i], which[k], which[i]
+        for j in range(width):
+            b[i * width + j], b[k * width + j] = b[k * width + j], b[i * width + j]
+    return 0
+
+
+cdef int decorrelate(const View *R, sf_index *which, sf_index count, double *b, sf_index width,
+                     sf_index n, double epsilon, double *variances, value, Arena *arena) except -1:
     """Combine the rows of b, whose noise has the covariance R[which][:, which], so that their
-    noises are independent. The combination has determinant 1. Some variances may be zero.
-    `epsilon` is the precision that b came in."""
-    if count > 32 and decorrelate_in_blocks(R, which, count, b, width, variances, arena):
+    noises are independent. The combination has determinant 1, and may reorder `which`. Some
+    variances may be zero. The first n columns are H, and came in the precision `epsilon`."""
+    if are_graded(R, which, count, b, width, n):
+        sort_by_weight(R, which, count, b, width, n, arena)
+    elif count > 32 and decorrelate_in_blocks(R, which, count, b, width, variances, arena):
         return 0
     cdef Sources s = split_covariance(R, which, count, b, width, value, "R", arena)
     cdef sf_matrix a = s.a
@@ -130,8 +180,9 @@ cdef int decorrelate(const View *R, const sf_index *which, sf_index count, doubl
     return 0
 
 
-def decorrelated(R, rows):
-    """Independent combinations of rows whose noise has the matrix R, and their variances."""
+def decorrelated(R, rows, sf_index n):
+    """Independent combinations of rows whose noise has the matrix R, and their variances. The first
+    n columns are H."""
     cdef View covariance
     cdef Arena arena
     cdef cnp.ndarray b = np.array(rows, np.float64, order="C"), variances = np.empty(len(b))
@@ -140,9 +191,8 @@ def decorrelated(R, rows):
     arena_open(&arena)
     try:
         decorrelate(&covariance, <sf_index *>cnp.PyArray_DATA(which), len(b),
-                    <double *>cnp.PyArray_DATA(b), cnp.PyArray_DIM(b, 1),
-                    kernels_for(rows).epsilon,
-                    <double *>cnp.PyArray_DATA(variances), R, &arena)
+                    <double *>cnp.PyArray_DATA(b), cnp.PyArray_DIM(b, 1), n,
+                    kernels_for(rows).epsilon, <double *>cnp.PyArray_DATA(variances), R, &arena)
     finally:
         arena_close(&arena)
     return b, variances

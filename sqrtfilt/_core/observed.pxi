@@ -71,7 +71,7 @@ cdef int combine_rows(Observed *o, const sf_kernels *k, sf_index n, const View *
         b[done * width + n] = number_at(k, rows.rhs, i)
         o.origin[done] = i
         done += 1
-    decorrelate(noise, o.origin, done, b, width, k.epsilon, o.variances, R, arena)
+    decorrelate(noise, o.origin, done, b, width, n, k.epsilon, o.variances, R, arena)
 
     cdef void *data = b
     cdef void *rhs = take(arena, k, done)
