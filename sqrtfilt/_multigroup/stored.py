@@ -86,6 +86,8 @@ def restored_summary(fields: dict[str, Any], n_global: int, orthogonal: bool) ->
 def restored_top(fields: dict[str, Any]) -> Top:
     require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(Top)))
     order = packed_order(np.shape(fields["packed"]), "packed")
+    if fields["squared"] is False:  # then these mean nothing, and may be NaN
+        fields = fields | {"worst": 0, "chi2_terms": 0}
     top = Top(
         stored_array(fields["packed"], "packed", None),
         stored_array(fields["dropped"], "dropped", (order - 1,), bool) != 0,
