@@ -14,7 +14,7 @@ from setuptools.command.build_ext import build_ext
 
 # The kernels choose their own instruction sets, and fuse products only where they say so. These
 # come after CFLAGS, so that an environment cannot turn the checks for NaN into dead code.
-FLAGS = ["-std=c11", "-O2", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS = ["-std=c11", "-O3", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=off"]
 
 
 class ParallelBuild(build_ext):

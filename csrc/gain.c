@@ -62,6 +62,29 @@ INLINE plane gain_plane(gain_method method, gain_state *state, real a, real *d)
  * and more would leave the cache between the stages. */
 enum { STAGED = 16 };
 
+/* gain_plane for a stage of rotations, with the roots and quotients in vectors. It fails, and
+ * changes nothing, if a square is out of range. */
+INLINE bool rotation_planes(gain_state *state, const real *a, int count, plane *g)
+{
+    ALIGNED real new[STAGED], cosines[STAGED], sines[STAGED];
+    real square = state->square;
+    unrolled_for (int p = 0; p < STAGED; p++)
+        new[p] = square = p < count ? fused(a[p], a[p], square) : square;
+    if (!likely(safe_square(state->square) && safe_square(square)))
+        return false;
+    vec last = splat(state->root);
+    for (int k = 0; k < count; k += LANES) {
+#define PREVIOUS_LANE(k, s) (LANES - 1 + (k))
+        vec v = roots(load(new + k)), old = SHUFFLE(last, v, PREVIOUS_LANE, 0);
+        store(cosines + k, old / v), store(sines + k, -load_span(a + k, 0, count - k) / v);
+        store(new + k, last = v);
+    }
+    for (int p = 0; p < count; p++)
+        g[p].rr = cosines[p], g[p].rw = sines[p];
+    state->square = square, state->root = new[count - 1];
+    return true;
+}
+
 /* Threads take the stages in turn. Each reads its columns from memory, for their products with h,
  * while another transforms its own. */
 typedef struct {
@@ -92,7 +115,8 @@ INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state
             state = team->state;
         }
         const real *given = a ? a + first : dots, *old = diagonal;
-        for (int p = 0; p < count; old += first + p + 2, p++) {
+        bool found = method == BY_ROTATIONS && rotation_planes(&state, given, count, g);
+        for (int p = 0; !found && p < count; old += first + p + 2, p++) {
             d[p] = unit ? *old : 1;
             g[p] = gain_plane(method, &state, given[p], &d[p]);
         }

@@ -154,6 +154,20 @@ OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, inde
         moves[last - j] = last - moves[j];
         moves[j] = last - other;
     }
+    if (VECTOR_BYTES == 64 && count <= 2 * LANES) {
+        lanes sources[2] = {0};
+        for (index_t j = 0; j < count; j++)
+            sources[moves[j] / LANES][moves[j] % LANES] = (real_bits)j;
+        for (index_t i = top; i < bottom; i++) {
+            real *x = stretch(s, i, a, a + count);
+            ALIGNED real old[2 * LANES];
+            store(old, load_span(x, 0, count)),
+                store(old + LANES, load_span(x + LANES, 0, count - LANES));
+            unrolled_for (int t = 0; t < 2; t++)
+                store_span(x + t * LANES, 0, count - t * LANES, look_up(old, 2, sources[t]));
+        }
+        return;
+    }
     /* Where runs are long, the second place of each is given its length, negated. */
     bool by_runs = runs * LANES < count;
     for (index_t j = 0, end; by_runs && j < count; j = end) {
