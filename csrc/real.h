@@ -1,4 +1,4 @@
-/* The working precision, and scalar arithmetic in it. */
+/* The working precision, scalar arithmetic in it, and statuses. */
 
 #define INLINE static inline __attribute__((always_inline))
 #define OUTLINE static __attribute__((noinline))
@@ -118,4 +118,13 @@ INLINE sf_status status(sf_code code, index_t row, index_t column)
 INLINE sf_status success(void)
 {
     return status(SF_OK, 0, 0);
+}
+
+/* Counts `work` products, and now and then asks the caller whether to give up. */
+INLINE bool interrupted(sf_pulse *pulse, double work)
+{
+    if (!pulse || likely((pulse->work += work) < 2e8))
+        return false;
+    pulse->work = 0;
+    return pulse->stop(pulse);
 }

@@ -40,15 +40,6 @@ INLINE void prefetch_stretch(const reordering *s, index_t i, index_t end, index_
         __builtin_prefetch(x + k, 1);
 }
 
-INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t count)
-{
-    index_t k = 0;
-    for (; k + LANES <= count; k += LANES)
-        store(to + k, load(from + k));
-    if (k < count)
-        store_span(to + k, 0, count - k, load_span(from + k, 0, count - k));
-}
-
 /* Like memmove, but most stores are aligned, and a short stretch costs no call. */
 INLINE void slide(real *to, const real *from, index_t count)
 {

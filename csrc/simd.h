@@ -293,3 +293,12 @@ INLINE void vector_clear(real *x, index_t n)
     for (index_t k = 0; k < n; k += LANES)
         store(x + k, splat(0));
 }
+
+INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t count)
+{
+    index_t k = 0;
+    for (; k + LANES <= count; k += LANES)
+        store(to + k, load(from + k));
+    if (k < count)
+        store_span(to + k, 0, count - k, load_span(from + k, 0, count - k));
+}

@@ -50,12 +50,3 @@ INLINE void watch_pass_on(const watch *v, const real t[SF_PROBES], index_t k, ve
             store(sums, madd(splat(t[p]), entries, load(sums)));
     }
 }
-
-/* Counts `work` products, and now and then asks the caller whether to give up. */
-INLINE bool interrupted(sf_pulse *pulse, double work)
-{
-    if (!pulse || likely((pulse->work += work) < 2e8))
-        return false;
-    pulse->work = 0;
-    return pulse->stop(pulse);
-}
