@@ -1,6 +1,6 @@
 /* Threads by POSIX. This file and dispatch.c hold all that depends on the platform. */
 #define _POSIX_C_SOURCE 200809L
-#include "threads.h"
+#include "platform/threads.h"
 
 #include <pthread.h>
 #include <sched.h>

@@ -158,7 +158,7 @@ cdef extern from "kernels.h" nogil:
     const char *sf_compiler()
 
 
-cdef extern from "threads.h" nogil:
+cdef extern from "platform/threads.h" nogil:
     enum: SF_MOST_THREADS
     void sf_set_threads(int count)
     int sf_get_threads()

@@ -2,7 +2,7 @@
 from .csrc cimport sf_bool, sf_index, sf_kernels, sf_matrix, sf_pulse, sf_status, sf_triangle
 
 
-cdef extern from "multigroup.h" nogil:
+cdef extern from "multigroup/kernels.h" nogil:
     ctypedef struct sf_block:
         const double *data
         sf_index width, row_step, column_step

@@ -2,7 +2,7 @@
 from .csrc cimport sf_index, sf_kernels, sf_pulse, sf_series, sf_status
 
 
-cdef extern from "recursive.h" nogil:
+cdef extern from "recursive/kernels.h" nogil:
     ctypedef struct sf_regression:
         sf_series a, y, weights
         sf_index count, n

@@ -2,7 +2,7 @@
 from .csrc cimport sf_index, sf_kernels, sf_pulse, sf_series, sf_status
 
 
-cdef extern from "statespace.h" nogil:
+cdef extern from "statespace/kernels.h" nogil:
     ctypedef struct sf_varying:
         const double *data
         sf_index step

@@ -3,7 +3,7 @@
 #ifndef SQRTFILT_THREADS_H
 #define SQRTFILT_THREADS_H
 
-#include "kernels.h"
+#include "../kernels.h"
 
 #include <stdatomic.h>
 

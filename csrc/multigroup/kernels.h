@@ -5,7 +5,7 @@
 #ifndef SQRTFILT_MULTIGROUP_H
 #define SQRTFILT_MULTIGROUP_H
 
-#include "kernels.h"
+#include "../kernels.h"
 
 enum { SF_ROOT_UNIT = 32 };
 

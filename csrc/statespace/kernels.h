@@ -5,7 +5,7 @@
 #ifndef SQRTFILT_STATESPACE_H
 #define SQRTFILT_STATESPACE_H
 
-#include "kernels.h"
+#include "../kernels.h"
 
 /* Contiguous numbers for each time. The step is 0 if they are constant. */
 typedef struct {

@@ -3,7 +3,7 @@
 #ifndef SQRTFILT_RECURSIVE_H
 #define SQRTFILT_RECURSIVE_H
 
-#include "kernels.h"
+#include "../kernels.h"
 
 /* Nothing is infinite, and no weight is negative. A row with NaN, or of weight zero, is missing. */
 typedef struct {
