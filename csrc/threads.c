@@ -8,6 +8,12 @@
 #include <stdlib.h>
 #include <time.h>
 
+enum {
+    SPINS = 4096, /* some microseconds, after which the awaited thread may have lost its core */
+    STACK_BYTES = 1 << 21,        /* some systems give a thread too little for a panel */
+    PAUSE_NANOSECONDS = 20000000, /* between a waiting caller's looks for an interruption */
+};
+
 /* Calls from several threads share the helpers that the setting allows. */
 static _Atomic int threads = 1, helpers_at_work;
 
@@ -46,7 +52,7 @@ static int claim_helpers(int wanted)
 void sf_await(const _Atomic sf_index *counter, sf_index least)
 {
     for (int spins = 0; atomic_load_explicit(counter, memory_order_acquire) < least;)
-        if (spins < 4096)
+        if (spins < SPINS)
             spins++;
         else
             sched_yield();
@@ -81,7 +87,7 @@ static int start_helpers(helper *helpers, int count, team *all, size_t bytes)
     int started = 0;
     if (pthread_attr_init(&options) != 0)
         return 0;
-    pthread_attr_setstacksize(&options, 1 << 21);
+    pthread_attr_setstacksize(&options, STACK_BYTES);
     sigfillset(&every);
     pthread_sigmask(SIG_BLOCK, &every, &old);
     for (; started < count; started++) {
@@ -164,7 +170,7 @@ static void pause_worker(worker *self)
     queue *q = self->q;
     struct timespec until;
     clock_gettime(CLOCK_REALTIME, &until);
-    if ((until.tv_nsec += 20000000) >= 1000000000)
+    if ((until.tv_nsec += PAUSE_NANOSECONDS) >= 1000000000)
         until.tv_nsec -= 1000000000, until.tv_sec++;
     if (pthread_cond_timedwait(&q->changed, &q->lock, &until) != 0) {
         pthread_mutex_unlock(&q->lock);

@@ -1,4 +1,10 @@
 /* The checks that the Python layer would make, for a call through sqrtfilt.h. */
+#ifndef SQRTFILT_API_CALL_C
+#define SQRTFILT_API_CALL_C
+#include "../sqrtfilt.h"
+#include "../triangle/measure.c"
+#include "../triangle/storage.c"
+#include "../conditioning/kernels.h"
 
 enum { MOST_ORDER = 100001 }; /* an information array has a column for y */
 
@@ -14,7 +20,7 @@ typedef struct {
 INLINE bool require(call *c, bool sound, int code, index_t index)
 {
     if (!c->failure && !sound)
-        c->failure = code + 256 * index;
+        c->failure = code + 256 * index /* as SQRTFILT_INDEX reads it */;
     return !c->failure;
 }
 
@@ -74,3 +80,4 @@ static sqrtfilt_status call_end(call *c, sf_status result)
         copy(c->t, c->saved);
     return c->failure;
 }
+#endif

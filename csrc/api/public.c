@@ -1,4 +1,20 @@
 /* The functions of sqrtfilt.h. */
+#ifndef SQRTFILT_API_PUBLIC_C
+#define SQRTFILT_API_PUBLIC_C
+#include "../sqrtfilt.h"
+#include "../triangle/cholesky.c"
+#include "../triangle/column.c"
+#include "../triangle/measure.c"
+#include "../triangle/rows.c"
+#include "../triangle/solve.c"
+#include "../triangle/storage.c"
+#include "../update/downdate.c"
+#include "../update/update.c"
+#include "../permute/permute.c"
+#include "../filter/covariance_rank_one.c"
+#include "../filter/observe.c"
+#include "../multigroup/eliminate.c"
+#include "call.c"
 
 /* Both are 0 for an order that every call would refuse. */
 static index_t public_work_size(index_t n, index_t rows)
@@ -66,7 +82,7 @@ static sqrtfilt_status change_rows(real *r, index_t n, int options, const real *
     int allowed = SQRTFILT_COLUMNS | (removes ? SQRTFILT_ACCEPT_LOSS : 0);
     call c = call_begin(r, n, SF_INFORMATION, options, allowed, work, room);
     sf_rows rows = call_rows(&c, data, count);
-    bool safe = call_total(&c) + rows_total(rows, c.t.n) < LARGEST / 4096;
+    bool safe = call_total(&c) + rows_total(rows, c.t.n) < SAFE_ABS_SUM;
     bool several = removes && count > 1;
     index_t size = sf_work_size(c.t.n, rows.count);
     if (!call_reserve(&c, size + several * sf_backup_size(c.t.n), !safe))
@@ -239,3 +255,4 @@ static const public_table PUBLIC = {
     .src_permute = public_src_permute,
     .ud_permute = public_ud_permute,
 };
+#endif

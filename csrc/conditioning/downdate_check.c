@@ -1,8 +1,17 @@
-/* Whether one row can be taken from a factor, decided before anything changes.
+/* Whether rows can be taken from R. For one row that is decided before anything changes.
  *
  * With R'a = w, the downdate keeps the fraction gamma^2 = 1 - a'a of the information in one
  * direction, and all of it in the others. Rounding errors stay as large as they were, so what
  * counts is the size of the result beside the largest that the factor has been. */
+#ifndef SQRTFILT_CONDITIONING_DOWNDATE_CHECK_C
+#define SQRTFILT_CONDITIONING_DOWNDATE_CHECK_C
+#include "../platform/status.h"
+#include "../triangle/measure.c"
+#include "../triangle/rows.c"
+#include "../triangle/substitute.c"
+#include "downdate_rules.c"
+#include "history.c"
+#include "rank.c"
 
 /* A pivot that stays above this fraction of its peak needs no closer look. */
 #define PLAINLY_SAFE ((real)1 / 32)
@@ -56,6 +65,25 @@ static real kept_error(triangle r, sf_history history, const real *a, const real
     return (noise + noise_level(0, r.n) * magnitude(along)) * weighted_solution_norm(r, spare, g);
 }
 
+/* Whether downdates have made R much less accurate than a fresh factor of its rows would be, and
+ * left it under half its digits. If so, names the worst column. Scratch: two vectors. */
+static sf_status review(triangle r, sf_history history, real *work)
+{
+    real *g = work, *u = work + padded(r.n);
+    real loss = history.peak && !history.accept_loss ? removed_size(r, history.removed, u) : 0;
+    if (loss < NOTABLE_LOSS)
+        return success();
+    column_norms(r, g, u);
+    for (index_t j = 0; j < r.n; j++)
+        u[j] = probe(j) / root((real)r.n);
+    if (!history_rule(loss, weighted_solution_norm(r, u, g)))
+        return success();
+    index_t worst = 0;
+    for (index_t j = 0; j < r.n; j++)
+        worst = magnitude(u[j]) > magnitude(u[worst]) ? j : worst;
+    return status(SF_INACCURATE, 0, worst);
+}
+
 /* Looks closely at a downdate that takes much of what there is, or was. */
 static sf_status judge_loss(triangle r, sf_history history, const real *a, real kept, real *work)
 {
@@ -71,11 +99,9 @@ static sf_status judge_loss(triangle r, sf_history history, const real *a, real 
             least = share, weakest = j;
     }
     error_scales(r, history, g, spare);
-    if (!(kept > kept_error(r, history, a, g, spare)))
-        return status(SF_INDEFINITE, 0, weakest);
-    if ((kept < HALF_DIGITS || least < HALF_DIGITS) && !history.accept_loss)
-        return status(SF_INACCURATE, 0, weakest);
-    return review(r, history, work);
+    sf_code code =
+        information_rule(kept, kept_error(r, history, a, g, spare), least, history.accept_loss);
+    return code != SF_OK ? status(code, 0, weakest) : review(r, history, work);
 }
 
 /* Finds the new e of [R z; 0 e], from e^2 - residual^2. That may be zero, so a difference that is
@@ -102,23 +128,20 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
         spare[i] = *entry(whole, i, n) / unit;
     real error = noise_level(history.roundings, n) * shrunk * shrunk *
                  (1 + weighted_solution_norm(r, spare, g)) / root(v.kept);
-    real had = e / unit, lost = taken / unit, most = larger(peak / unit, lost);
-    real doubt =
-        8 * (error * (most + error) + lost * lost * kept_error(r, history, a, g, spare) / v.kept);
-    real left = (had - lost) * (had + lost);
-    /* Earlier downdates may have left more error in e than this one can see. */
-    if (!(left >= -doubt - HALF_DIGITS * most * most)) {
-        v.status = status(SF_INDEFINITE, 0, n);
-        return v;
-    }
+    real had = e / unit, lost = taken / unit, top = peak / unit;
+    real chi2_error = ERROR_MARGIN * (error * (larger(top, lost) + error) +
+                                      lost * lost * kept_error(r, history, a, g, spare) / v.kept);
+    sf_code code = chi2_rule((had - lost) * (had + lost), chi2_error, top * top, lost * lost, unit);
+    if (code == SF_INDEFINITE)
+        return v.status = status(code, 0, n), v;
     if (history.accept_loss || v.status.code != SF_OK || peak * root(HALF_DIGITS) <= v.e)
         return v;
-    /* What may be an exact fit has no digits to lose. Its error matters only if it would show
-     * beside 1, the natural unit of chi2, or beside the new z. */
+    /* R also has z, beside which the error of an exact fit may show. */
     for (index_t i = 0; i < n; i++)
         spare[i] = fused(-a[i], v.residual / root(v.kept), *entry(whole, i, n));
-    real signal = norm(spare, n), blur = 10 * peak * root(EPSILON);
-    if (left > doubt || blur > 1 || (blur > signal && signal > 8 * error * unit / root(v.kept)))
+    real z = norm(spare, n);
+    if (code == SF_INACCURATE ||
+        (peak * sqrt(EPSILON / VISIBLE_CHI2) > z && z > ERROR_MARGIN * error * unit / root(v.kept)))
         v.status = status(SF_INACCURATE, 0, n);
     return v;
 }
@@ -159,3 +182,55 @@ INLINE verdict judge(triangle whole, sf_rows row, sf_history history, real *a)
     }
     return v;
 }
+
+/* How far the pivots are below their peaks. */
+typedef struct {
+    real kept;        /* of det R'R; no direction has kept less */
+    real least_share; /* of any one pivot */
+    index_t weakest;  /* that pivot */
+} shrinkage;
+
+static shrinkage shrinkage_of(triangle r, const real *peak)
+{
+    shrinkage s = {1, 1, 0};
+    for (index_t j = 0; j < r.n; j++) {
+        real share = peak[j] > 0 ? pivot(r, j) / peak[j] : 1;
+        if (!(share >= s.least_share))
+            s.least_share = share > 0 ? share : 0, s.weakest = j;
+        s.kept = larger(s.kept * share * share, SMALLEST / EPSILON);
+    }
+    return s;
+}
+
+/* Whether a finished downdate of many rows plainly kept most digits in every direction. The
+ * singular values s of inv(R') W' give the fractions kept as 1 / (1 + s^2), and `mixture` mixes
+ * those rows. */
+static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, const real *mixture,
+                             real *u)
+{
+    shrinkage s = shrinkage_of(r, peak);
+    real suspicious = (real)cbrt(EPSILON);
+    r.n -= rows.rhs != NULL;
+    return s.least_share >= PLAINLY_SAFE &&
+           (s.kept >= suspicious || removed_size(r, mixture, u) * root(suspicious) < 1);
+}
+
+/* Rows that each lose a little can together lose much, or all, in a direction that no pivot shows.
+ * Judges the whole change from `old` to r. Scratch: two vectors. */
+static sf_status judge_together(triangle r, triangle old, sf_history history, const real *mixture,
+                                real *work)
+{
+    real *g = work, *u = work + padded(r.n);
+    index_t weakest = shrinkage_of(r, history.peak).weakest;
+    column_norms(old, g, u);
+    real loss = removed_size(r, mixture, u);
+    enum { MIXTURE_MARGIN = 4 }; /* one mixture may understate the loss */
+    if (loss * PLAINLY_SAFE > 1 &&
+        !(MIXTURE_MARGIN * noise_level(history.roundings, r.n) * weighted_solution_norm(r, u, g) <
+          1))
+        return status(SF_INDEFINITE, 0, weakest);
+    if (loss * root(HALF_DIGITS) > 1 && !history.accept_loss)
+        return status(SF_INACCURATE, 0, weakest);
+    return success();
+}
+#endif

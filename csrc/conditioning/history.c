@@ -4,14 +4,37 @@
  * The pivots' peaks show much of that loss at no cost, but not a loss in a direction between the
  * parameters, as when a window slides along a trend. That shows in inv(R') W', for the removed rows
  * W; and one random mixture of them is enough to estimate its size. */
+#ifndef SQRTFILT_CONDITIONING_HISTORY_C
+#define SQRTFILT_CONDITIONING_HISTORY_C
+#include "../platform/probe.h"
+#include "../triangle/measure.c"
+#include "../triangle/rows.c"
+#include "../triangle/substitute.c"
+#include "kernels.h"
 
-/* Rows removed between looks at that mixture, when nothing else is suspicious. */
-enum { REVIEW_PERIOD = 64 };
+/* Calls between looks at that mixture, when nothing else is suspicious. Rows cost less in a block,
+ * so a call counts as one if it has up to BLOCK_ROWS of them. */
+enum { REVIEW_PERIOD = 64, BLOCK_ROWS = 16 };
 
 INLINE real peak_of(triangle r, sf_history history, index_t j)
 {
     real d = magnitude(pivot(r, j));
     return history.peak ? larger(((const real *)history.peak)[j], d) : d;
+}
+
+INLINE void record_peaks(triangle r, sf_history history)
+{
+    for (index_t j = 0; history.peak && j < r.n; j++)
+        ((real *)history.peak)[j] = peak_of(r, history, j);
+}
+
+/* The pivots of S are the inverses of those of R, so there a peak is the least that one has been.
+ */
+static void record_troughs(triangle s, real *peak)
+{
+    for (index_t j = 0; peak && j < s.n; j++)
+        if (peak[j] == 0 || pivot(s, j) < peak[j])
+            peak[j] = pivot(s, j);
 }
 
 /* mixture += the rows, each times the next random number. `w` is a scratch vector. */
@@ -35,28 +58,9 @@ static real removed_size(triangle r, const real *mixture, real *u)
     return size <= LARGEST ? size : 0;
 }
 
-/* Rows cost less in a block, so there the looks are further apart. */
 INLINE bool review_due(sf_history history, index_t rows)
 {
-    index_t period = REVIEW_PERIOD * fewer(rows, 16);
+    index_t period = REVIEW_PERIOD * fewer(rows, BLOCK_ROWS);
     return history.peak && (history.removals + rows) / period > history.removals / period;
 }
-
-/* Whether downdates have made R much less accurate than a fresh factor of its rows would be, and
- * left it under half its digits. If so, names the worst column. Scratch: two vectors. */
-static sf_status review(triangle r, sf_history history, real *work)
-{
-    real *g = work, *u = work + padded(r.n);
-    real loss = history.peak && !history.accept_loss ? removed_size(r, history.removed, u) : 0;
-    if (loss < 100)
-        return success();
-    column_norms(r, g, u);
-    for (index_t j = 0; j < r.n; j++)
-        u[j] = probe(j) / root((real)r.n);
-    if (!(loss * weighted_solution_norm(r, u, g) * HALF_DIGITS > 1))
-        return success();
-    index_t worst = 0;
-    for (index_t j = 0; j < r.n; j++)
-        worst = magnitude(u[j]) > magnitude(u[worst]) ? j : worst;
-    return status(SF_INACCURATE, 0, worst);
-}
+#endif

@@ -4,6 +4,9 @@
  * columns. Forward solves on a few probes estimate it, and they need only running sums over the
  * columns that are still to come. Orthogonal transformations lose that factor of accuracy, and
  * normal equations its square. */
+#ifndef SQRTFILT_CONDITIONING_PIVOT_MONITOR_C
+#define SQRTFILT_CONDITIONING_PIVOT_MONITOR_C
+#include "rank.c"
 
 typedef struct {
     real *norms;  /* g; the sums of each probe follow, `step` apart */
@@ -13,10 +16,12 @@ typedef struct {
     index_t seen; /* pivots, which gives each its own random numbers */
 } watch;
 
-/* The estimate may fall a few times short, and that margin is in the limit. */
+/* The estimate may fall a few times short, and forming normal equations rounds them too. */
+enum { MONITOR_MARGIN = 4, GRAM_ROUNDINGS = 32 };
+
 INLINE real amplification_limit(double roundings, index_t n, bool squared)
 {
-    real noise = 4 * noise_level(roundings + 32 * squared, n);
+    real noise = MONITOR_MARGIN * noise_level(roundings + GRAM_ROUNDINGS * squared, n);
     return 1 / (squared ? noise : noise * noise);
 }
 
@@ -50,3 +55,4 @@ INLINE void watch_pass_on(const watch *v, const real t[SF_PROBES], index_t k, ve
             store(sums, madd(splat(t[p]), entries, load(sums)));
     }
 }
+#endif

@@ -4,11 +4,23 @@
  * Column j then depends on the earlier ones if changes of that size could remove its pivot, that
  * is, if noise |g * inv(R)[:, j]| >= 1. Comparing the pivot with g[j] alone would miss a column
  * that is a small difference of large ones. */
+#ifndef SQRTFILT_CONDITIONING_RANK_C
+#define SQRTFILT_CONDITIONING_RANK_C
+#include "../platform/probe.h"
+#include "../triangle/measure.c"
+#include "../triangle/substitute.c"
+#include "kernels.h"
 
 /* Rounding errors add up like a random walk, over the sweeps and along each. */
 INLINE real noise_level(double roundings, index_t n)
 {
     return 2 * EPSILON * (real)sqrt(roundings + (double)n);
+}
+
+/* As many roundings as would leave the errors that data of this precision came with. */
+INLINE double roundings_of(double precision)
+{
+    return precision / (2 * EPSILON) * (precision / (2 * EPSILON));
 }
 
 /* |g * inv(R) b| for b of about unit norm. Destroys b. */
@@ -23,26 +35,17 @@ static real weighted_solution_norm(triangle r, real *b, const real *g)
     return norm(b, r.n) / HALF_DIGITS;
 }
 
-/* Makes row j zero, and folds what it said about the later columns into their triangle. */
-static void clear_row(triangle r, index_t j, real *w)
-{
-    real *row = line(r, j) + j;
-    size_t bytes = (size_t)(r.n - j - 1) * sizeof(real);
-    memcpy(w, row + 1, bytes);
-    memset(row, 0, bytes + sizeof(real));
-    if (j + 1 < r.n && vector_total(w, r.n - j - 1) != 0)
-        sweep(trailing(r, j + 1), (sweep_state){SF_GIVENS, 1, 1, r.n - j - 1}, true, w);
-}
+enum { PROBE_MARGIN = 16 }; /* all probes fall this many times short once in 200,000 */
 
 /* Examines the first `count` columns of a row layout. If none is dependent, returns how many times
- * larger noise |g * inv(R)| could be with still none; otherwise 0. With `clear`, it makes the row
- * of each dependent column zero, so that the rest is the factor of the other columns.
+ * larger noise |g * inv(R)| could be with still none; otherwise 0. It stops at the first dependent
+ * column, unless it has a `clear` that makes that row zero.
  *
  * One forward solve on a few probes estimates the norms of all the columns of g * inv(R), and only
- * the suspects are computed. Scratch: PROBES + 2 vectors. */
-static double rank_margin(triangle r, index_t count, sf_history history, bool clear, void *work)
+ * the suspects are computed. Scratch: SF_PROBES + 2 vectors. */
+static double scan_columns(triangle r, index_t count, sf_history history,
+                           void (*clear)(triangle, index_t, real *), void *work)
 {
-    enum { PROBES = SF_PROBES, DOUBT = 16 }; /* all probes fall DOUBT times short once in 200,000 */
     index_t room = padded(r.n);
     real *g = aligned(work), *spare = g + room, *sums = spare + room;
     real noise = noise_level(history.roundings, r.n);
@@ -55,17 +58,17 @@ static double rank_margin(triangle r, index_t count, sf_history history, bool cl
     /* Subnormal numbers have a fixed spacing, and a norm past LARGEST is still about that. */
     for (index_t k = 0; k < count; k++)
         g[k] = g[k] <= LARGEST ? larger(g[k], SMALLEST / HALF_DIGITS) : LARGEST;
-    memset(sums, 0, (size_t)(PROBES * room) * sizeof(real));
+    memset(sums, 0, (size_t)(SF_PROBES * room) * sizeof(real));
 
     for (index_t j = 0; j < count; j++) {
         const real *row = line(r, j);
-        real t[PROBES], estimate = noise * g[j] / magnitude(row[j]);
+        real t[SF_PROBES], estimate = noise * g[j] / magnitude(row[j]);
         bool dependent = !(estimate < 1);
-        for (int p = 0; p < PROBES && !dependent; p++) {
-            t[p] = (noise * g[j] * probe(PROBES * j + p) - sums[p * room + j]) / row[j];
+        for (int p = 0; p < SF_PROBES && !dependent; p++) {
+            t[p] = (noise * g[j] * probe(SF_PROBES * j + p) - sums[p * room + j]) / row[j];
             estimate = larger(estimate, magnitude(t[p]));
         }
-        if (!dependent && !(estimate * DOUBT < 1)) {
+        if (!dependent && !(estimate * PROBE_MARGIN < 1)) {
             memset(spare, 0, (size_t)j * sizeof(real));
             spare[j] = 1;
             dependent = !(noise * weighted_solution_norm(leading(r, j + 1), spare, g) < 1);
@@ -73,18 +76,23 @@ static double rank_margin(triangle r, index_t count, sf_history history, bool cl
         if (dependent) {
             if (!clear)
                 return 0;
-            clear_row(r, j, spare);
+            clear(r, j, spare);
             deficient = true;
             continue;
         }
         squares += (double)estimate * estimate;
         for (index_t k = (j + 1) - (j + 1) % LANES; k < count; k += LANES) {
             vec x = load_span(row + k, j + 1 - k, count - k);
-            unrolled_for (int p = 0; p < PROBES; p++)
+            unrolled_for (int p = 0; p < SF_PROBES; p++)
                 store(sums + p * room + k, madd(splat(t[p]), x, load(sums + p * room + k)));
         }
     }
-    return deficient ? 0 : 1 / (DOUBT * sqrt(squares));
+    return deficient ? 0 : 1 / (PROBE_MARGIN * sqrt(squares));
+}
+
+static double rank_margin(triangle r, index_t count, sf_history history, void *work)
+{
+    return scan_columns(r, count, history, NULL, work);
 }
 
 /* After a downdate, a dependent column is a combination of the others less exactly than before, and
@@ -106,3 +114,4 @@ static void blur_dependents(triangle r, index_t count, sf_history history, void 
         blur[j] = larger(blur[j], loss * loss * terms < LARGEST ? loss * loss * terms : LARGEST);
     }
 }
+#endif

@@ -7,6 +7,10 @@
  * A pivot that is small beside its row may also be real, as where precise data have met a vague
  * prior. Then its whole column is small beside what the rows have been, which history.blur records.
  */
+#ifndef SQRTFILT_FILTER_CONSTRAINTS_C
+#define SQRTFILT_FILTER_CONSTRAINTS_C
+#include "../triangle/column.c"
+#include "covariance_rank_one.c"
 
 /* What counts as zero in a row of that size. */
 INLINE real negligible_beside(real size, bool unit)
@@ -68,8 +72,9 @@ static void restore_constraints(triangle s, sf_form form, const void *blur, void
         moved = false;
         for (index_t j = s.n; (j = doubtful_pivot(s, false, sizes, j)) >= 0;)
             if (fills_zero_pivot(s, j, former, w))
-                drift_covariance(leading(s, j + 1), false, j, 0, 0, w), moved = true;
+                drop_column(s, false, j, w), moved = true;
     }
     if (unit)
         change_form(s, true, work);
 }
+#endif

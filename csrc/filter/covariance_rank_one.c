@@ -1,5 +1,14 @@
 /* Adding to a covariance factor: P <- P + c w w'. The sweep runs from the last column to the first,
  * clearing w against each pivot. */
+#ifndef SQRTFILT_FILTER_COVARIANCE_RANK_ONE_C
+#define SQRTFILT_FILTER_COVARIANCE_RANK_ONE_C
+#include "../platform/status.h"
+#include "../triangle/column.c"
+#include "../triangle/rows.c"
+#include "../conditioning/downdate_rules.c"
+#include "../conditioning/rank.c"
+#include "../update/plane.h"
+#include "transition.h"
 
 /* For S, a rotation; *c is not used. For U and D, Gentleman's form of it, which takes no root. */
 INLINE plane widening_plane(bool unit, real *d, real w, real *c)
@@ -91,12 +100,13 @@ static sf_status rank_one(triangle ud, sf_rows a, double c, bool accept_loss, vo
     row_fetch(a, 0, ud.n, w);
     widening trial = widen_as(ud, true, false, weight, w);
     real kept = c < 0 ? weight / trial.c : 1;
-    if (c < 0 && (trial.breakdown >= 0 || !(kept > noise_level(0, ud.n))))
+    sf_code code = information_rule(kept, c < 0 ? noise_level(0, ud.n) : 0, 1, accept_loss);
+    if (code == SF_INDEFINITE || (c < 0 && trial.breakdown >= 0))
         return status(SF_INDEFINITE, 0, trial.breakdown < 0 ? 0 : trial.breakdown);
     if (!(trial.total <= LARGEST))
         return status(SF_OVERFLOW, 0, 0);
-    if (kept < HALF_DIGITS && !accept_loss)
-        return status(SF_INACCURATE, 0, 0);
+    if (code != SF_OK)
+        return status(code, 0, 0);
     row_fetch(a, 0, ud.n, w);
     widen(ud, true, weight, w);
     return success();
@@ -128,6 +138,12 @@ static void drift_covariance(triangle s, bool unit, index_t j, real f, double q,
         widen(leading(s, j), unit, unit ? rest : 1, w);
 }
 
+/* Makes column j zero. The earlier columns take over what it held of their parameters. */
+INLINE void drop_column(triangle s, bool unit, index_t j, real *w)
+{
+    drift_covariance(leading(s, j + 1), unit, j, 0, 0, w);
+}
+
 /* Changes S to U and D, or back. Scratch: one vector. */
 static void change_form(triangle s, bool to_unit, void *work)
 {
@@ -136,10 +152,11 @@ static void change_form(triangle s, bool to_unit, void *work)
         /* U has no place for a column whose pivot has no accurate square, so the others take it
          * over. */
         if (to_unit && d * d < SMALLEST * HALF_DIGITS)
-            drift_covariance(leading(s, j + 1), false, j, 0, 0, aligned(work));
+            drop_column(s, false, j, aligned(work));
         real size = to_unit ? column[j] : root(d);
         for (index_t i = 0; i < j; i++)
             column[i] = !to_unit ? column[i] * size : size > 0 ? column[i] / size : 0;
         column[j] = to_unit ? size * size : size;
     }
 }
+#endif

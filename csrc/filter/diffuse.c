@@ -3,6 +3,11 @@
  * If row j of R is zero, put a pivot there: column j of the inverse is then a direction of infinite
  * variance, and the other columns are a factor of what is known. After the update, only those
  * combinations of the states that no such direction reaches are known. */
+#ifndef SQRTFILT_FILTER_DIFFUSE_C
+#define SQRTFILT_FILTER_DIFFUSE_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "transition.h"
 
 /* Gives each zero row of R a pivot of its column's size, and marks it with a zero in `finite`. */
 static void fill_zero_pivots(triangle r, real *sizes, real *finite, real *spare)
@@ -83,3 +88,4 @@ static void eliminate_diffuse(matrix w, const real *c, matrix known, real *spare
         vector_clear(combination, known.columns);
     }
 }
+#endif

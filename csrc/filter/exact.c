@@ -3,6 +3,11 @@
  *
  * history.blur holds the largest entry that each row of S has had before an exact observation (for
  * U and D, its square). What is left of a row that was cleared is small only beside that. */
+#ifndef SQRTFILT_FILTER_EXACT_C
+#define SQRTFILT_FILTER_EXACT_C
+#include "../triangle/column.c"
+#include "../triangle/measure.c"
+#include "gain.c"
 
 /* Where a standard deviation may be only rounding error, a residual this many times larger shows
  * that it is. */
@@ -26,7 +31,7 @@ static novelty judge_exact(triangle s, bool unit, const real *h, real residual, 
                            const real *blur, real *a, real *spare)
 {
     /* Unless something is known exactly already, a small sum is more likely to be real. */
-    real noise = 2 * EPSILON * (real)(s.n + 4);
+    real noise = sum_error(s.n);
     real negligible = first_zero_pivot(s) < s.n ? larger(NEGLIGIBLE, noise) : noise;
     for (index_t j = 0; j < s.n; j++) {
         real dot = column_dot(s, unit, j, h, &spare[j]);
@@ -61,9 +66,10 @@ static novelty judge_exact(triangle s, bool unit, const real *h, real residual, 
 static gain_state exact_sweep(triangle s, bool unit, const real *h, const real *a, real *blur,
                               real *restrict w)
 {
+    enum { CANCELLATION = 32 }; /* an entry has cancelled if one step shrinks it this many times */
     gain_method method = unit ? BY_BIERMAN : BY_ROTATIONS;
     gain_state state = {1, 0, 0};
-    real noise = 8 * EPSILON * (real)(s.n + 4);
+    real noise = 4 * sum_error(s.n);
     if (blur)
         row_sizes(s, unit, w);
     for (index_t i = 0; blur && i < s.n; i++)
@@ -81,7 +87,7 @@ static gain_state exact_sweep(triangle s, bool unit, const real *h, const real *
                 vec former = noise * load_span(blur + k, 0, s.n - k);
                 lanes faded =
                     unit ? x * blur[j] * x < noise * former : magnitudes(x) < d / blur[j] * former;
-                x = keep(x, ~(faded & (32 * magnitudes(x) < magnitudes(g.rr * old))));
+                x = keep(x, ~(faded & (CANCELLATION * magnitudes(x) < magnitudes(g.rr * old))));
             }
             store_span(column + k, 0, j + !unit - k, unless_cancelled(x, NEGLIGIBLE * g.rr * old));
             store(w + k, unless_cancelled(v, NEGLIGIBLE * (unit ? 1 : g.rr) * before));
@@ -96,3 +102,4 @@ static gain_state exact_sweep(triangle s, bool unit, const real *h, const real *
         line(s, j)[observed] = 0;
     return state;
 }
+#endif

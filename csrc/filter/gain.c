@@ -4,6 +4,11 @@
  *
  * The sweep runs from the first column to the last. It needs only a = S'h or U'h, one entry at a
  * time, so there is no triangular solve; and it gathers P h in w, which gives the gain. */
+#ifndef SQRTFILT_FILTER_GAIN_C
+#define SQRTFILT_FILTER_GAIN_C
+#include "../platform/threads.h"
+#include "../triangle/column.c"
+#include "column_group.c"
 
 typedef enum {
     BY_ROTATIONS,  /* Pan and Plemmons's O-IU */
@@ -183,3 +188,4 @@ static void carry_inverse(triangle s, const void *a, bool downdate, void *work)
     gain_sweep(s, downdate ? BY_HYPERBOLIC : BY_ROTATIONS, state, NULL, a, aligned(work));
     make_columns_positive(s);
 }
+#endif

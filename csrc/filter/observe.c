@@ -1,4 +1,13 @@
 /* Independent observations against an estimate and its covariance factor, one after another. */
+#ifndef SQRTFILT_FILTER_OBSERVE_C
+#define SQRTFILT_FILTER_OBSERVE_C
+#include "../triangle/measure.c"
+#include "../triangle/rows.c"
+#include "../conditioning/downdate_check_covariance.c"
+#include "../conditioning/history.c"
+#include "exact.c"
+#include "gain.c"
+#include "kernels.h"
 
 /* One observation, multiplied by a power of two if that keeps its squares in range. */
 typedef struct {
@@ -38,86 +47,6 @@ INLINE observation observation_fetch(sf_filter f, sf_rows rows, index_t l, doubl
     o.residual = o.y - lane_sum(sum);
     o.size = magnitude(o.y) + lane_sum(sizes);
     return o;
-}
-
-/* As judge.c does for R, whose pivots are the inverses of these: so a peak is the least that a
- * pivot has been. The digits of chi2 are judged only at the `last` row. Leaves S'h or U'h in a. */
-static sf_status judge_removal(triangle s, bool unit, observation o, sf_history history,
-                               sf_tally *tally, bool last, real *a)
-{
-    real *peak = history.peak, variance = (real)o.variance, left = variance;
-    real terms = 0, former = 1, least = 1;
-    index_t weakest = 0;
-    for (index_t j = 0; j < s.n; j++) {
-        real size, d = weight_of(s, unit, j), before = left;
-        a[j] = column_dot(s, unit, j, o.h, &size);
-        if (a[j] == 0 || d == 0)
-            continue;
-        left = fused(-d * a[j], a[j], left);
-        if (!(left > 0))
-            return status(SF_INDEFINITE, 0, j);
-        terms += d * magnitude(a[j]) * size;
-        real share = peak && peak[j] > 0 && peak[j] < pivot(s, j) ? peak[j] / pivot(s, j) : 1;
-        share *= unit ? 1 : share;
-        former = share < former ? share : former;
-        if (share * (left / before) < least)
-            least = share * (left / before), weakest = j;
-    }
-    double noise = noise_level(history.roundings, s.n) / former, kept = left / variance;
-    double kept_error = noise * (1 + 2 * terms / variance);
-    if (terms > 0 && !(kept > kept_error))
-        return status(SF_INDEFINITE, 0, weakest);
-
-    /* As in judge_fit, but x is only forward stable, so there is more room for doubt. */
-    double taken = (double)o.residual / left * o.residual, after = tally->chi2 - taken;
-    double most = fmax(tally->chi2_peak, tally->chi2), error = 64 * noise * o.size;
-    double doubt = (HALF_DIGITS + 8 * kept_error / kept) * fmax(most, taken) +
-                   error / left * (2 * magnitude(o.residual) + error);
-    if (!(after >= -doubt))
-        return status(SF_INDEFINITE, 0, s.n);
-    if (history.accept_loss)
-        return success();
-    if (kept < HALF_DIGITS || least < HALF_DIGITS)
-        return status(SF_INACCURATE, 0, weakest);
-    double exact_doubt = 8 * (kept_error / kept * fmax(most, taken) +
-                              error / left * (magnitude(o.residual) + error));
-    if (last && most * HALF_DIGITS > after &&
-        (after > exact_doubt + NEGLIGIBLE * most || after > 1 || most * EPSILON > 0.01))
-        return status(SF_INACCURATE, 0, s.n);
-    return success();
-}
-
-/* As `review` does for R. The ratio of a standard deviation to its pivot stands in for the
- * condition number. Scratch: one vector. */
-static sf_status review_covariance(triangle s, bool unit, sf_history history, real *spare)
-{
-    double loss = 0, worst = 0;
-    index_t weakest = 0;
-    vector_clear(spare, s.n);
-    memcpy(spare, history.removed, (size_t)s.n * sizeof(real));
-    for (index_t j = 0; j < s.n; j++) {
-        real size, a = column_dot(s, unit, j, spare, &size);
-        loss += (double)weight_of(s, unit, j) * a * a;
-    }
-    if (!(loss > 1e4 && loss <= DBL_MAX))
-        return success();
-    for (index_t i = 0; i < s.n; i++) {
-        double ratio = 1;
-        for (index_t j = i + 1; j < s.n && pivot(s, i) > 0; j++) {
-            double x = line(s, j)[i], relative = x / pivot(s, i);
-            ratio += relative * (unit ? x * pivot(s, j) : relative);
-        }
-        if (ratio > worst)
-            worst = ratio, weakest = i;
-    }
-    return loss * worst * EPSILON > 1 ? status(SF_INACCURATE, 0, weakest) : success();
-}
-
-static void record_troughs(triangle s, real *peak)
-{
-    for (index_t j = 0; peak && j < s.n; j++)
-        if (peak[j] == 0 || pivot(s, j) < peak[j])
-            peak[j] = pivot(s, j);
 }
 
 /* Moves x along the gain that a sweep has gathered in w, and counts the observation. */
@@ -174,7 +103,8 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         observation o = observation_fetch(f, rows, l, variances[l], downdate, h);
         gain_state state = {downdate ? -1 : 1, (real)o.variance, (real)o.sigma};
         if (downdate) {
-            sf_status verdict = judge_removal(f.t, unit, o, history, tally, l == rows.count - 1, a);
+            removal out = {h, (real)o.variance, o.residual, o.size, tally->chi2, tally->chi2_peak};
+            sf_status verdict = judge_removal(f.t, unit, out, history, l == rows.count - 1, a);
             if (verdict.code == SF_OK && review_due(history, 1) && !history.accept_loss)
                 verdict = review_covariance(f.t, unit, history, w);
             if (verdict.code != SF_OK)
@@ -209,7 +139,7 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
 static bool cannot_overflow(sf_filter f, sf_rows rows, const double *variances, bool downdate,
                             double trace)
 {
-    double information = 0, range = 1, most_variance = 0, least_weight = 1, limit = LARGEST / 4096;
+    double information = 0, range = 1, most_variance = 0, least_weight = 1, limit = SAFE_ABS_SUM;
     for (index_t l = 0; l < rows.count; l++) {
         sf_rows row = rows_slice(rows, l, 1);
         double y = row.rhs ? *(const real *)row.rhs : 0;
@@ -234,3 +164,4 @@ static bool cannot_overflow(sf_filter f, sf_rows rows, const double *variances, 
     double most = growth * (growth * x * x + (1 + trace) / least_weight);
     return trace < limit && most * (range + most_variance) * (double)rows.count / limit < limit;
 }
+#endif

@@ -1,11 +1,15 @@
 /* The factor of W diag(c) W', by modified weighted Gram-Schmidt on the rows of W from the last to
  * the first. It is the orthogonal triangularisation of W, in a form that needs no square root and
  * does not mind how unequal the weights are. */
+#ifndef SQRTFILT_FILTER_ORTHOGONALIZE_C
+#define SQRTFILT_FILTER_ORTHOGONALIZE_C
+#include "../triangle/column.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
 
 enum {
-    PROJECTED = 4, /* rows taken in one pass */
-    CACHED_BYTES =
-        28000, /* of rows that meet each finished row in turn, and so stay in the cache */
+    PROJECTED = 4,        /* rows taken in one pass */
+    CACHED_BYTES = 28000, /* of rows that stay in the first cache to meet each finished row */
 };
 
 typedef struct {
@@ -29,7 +33,7 @@ INLINE real weighted_square(const gram_schmidt *g, index_t i)
  * zero: they would blur a state that is known exactly, or swamp the lighter columns. */
 OUTLINE void drop_rounding_error(const gram_schmidt *g, index_t i, index_t j)
 {
-    real *row = matrix_row(g->w, i), noise = 2 * EPSILON * (real)(g->w.rows - j + 4);
+    real *row = matrix_row(g->w, i), noise = sum_error(g->w.rows - j);
     vector_clear(g->spare, g->w.columns);
     for (; j < g->w.rows; j++) {
         vec u = splat(noise * magnitude(line(g->out, j)[i]));
@@ -126,3 +130,4 @@ OUTLINE void orthogonalize(triangle out, bool unit, matrix w, const real *c, rea
         }
     }
 }
+#endif

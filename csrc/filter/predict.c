@@ -2,6 +2,17 @@
  *
  * With a dense F, the new factor is the triangle of [F S, sources]. An information array goes the
  * same way, through S = inv(R): so F is never inverted, and may be singular. */
+#ifndef SQRTFILT_FILTER_PREDICT_C
+#define SQRTFILT_FILTER_PREDICT_C
+#include "../triangle/block.c"
+#include "../triangle/column.c"
+#include "../triangle/matrix.c"
+#include "../triangle/solve.c"
+#include "../triangle/storage.c"
+#include "../update/update.c"
+#include "diffuse.c"
+#include "orthogonalize.c"
+#include "predict_diagonal.c"
 
 /* W <- [F S, sources] and c <- its weights, where `s` is S or U as a padded matrix. For S, each
  * source takes the root of its weight. c[:n] is already set. */
@@ -85,7 +96,7 @@ static void absorb_known(triangle r, triangle inverse, matrix known, real *space
     matrix left = dense_copy(&space, inverse), rows = matrix_from(&space, known.rows, r.n);
     multiply(rows, left, known, false);
     memset(r.data, 0, (size_t)(r.n * (r.n + 1) / 2) * sizeof(real));
-    update(r, (sf_rows){rows.data, rows.rows, rows.step, 1, NULL, NULL}, SF_AUTO, space);
+    update(r, rows_of(rows), SF_AUTO, space);
 }
 
 /* In place, on a packed [R z; 0 e] in which each dependent column has a zero row. */
@@ -168,7 +179,7 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
     if (f.form == SF_INFORMATION) {
         /* A reset can leave rows that depend on each other, and hold a part of e. */
         if (deficient)
-            rank_margin(f.t, n, (sf_history){.roundings = *growth * *growth}, true, work);
+            clear_dependents(f.t, n, (sf_history){.roundings = *growth * *growth}, work);
         if (t.x || t.offset)
             set_estimate(f.t, t.x ? t.x : t.offset, !t.x);
         return success();
@@ -176,3 +187,4 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
     move_estimate(f.x, t, f.x, n);
     return success();
 }
+#endif

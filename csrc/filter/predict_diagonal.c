@@ -1,4 +1,12 @@
 /* A time update with a diagonal F, one parameter or source of noise at a time, each in O(n^2). */
+#ifndef SQRTFILT_FILTER_PREDICT_DIAGONAL_C
+#define SQRTFILT_FILTER_PREDICT_DIAGONAL_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../triangle/storage.c"
+#include "../update/band.c"
+#include "../update/sweep.c"
+#include "covariance_rank_one.c"
 
 /* Eliminates an unknown that enters rows :count of R with the coefficients a, and an extra row w
  * with the coefficient `head`. Rotating from the bottom up keeps R triangular. Returns the norm of
@@ -132,3 +140,4 @@ static real drift(sf_filter f, sf_transition t, index_t n, const double *q, bool
         make_pivots_positive(f.t);
     return growth;
 }
+#endif

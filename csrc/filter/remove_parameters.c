@@ -1,5 +1,15 @@
 /* Preparing a filter to lose some parameters, once they have been moved to one end. What is left
  * of it is then a part of its triangle. */
+#ifndef SQRTFILT_FILTER_REMOVE_PARAMETERS_C
+#define SQRTFILT_FILTER_REMOVE_PARAMETERS_C
+#include "../triangle/column.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../conditioning/rank.c"
+#include "../update/update.c"
+#include "constraints.c"
+#include "covariance_rank_one.c"
+#include "exact.c"
 
 /* Holds the parameters from m on at `values`, in [R z; 0 e]. */
 static void fix_information(triangle r, index_t m, const real *values, sf_history history, real *z)
@@ -23,7 +33,7 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
 {
     index_t n = f.t.n;
     bool unit = f.form == SF_UD, singular = first_zero_pivot(f.t) < n;
-    real *x = f.x, *sizes = work, *terms = work + padded(n), noise = 2 * EPSILON * (real)(n + 4);
+    real *x = f.x, *sizes = work, *terms = work + padded(n), noise = sum_error(n);
     if (singular)
         row_sizes(f.t, unit, sizes);
     for (index_t i = 0; i < n; i++)
@@ -36,8 +46,7 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
             real slack = negligible_beside(larger(sizes[j], blur[j]), unit);
             if (!(excess <= (unit ? root(slack) : slack)))
                 return status(SF_CONTRADICTION, j - m, j);
-            /* The earlier columns take over whatever this one holds. */
-            drift_covariance(leading(f.t, j + 1), unit, j, 0, 0, terms + padded(n));
+            drop_column(f.t, unit, j, terms + padded(n));
             continue;
         }
         real step = unit ? residual : residual / d;
@@ -90,7 +99,7 @@ static void release_first(triangle r, index_t count, bool deficient, sf_history 
     blur[n] = larger(blur[n], norm(g, r.n));
     if (!deficient)
         return;
-    rank_margin(r, n, history, true, work);
+    clear_dependents(r, n, history, work);
     blur_dependents(r, n, history, work);
     column_norms(leading(r, n), g, g + padded(r.n));
     for (index_t j = count; j < n; j++) {
@@ -100,3 +109,4 @@ static void release_first(triangle r, index_t count, bool deficient, sf_history 
                 line(r, i)[j] = 0;
     }
 }
+#endif

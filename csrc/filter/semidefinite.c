@@ -1,4 +1,11 @@
 /* Splitting a covariance that may be singular into independent sources. */
+#ifndef SQRTFILT_FILTER_SEMIDEFINITE_C
+#define SQRTFILT_FILTER_SEMIDEFINITE_C
+#include "../platform/status.h"
+#include "../triangle/block.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../triangle/substitute.c"
 
 /* Whether a padded A[:, :n] is exactly symmetric, and finite. */
 static bool is_symmetric(matrix a)
@@ -135,3 +142,4 @@ static sf_status eliminate_sources(matrix a, double precision, bool pivoting, in
     }
     return success();
 }
+#endif

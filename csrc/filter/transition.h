@@ -1,4 +1,8 @@
 /* Reading the description of a time update. */
+#ifndef SQRTFILT_FILTER_TRANSITION_H
+#define SQRTFILT_FILTER_TRANSITION_H
+#include "../platform/real.h"
+#include "kernels.h"
 
 INLINE real transition_entry(sf_transition t, index_t i, index_t j)
 {
@@ -21,3 +25,4 @@ INLINE double source_factor(double weight, bool unit, real *c)
     int exponent = ilogb(weight) / 2;
     return *c = (real)ldexp(weight, -2 * exponent), ldexp(1, exponent);
 }
+#endif

@@ -1,5 +1,13 @@
 /* Taking rows into a front: as dense batches, by either method, or one at a time without their
  * zeros. */
+#ifndef SQRTFILT_MULTIGROUP_ASSEMBLE_C
+#define SQRTFILT_MULTIGROUP_ASSEMBLE_C
+#include "../triangle/gram.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../conditioning/pivot_monitor.c"
+#include "../update/batch.c"
+#include "design.c"
 
 typedef struct {
     sf_summary all; /* its errors are aligned, with room to spare after each vector */
@@ -48,9 +56,9 @@ static bool add_norms(real *norms, batch w, index_t from, index_t to)
         for (; l < w.count; l++)
             sums[0] = madd(load(x + l * LANES), load(x + l * LANES), sums[0]);
         vec sum = (sums[0] + sums[1]) + (sums[2] + sums[3]), sizes = old;
-        lanes unsafe = ~((sum >= SQUARE_MIN) & (sum <= SQUARE_MAX)) & span(from - k, to - k);
+        lanes unsafe = unsafe_squares(sum) & span(from - k, to - k);
         store_span(norms + k, from - k, to - k, roots(sum));
-        if (likely(!nonzero_lanes(keep(splat(1), unsafe))))
+        if (likely(!any_lane(unsafe)))
             continue;
         for (l = 0; l < w.count; l++)
             sizes += magnitudes(load(x + l * LANES));
@@ -60,7 +68,7 @@ static bool add_norms(real *norms, batch w, index_t from, index_t to)
             for (l = 0; l < w.count; l++)
                 column[l] = x[l * LANES + c];
             norms[k + c] = length(old[c], norm(column, w.count));
-            finite &= norms[k + c] <= LARGEST / 4096;
+            finite &= norms[k + c] <= SAFE_ABS_SUM;
         }
     }
     return finite;
@@ -79,8 +87,7 @@ static sf_status fold_batch(front *f, batch w, index_t from, index_t to, bool st
         gram(leading(t, to), w, 1, from, &f->ahead);
     }
     f->roundings++;
-    bool stop = interrupted(f->pulse, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
-    return status(stop ? SF_INTERRUPTED : SF_OK, 0, 0);
+    return status_after(f->pulse, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
 }
 
 /* Takes in rows over the columns from `at`. */
@@ -117,9 +124,8 @@ static batch gather_batch(front *f, const sf_design *d, index_t from, index_t co
 static sf_status fold_densely(front *f, const sf_design *d, index_t from, index_t to)
 {
     sf_status result = success();
-    for (index_t batches = (to - from + SF_BATCH - 1) / SF_BATCH;
-         batches > 0 && result.code == SF_OK; batches--) {
-        batch w = gather_batch(f, d, from, batches > 1 ? (to - from) / batches : to - from);
+    while (from < to && result.code == SF_OK) {
+        batch w = gather_batch(f, d, from, next_batch(to - from));
         from += w.count;
         result = fold_batch(f, w, 0, f->all.t.n, f->stiff);
     }
@@ -158,14 +164,20 @@ static sf_status fold_sparsely(front *f, const sf_design *d, index_t from, index
 /* Whether fold_sparsely is the faster, judged on a few of these rows. */
 static bool zeros_pay(front *f, const sf_design *d, index_t from, index_t to)
 {
-    enum { SAMPLES = 3, TILE_RATE = 3 * LANES }; /* products in a tile, in the time of a lone one */
+    enum {
+        SAMPLES = 3,
+        TILE_RATE = 3 * LANES, /* products in a tile, in the time of a lone one */
+        ENTRY_COST = 12,       /* lone products in the time that it takes to find an entry */
+        LEAST_ORDER = 48,      /* a smaller front is not worth the samples */
+    };
     index_t n = f->all.t.n, cost = 0;
-    if (f->all.orthogonal || n < 48 || from == to)
+    if (f->all.orthogonal || n < LEAST_ORDER || from == to)
         return false;
     for (index_t k = 0; k < SAMPLES && cost * TILE_RATE < SAMPLES * n * n; k++) {
         compress_row(&f->sparse, d, f->at,
                      row_at(d, from + (to - from) * (2 * k + 1) / (2 * SAMPLES)));
-        cost += f->sparse.count * (f->sparse.count + 12);
+        cost += f->sparse.count * (f->sparse.count + ENTRY_COST);
     }
     return cost * TILE_RATE < SAMPLES * n * n;
 }
+#endif

@@ -1,4 +1,9 @@
 /* Back-substitution through the nodes of each group. */
+#ifndef SQRTFILT_MULTIGROUP_BACK_SUBSTITUTE_C
+#define SQRTFILT_MULTIGROUP_BACK_SUBSTITUTE_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "chunks.c"
 
 /* Node k of a group, of which only the first rows exist: k = g->segments is the local one. */
 INLINE triangle node_of(const sf_group *g, index_t k)
@@ -53,8 +58,12 @@ static sf_status substitute_chunk(void *context, index_t item, void *space, sf_p
             index_t first = g->first + (is_local ? 0 : g->locals + k * g->size);
             triangle node = node_of(g, k);
             copy_numbers(v + g->size, v, g->next);
-            for (index_t ahead = 0; ahead < fewer(size * node.n, 128); ahead += 8)
-                __builtin_prefetch((real *)node.data + 512 + ahead);
+            enum {
+                PAGE = 512,
+                START = 128
+            }; /* numbers; the hardware does not fetch across pages */
+            for (index_t c = 0; c < fewer(size * node.n, START); c += CACHE_LINE_REALS)
+                __builtin_prefetch((real *)node.data + PAGE + c);
             substitute_node(node, size, is_local ? local : v, x + first, s->dropped + first);
             multiply_pivots(&pivots, leading(node, size));
             if (interrupted(pulse, (double)(size * (node.n + 32) * 16 + 1024)))
@@ -88,3 +97,4 @@ static sf_status substitute_groups(const sf_group *groups, index_t count, real *
                       widest * REAL_BYTES};
     return sf_for_each(items, space, pulse);
 }
+#endif

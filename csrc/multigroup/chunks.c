@@ -1,5 +1,11 @@
 /* Cutting the groups into chunks for threads, and eliminating those. The cuts follow from the data
  * alone, and the chunks' sums are added in order, so the number of threads changes nothing. */
+#ifndef SQRTFILT_MULTIGROUP_CHUNKS_C
+#define SQRTFILT_MULTIGROUP_CHUNKS_C
+#include "../triangle/matrix.c"
+#include "contribution.c"
+#include "design.c"
+#include "groups.c"
 
 typedef struct {
     index_t count, each; /* things in all, and in a chunk */
@@ -8,7 +14,8 @@ typedef struct {
 /* Chunks of about `least` products or more. */
 static chunking chunks_of(index_t count, double products, double least)
 {
-    double chunks = fmin(fmax(floor(products / fmax(least, 8e6)), 1), (double)count + (count == 0));
+    double chunks = fmin(fmax(floor(products / fmax(least, SF_THREAD_PRODUCTS)), 1),
+                         (double)count + (count == 0));
     return (chunking){count, (index_t)ceil((double)count / chunks) + (count == 0)};
 }
 
@@ -71,7 +78,7 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_pulse *p
         return success();
     for (index_t j = 0; j < e->out.t.n; j++)
         c->places[j] = j;
-    return absorb(e->out, c->summary, c->places, (1LL << 40) + item, c->rest, pulse);
+    return absorb(e->out, c->summary, c->places, CHUNK_SEED + item, c->rest, pulse);
 }
 
 /* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
@@ -93,11 +100,13 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
         rows += g->locals + g->segments * (g->size + 4) + 8;
         products += (double)rows * (double)((order + 32) * (order + 32)) / 2;
     }
+    /* A chunk should be several times the work of adding its summary, as counted here. */
     double joining =
         n > SF_CHUNKED_ORDER ? INFINITY : n * n * (out.orthogonal ? 8 * n + 4000 : 400);
-    e.chunks = chunks_of(count, products, fmax(joining, products / 256));
+    e.chunks = chunks_of(count, products, fmax(joining, products / SF_MOST_THREADS));
     *report = (sf_report){0};
     index_t bytes = REAL_BYTES * sf_front_space(e.widest, out.t.n, n_global);
     sf_items items = {chunk_count(e.chunks), eliminate_chunk, add_chunk, &e, products, bytes};
     return sf_for_each(items, space, pulse);
 }
+#endif

@@ -1,4 +1,15 @@
 /* Adding one summary to another, and factoring one. */
+#ifndef SQRTFILT_MULTIGROUP_CONTRIBUTION_C
+#define SQRTFILT_MULTIGROUP_CONTRIBUTION_C
+#include "../triangle/matrix.c"
+#include "../conditioning/pivot_monitor.c"
+#include "../update/update.c"
+#include "eliminate.c"
+#include "kernels.h"
+
+/* Places in the sequence of probes, far beyond those that groups reach. */
+#define CHUNK_SEED (1LL << 40)
+#define GLOBAL_SEED (1LL << 50)
 
 INLINE watch watch_of(sf_summary s, index_t from, real limit, index_t seen)
 {
@@ -37,7 +48,7 @@ INLINE sf_status finish_node(triangle t, index_t count, bool orthogonal, watch *
 static sf_status factor_summary(sf_summary s, index_t count, bool squared, sf_report *report,
                                 void *space, sf_pulse *pulse)
 {
-    watch v = watch_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), 1LL << 50);
+    watch v = watch_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
     sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), pulse);
     report->worst = v.worst;
     return result;
@@ -58,12 +69,11 @@ INLINE queue queue_for(sf_summary to, real *space)
 
 static sf_status queue_empty(queue *q, sf_summary to, sf_pulse *pulse)
 {
-    sf_rows rows = {q->rows.data, q->rows.rows, q->rows.step, 1, NULL, NULL};
+    sf_rows rows = rows_of(q->rows);
     if (rows.count > 0)
         update(to.t, rows, SF_AUTO, q->space);
     q->rows.rows = 0;
-    bool stop = interrupted(pulse, (double)to.t.n * (double)(to.t.n * rows.count));
-    return status(stop ? SF_INTERRUPTED : SF_OK, 0, 0);
+    return status_after(pulse, (double)to.t.n * (double)(to.t.n * rows.count));
 }
 
 /* As `absorb`, but rows may stay in the queue. */
@@ -115,3 +125,4 @@ static sf_status absorb(sf_summary to, sf_summary from, const index_t *places, i
     sf_status result = absorb_queued(to, from, places, salt, &q, pulse);
     return result.code == SF_OK ? queue_empty(&q, to, pulse) : result;
 }
+#endif

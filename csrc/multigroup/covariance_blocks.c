@@ -1,6 +1,12 @@
 /* Standard deviations and blocks of the covariance, from the spreads of the groups. For parameters
  * p and q it is (G[p] z) . (G[q] z); in one group, plus W[p] . W[q]; and in its segments a <= b,
  * plus T[p] T(a + 1) ... T(b - 1) L(b) . L[q]. */
+#ifndef SQRTFILT_MULTIGROUP_COVARIANCE_BLOCKS_C
+#define SQRTFILT_MULTIGROUP_COVARIANCE_BLOCKS_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "chunks.c"
+#include "covariances.c"
 
 enum { ROOTED = 4, ROOT_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 }; /* rows and vectors at a time */
 
@@ -230,3 +236,4 @@ static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
                       room * REAL_BYTES};
     return sf_for_each(items, space, pulse);
 }
+#endif

@@ -9,6 +9,14 @@
  *     T  its change with the next segment, given those
  *
  * L and T are zero in the rows of the local parameters. */
+#ifndef SQRTFILT_MULTIGROUP_COVARIANCES_C
+#define SQRTFILT_MULTIGROUP_COVARIANCES_C
+#include "../triangle/block.c"
+#include "../triangle/matrix.c"
+#include "../triangle/solve.c"
+#include "../triangle/strip.c"
+#include "../filter/orthogonalize.c"
+#include "back_substitute.c"
 
 INLINE matrix spread_matrix(const sf_group *g, real *data)
 {
@@ -94,8 +102,7 @@ static sf_status spread_group(sf_tree tree, const sf_group *g, matrix out, real 
         if (interrupted(pulse, (double)(s * (s + l + 32) * (x.columns + 32) * 8)))
             return status(SF_INTERRUPTED, 0, 0);
     }
-    bool stop = interrupted(pulse, (double)(l * (l + 32) * (shared + 32) * 4));
-    return status(stop ? SF_INTERRUPTED : SF_OK, 0, 0);
+    return status_after(pulse, (double)(l * (l + 32) * (shared + 32) * 4));
 }
 
 /* z <- diag(R) inv(R) in a matrix of zeros. No pivot may be zero. Scratch: one strip. */
@@ -104,10 +111,7 @@ static sf_status invert_globals(triangle r, matrix z, void *space, sf_pulse *pul
     real *x = aligned(space);
     for (index_t first = 0; first < r.n; first += TILE_WIDTH) {
         index_t end = fewer(first + TILE_WIDTH, r.n);
-        strip_clear(x, end);
-        for (index_t j = first; j < end; j++)
-            x[j * TILE_WIDTH + j - first] = 1;
-        strip_substitute(leading(r, end), false, x);
+        inverse_strip(r, first, end, x);
         for (index_t i = 0; i < end; i++)
             for (index_t k = 0; k < end - first; k += LANES)
                 store(matrix_row(z, i) + first + k, pivot(r, i) * load(x + i * TILE_WIDTH + k));
@@ -116,3 +120,4 @@ static sf_status invert_globals(triangle r, matrix z, void *space, sf_pulse *pul
     }
     return success();
 }
+#endif

@@ -1,4 +1,8 @@
 /* Reading the rows of a call: which global parameters they touch, and their entries. */
+#ifndef SQRTFILT_MULTIGROUP_DESIGN_C
+#define SQRTFILT_MULTIGROUP_DESIGN_C
+#include "../triangle/gram.c"
+#include "kernels.h"
 
 INLINE index_t row_at(const sf_design *d, index_t place)
 {
@@ -72,7 +76,8 @@ static index_t find_columns(const sf_design *d, sf_group *groups, index_t count,
     for (index_t number = 1; number <= count; bin += bins_of(groups + number - 1), number++) {
         sf_group *g = groups + number - 1;
         index_t *own = found + used, size = 0, end = bin[bins_of(g)];
-        bool cheap = d->global.width <= 32 && end - *bin <= 32; /* beside a front of its own */
+        enum { SMALL = 32 }; /* so few columns and rows cost less than a front of their own */
+        bool cheap = d->global.width <= SMALL && end - *bin <= SMALL;
         if (took_all && (cheap || (*bin < end && count_entries(d, *bin, end - *bin) >= most))) {
             g->globals = g[-1].globals, g->columns = g[-1].columns;
             continue;
@@ -170,7 +175,7 @@ INLINE upcoming rows_ahead(const sf_design *d, index_t place, index_t count)
     const sf_block *blocks[] = {&d->y, &d->segment, &d->next, &d->local, &d->global};
     upcoming ahead;
     ahead.count = 0;
-    unrolled_for (int k = 0; k < 5; k++) {
+    unrolled_for (int k = 0; k < MOST_STRETCHES; k++) {
         sf_block b = *blocks[k];
         if (d->order || b.row_step != b.width || b.width == 0)
             continue;
@@ -228,3 +233,4 @@ static void compress_row(sparse_row *out, const sf_design *d, front_layout at, i
     }
     compress_block(out, at.y, d->y, row);
 }
+#endif

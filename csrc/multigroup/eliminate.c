@@ -4,6 +4,12 @@
  *     [  C] -> [   C - B'inv(A) B     ],    R'R = A.
  *
  * In a packed one, the Schur complement is the tail of the vector. */
+#ifndef SQRTFILT_MULTIGROUP_ELIMINATE_C
+#define SQRTFILT_MULTIGROUP_ELIMINATE_C
+#include "../triangle/cholesky.c"
+#include "../triangle/gram.c"
+#include "../triangle/measure.c"
+#include "../conditioning/pivot_monitor.c"
 
 enum { ELIMINATED = 32 }; /* rows in one panel */
 
@@ -62,9 +68,10 @@ static sf_status eliminate_watched(triangle a, index_t count, watch *v, real *sp
  * `cholesky`. On failure A is partly overwritten. Scratch: one strip. */
 static sf_status eliminate(triangle a, index_t count, void *work)
 {
-    watch v = {aligned(work), 0, 1 / (4 * EPSILON), 0, 0};
+    watch v = {aligned(work), 0, 1 / LEAST_PIVOT_SHARE, 0, 0};
     for (index_t i = 0; i < count; i++)
         v.norms[i] = root(pivot(a, i));
     sf_status result = eliminate_watched(a, count, &v, v.norms + padded(a.n), NULL);
     return result.code == SF_OK && isnan(total(a)) ? status(SF_OVERFLOW, 0, 0) : result;
 }
+#endif

@@ -1,6 +1,14 @@
 /* Eliminating groups: each segment in turn, and then the local parameters. What a group says of the
  * global parameters gathers in the tail of the front, and stays there while the next group touches
  * the same ones. */
+#ifndef SQRTFILT_MULTIGROUP_GROUPS_C
+#define SQRTFILT_MULTIGROUP_GROUPS_C
+#include "../triangle/matrix.c"
+#include "../conditioning/pivot_monitor.c"
+#include "assemble.c"
+#include "contribution.c"
+#include "design.c"
+#include "small_groups.c"
 
 /* Lays out an empty front for the group. `places` has room for every global parameter. */
 static void front_open(front *f, const sf_design *d, const sf_group *g, index_t *places)
@@ -58,8 +66,7 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     for (real *x = v->norms; x < v->norms + (1 + SF_PROBES) * v->step; x += v->step)
         for (index_t j = 0; j < count + next; j++)
             x[j] = j < next ? x[count + j] : 0;
-    bool stop = result.code == SF_OK && interrupted(f->pulse, (double)(64 * size + 4096));
-    return stop ? status(SF_INTERRUPTED, 0, 0) : result;
+    return result.code == SF_OK ? status_after(f->pulse, (double)(64 * size + 4096)) : result;
 }
 
 static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors, const sf_group *g,
@@ -124,3 +131,4 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
     *report = (sf_report){f.roundings, f.worst, f.worst_group - groups};
     return result.code == SF_OK ? queue_empty(&q, out, pulse) : result;
 }
+#endif

@@ -1,13 +1,12 @@
-/* What the C layer offers for multigroup least squares. It works in float64 alone.
+/* The kernels for multigroup least squares. They work in float64 alone.
  *
  * Each step takes a packed front over [segment | next | local | global | y], and eliminates its
  * leading block. The rows that this leaves are a node of the factor, and the tail carries on. */
-#ifndef SQRTFILT_MULTIGROUP_H
-#define SQRTFILT_MULTIGROUP_H
+#ifndef SQRTFILT_MULTIGROUP_KERNELS_H
+#define SQRTFILT_MULTIGROUP_KERNELS_H
+#include "../conditioning/kernels.h"
 
-#include "../kernels.h"
-
-enum { SF_ROOT_UNIT = 32 };
+enum { SF_ROOT_UNIT = 32 }; /* the widest tile that reads a row of sf_tree's z */
 
 /* Columns of the design. Steps count numbers. */
 typedef struct {
@@ -69,8 +68,9 @@ typedef struct {
     const double *units;
 } sf_tree;
 
-/* Each is described where it is defined. All but find_columns can return SF_INTERRUPTED. */
-struct sf_multigroup_kernels {
+/* Only `eliminate` is there in float32 too. Those with a pulse can return SF_INTERRUPTED. */
+typedef struct {
+    sf_status (*eliminate)(sf_triangle a, sf_index count, void *work);
     sf_index (*find_columns)(const sf_design *d, sf_group *groups, sf_index count,
                              sf_index n_global, sf_index *found, sf_index *marks);
     sf_status (*eliminate_groups)(const sf_design *d, sf_priors priors, const sf_group *groups,
@@ -89,12 +89,7 @@ struct sf_multigroup_kernels {
     sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
                              const sf_index *columns, sf_index width, sf_index count, double *out,
                              void *space, sf_index room, sf_pulse *pulse);
-};
-
-static inline const struct sf_multigroup_kernels *sf_multigroup(const sf_kernels *k)
-{
-    return k->multigroup;
-}
+} sf_multigroup_kernels;
 
 /* The order of a group's front. */
 static inline sf_index sf_front_order(const sf_group *g)
@@ -144,5 +139,4 @@ static inline sf_index sf_spread_space(const sf_group *g)
     sf_index width = sf_round_up(sf_front_order(g) + 2 * g->size, SF_WIDEST_VECTOR);
     return (3 * g->locals + 5 * g->size + 8) * width + SF_WIDEST_VECTOR;
 }
-
 #endif

@@ -1,6 +1,13 @@
 /* Normal equations of small groups with no segments, several at a time. Such a group has too few
  * rows to pay for a pass over the tail of the front. So only its node is formed by itself, and the
  * tail takes the rows of a whole run at once, and then their nodes. */
+#ifndef SQRTFILT_MULTIGROUP_SMALL_GROUPS_C
+#define SQRTFILT_MULTIGROUP_SMALL_GROUPS_C
+#include "../triangle/gram.c"
+#include "../triangle/matrix.c"
+#include "../conditioning/pivot_monitor.c"
+#include "assemble.c"
+#include "eliminate.c"
 
 /* How many groups from g make a run, and fit in a batch. */
 static index_t run_length(const sf_group *g, index_t most, const index_t *bins)
@@ -85,3 +92,4 @@ static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const
     f->roundings += (double)(count - 1);
     return result;
 }
+#endif

@@ -6,6 +6,11 @@
  *     u = c t / (the weight of r),    v = -t / beta,    beta' = beta + u t,    c' = c beta / beta'.
  *
  * These are all ratios, and nothing is subtracted from a pivot or a weight. */
+#ifndef SQRTFILT_PERMUTE_EXCHANGE_DIAGONAL_C
+#define SQRTFILT_PERMUTE_EXCHANGE_DIAGONAL_C
+#include "../triangle/block.c"
+#include "exchange_tile.c"
+#include "shift.c"
 
 enum { CORNER_VECTORS = (GRID_ROWS + LANES - 1) / LANES, CORNER_WIDTH = CORNER_VECTORS * LANES };
 
@@ -184,3 +189,4 @@ OUTLINE bool separate_by_grid(reordering *s, index_t a, int p, int q, index_t cu
     }
     return true;
 }
+#endif

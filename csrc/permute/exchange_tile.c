@@ -4,6 +4,9 @@
  *     r' = r + u x,    x' = x + v r.
  *
  * corner.c finds the u and v, and this applies them. */
+#ifndef SQRTFILT_PERMUTE_EXCHANGE_TILE_C
+#define SQRTFILT_PERMUTE_EXCHANGE_TILE_C
+#include "../platform/simd.h"
 
 enum {
     HELD = VECTOR_BYTES == 64 ? 6 : 4, /* the rows of one kind stay in registers */
@@ -48,7 +51,7 @@ INLINE void grid_tile(const grid *restrict g, bool full, index_t j, int vectors,
         vec r[GRID_VECTORS];
         unrolled_for (int t = 0; t < vectors; t++)
             r[t] = load_span(g->streamed.from[l] + j + t * LANES, 0, count - t * LANES);
-        unrolled_for (int k = 0; k < vectors * LANES; k += 64 / REAL_BYTES) {
+        unrolled_for (int k = 0; k < vectors * LANES; k += CACHE_LINE_REALS) {
             if (vectors == GRID_VECTORS)
                 __builtin_prefetch(g->streamed.from[l] + j + GRID_WIDTH + k, 1);
             if (full && l >= BASE)
@@ -91,3 +94,4 @@ OUTLINE void grid_apply(const grid *restrict g, index_t count)
     for (; j < count; j += LANES)
         grid_tile(g, false, j, 1, count - j);
 }
+#endif

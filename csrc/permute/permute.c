@@ -3,6 +3,14 @@
  * Each pair that is out of order takes one rotation, and no other pair ever meets. Rotations mix
  * only the rows of the columns that move. The rows above those need only have their entries moved,
  * and that is done once, ahead of all the exchanges that it stands for. */
+#ifndef SQRTFILT_PERMUTE_PERMUTE_C
+#define SQRTFILT_PERMUTE_PERMUTE_C
+#include "../triangle/column.c"
+#include "../triangle/measure.c"
+#include "exchange_diagonal.c"
+#include "exchange_tile.c"
+#include "shift.c"
+#include "swap.c"
 
 /* The columns a:middle change places with middle:b, in the rows a:b. The targets of the second
  * block are below `cut`, and those of the first are not. */
@@ -88,10 +96,11 @@ static index_t separate(reordering *s, index_t top, index_t a, index_t b, index_
     for (index_t j = a; j < b; j++)
         early += target[j] < cut;
     /* A few columns gather into one block as they go. Many are gathered by halves. */
+    enum { FEW = 8 }; /* at most one column in this many */
     index_t late = b - a - early, middle = -b;
-    index_t aim = 8 * fewer(early, late) > b - a || fewer(early, late) > STREAMED ? (a + b) / 2
-                  : late <= early                                                 ? b
-                                                                                  : a;
+    index_t aim = FEW * fewer(early, late) > b - a || fewer(early, late) > STREAMED ? (a + b) / 2
+                  : late <= early                                                   ? b
+                                                                                    : a;
     for (index_t j = a, next[2] = {early, 0}; j < b; j++) {
         s->moves[j - a] = (position)next[target[j] < cut]++;
         if (target[j] < cut && target[j - 1] >= cut)
@@ -152,7 +161,7 @@ static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
         sum += add_magnitudes(splat(0), line(t, i) + start,
                               (crossing ? fewer(to, i + 1) : line_end(t, i)) - start);
     }
-    return lane_sum(sum) <= LARGEST / 4096 * EPSILON;
+    return lane_sum(sum) <= SAFE_ABS_SUM * EPSILON;
 }
 
 /* Reorders the first `count` parameters, so that the new i-th is the old order[i]. Later columns
@@ -180,3 +189,4 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
         s.target[mirrored ? last - order[i] : order[i]] = (position)(mirrored ? last - i : i);
     s.in_blocks ? settle(&s, 0, first, first + count) : shift_in_turn(&s, first, first + count);
 }
+#endif

@@ -3,6 +3,10 @@
  * Reordering sees every form as an upper triangle M whose columns are the parameters, and whose
  * rows may be rotated. M is R itself; or it is S or U mirrored in the anti-diagonal, so that each
  * row of M is a packed column read backwards. For U, the diagonal holds the weights of the rows. */
+#ifndef SQRTFILT_PERMUTE_SHIFT_C
+#define SQRTFILT_PERMUTE_SHIFT_C
+#include "../platform/simd.h"
+#include "../triangle/triangle.h"
 
 /* A position among the columns of M. These share scratch with the numbers. */
 typedef int32_t position __attribute__((may_alias));
@@ -33,10 +37,14 @@ INLINE real *stretch(const reordering *s, index_t i, index_t from, index_t to)
  * long stretch, but does not see the next one coming. */
 INLINE void prefetch_stretch(const reordering *s, index_t i, index_t end, index_t from, index_t to)
 {
-    if (i >= end || end < 64)
+    enum {
+        CACHED_ROWS = 64,
+        START = 256
+    }; /* fewer rows are there already; and numbers to ask for */
+    if (i >= end || end < CACHED_ROWS)
         return;
     const real *x = stretch(s, i, from, to);
-    for (index_t k = 0; k < fewer(to - from, 256); k += 64 / REAL_BYTES)
+    for (index_t k = 0; k < fewer(to - from, START); k += CACHE_LINE_REALS)
         __builtin_prefetch(x + k, 1);
 }
 
@@ -179,3 +187,4 @@ OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, inde
         copy_numbers(x, moved, count);
     }
 }
+#endif

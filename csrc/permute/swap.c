@@ -4,6 +4,10 @@
  *     [0 p | r]   ->   [p 0 | r]   ->   [0  d' | x']
  *
  * Each function below replaces p and d, and returns the plane that takes (r, x) to (r', x'). */
+#ifndef SQRTFILT_PERMUTE_SWAP_C
+#define SQRTFILT_PERMUTE_SWAP_C
+#include "../update/plane.h"
+#include "shift.c"
 
 INLINE plane slow_givens(real *p, real *d, real w)
 {
@@ -63,3 +67,4 @@ static void swap_neighbours(reordering *s, index_t i)
     plane_apply(g, TOGETHER, &r, &x);
     store_span(upper + k, 0, count - k, r), store_span(lower + k, 0, count - k, x);
 }
+#endif

@@ -1,4 +1,16 @@
-/* The working precision, scalar arithmetic in it, and statuses. */
+/* The working precision, and scalar arithmetic in it. */
+#ifndef SQRTFILT_PLATFORM_REAL_H
+#define SQRTFILT_PLATFORM_REAL_H
+#include "descriptions.h"
+
+#include <float.h>
+#include <math.h>
+#include <string.h>
+
+#ifndef REAL_BYTES /* sets/ defines both; a file that is compiled alone gets these */
+#define REAL_BYTES 8
+#define VECTOR_BYTES 16
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define OUTLINE static __attribute__((noinline))
@@ -44,6 +56,12 @@ typedef int32_t real_bits;
 #define SQUARE_MAX 0x1p+96f
 #endif
 
+/* No kernel overflows while the magnitudes of its inputs add up to less. The margin is 2^10 for a
+ * row that grows in a sweep, and 4 for the sums that are formed from it. */
+#define SAFE_ABS_SUM (LARGEST / 4096)
+
+enum { CACHE_LINE_REALS = SF_CACHE_LINE / REAL_BYTES };
+
 #if VECTOR_BYTES > 16 || defined(__aarch64__)
 #define HAS_FMA 1
 #else
@@ -77,6 +95,13 @@ INLINE index_t fewer(index_t a, index_t b)
     return a < b ? a : b;
 }
 
+INLINE void swap(real *a, real *b)
+{
+    real old = *a;
+    *a = *b;
+    *b = old;
+}
+
 INLINE bool safe_square(real square)
 {
     return square >= SQUARE_MIN && square <= SQUARE_MAX;
@@ -89,42 +114,9 @@ INLINE real length(real a, real b)
     return likely(safe_square(square)) ? root(square) : MATH(hypot)(a, b);
 }
 
-INLINE uint64_t scrambled(index_t k)
+/* The rounding error of a sum of n products, as a share of the sum of their magnitudes. */
+INLINE real sum_error(index_t n)
 {
-    uint64_t bits = ((uint64_t)k + 1) * 0x9e3779b97f4a7c15u;
-    bits = (bits ^ bits >> 31) * 0xd6e8feb86659fd93u;
-    return (bits ^ bits >> 29) * 0x9e3779b97f4a7c15u;
+    return 2 * EPSILON * (real)(n + 4);
 }
-
-/* A size from 1/2 to 3/2, by the low 16 bits. */
-INLINE real probe_of(bool positive, uint64_t bits)
-{
-    int32_t size = 0x8000 + (int32_t)(bits & 0xffff);
-    return (real)(size * (2 * positive - 1)) / 0x10000;
-}
-
-/* The k-th of a fixed, patternless sequence with random signs and sizes. A solve on such a vector
- * reveals the large directions of an inverse. */
-INLINE real probe(index_t k)
-{
-    return probe_of(scrambled(k) >> 63, scrambled(k) >> 40);
-}
-
-INLINE sf_status status(sf_code code, index_t row, index_t column)
-{
-    return (sf_status){code, row, column};
-}
-
-INLINE sf_status success(void)
-{
-    return status(SF_OK, 0, 0);
-}
-
-/* Counts `work` products, and now and then asks the caller whether to give up. */
-INLINE bool interrupted(sf_pulse *pulse, double work)
-{
-    if (!pulse || likely((pulse->work += work) < 2e8))
-        return false;
-    pulse->work = 0;
-    return pulse->stop(pulse);
-}
+#endif

@@ -1,5 +1,12 @@
 /* Vectors of LANES numbers. Everything that differs between instruction sets is in this file,
- * but for the tile shape in tile.h. */
+ * but for the shapes of tiles. */
+#ifndef SQRTFILT_PLATFORM_SIMD_H
+#define SQRTFILT_PLATFORM_SIMD_H
+#include "real.h"
+
+#if VECTOR_BYTES > 16
+#include <immintrin.h>
+#endif
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)
 
@@ -7,7 +14,7 @@ typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef real_bits lanes __attribute__((vector_size(VECTOR_BYTES)));
 typedef real stored_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
 
-#define ALIGNED _Alignas(64)
+#define ALIGNED _Alignas(SF_CACHE_LINE)
 
 #if VECTOR_BYTES == 64 && REAL_BYTES == 8
 #define X86(name) _mm512_##name##_pd
@@ -132,6 +139,17 @@ INLINE lanes span(index_t from, index_t to)
 INLINE vec keep(vec v, lanes mask)
 {
     return (vec)((lanes)v & mask);
+}
+
+INLINE bool any_lane(lanes mask)
+{
+    return nonzero_lanes(keep(splat(1), mask));
+}
+
+/* The lanes for which safe_square is false. */
+INLINE lanes unsafe_squares(vec v)
+{
+    return ~((v >= SQUARE_MIN) & (v <= SQUARE_MAX));
 }
 
 /* v, with zeros where it is no larger than `error`. */
@@ -276,10 +294,10 @@ INLINE void transpose_square(vec v[LANES])
 #endif
 }
 
-/* The first cache-line boundary in scratch; the sizes in kernels.h allow for it. */
+/* The first cache-line boundary in scratch; the sizes in descriptions.h allow for it. */
 INLINE real *aligned(void *work)
 {
-    return (real *)((char *)work + (-(uintptr_t)work & 63));
+    return (real *)((char *)work + (-(uintptr_t)work % SF_CACHE_LINE));
 }
 
 /* The room that a scratch vector of n numbers takes. */
@@ -302,3 +320,4 @@ INLINE void copy_numbers(real *restrict to, const real *restrict from, index_t c
     if (k < count)
         store_span(to + k, 0, count - k, load_span(from + k, 0, count - k));
 }
+#endif

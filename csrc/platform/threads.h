@@ -1,9 +1,8 @@
 /* The thread layer. A call starts its helpers and joins them before it returns, so there is no pool
  * for a fork to break. How work is cut never depends on the number of threads. */
-#ifndef SQRTFILT_THREADS_H
-#define SQRTFILT_THREADS_H
-
-#include "../kernels.h"
+#ifndef SQRTFILT_PLATFORM_THREADS_H
+#define SQRTFILT_PLATFORM_THREADS_H
+#include "descriptions.h"
 
 #include <stdatomic.h>
 
@@ -13,12 +12,13 @@ enum { SF_MOST_THREADS = 256 };
 void sf_set_threads(int count);
 int sf_get_threads(void);
 
-/* How many threads that many products can pay for. Starting one costs about 1e6. */
+/* The products that pay for a thread. Starting one costs about an eighth of that. */
+#define SF_THREAD_PRODUCTS 8e6
+
 static inline int sf_threads_for(double products)
 {
-    return products < 2 * 8e6                 ? 1
-           : products > SF_MOST_THREADS * 8e6 ? SF_MOST_THREADS
-                                              : (int)(products / 8e6);
+    double threads = products / SF_THREAD_PRODUCTS;
+    return threads < 2 ? 1 : threads > SF_MOST_THREADS ? SF_MOST_THREADS : (int)threads;
 }
 
 /* Runs job(context, rank, size, space) on up to `most` threads at once, of which the caller has
@@ -46,5 +46,4 @@ typedef struct {
 /* Returns the status of the first item that fails. Only the calling thread uses `space` and
  * `pulse`, which may be NULL. */
 sf_status sf_for_each(sf_items items, void *space, sf_pulse *pulse);
-
 #endif

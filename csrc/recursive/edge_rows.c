@@ -1,10 +1,18 @@
 /* The rows that a few consecutive windows add to their common core, for leaf.c. */
+#ifndef SQRTFILT_RECURSIVE_EDGE_ROWS_C
+#define SQRTFILT_RECURSIVE_EDGE_ROWS_C
+#include "../triangle/measure.c"
+#include "../triangle/strip.c"
+#include "../conditioning/rank.c"
+#include "results.c"
+#include "window_factor.c"
 
 enum {
-    LEAF = 8,
-    EDGES = 2 * LEAF,
-    LEAF_COLUMNS = EDGES + 8, /* then probes of the rank, and later z */
-    MOST_LEVERAGE = 16,       /* a bound on the norm of V V' */
+    LEAF = 8,         /* windows that are fitted together */
+    EDGES = 2 * LEAF, /* each window adds a row at either end */
+    LEAF_PROBES = 8,
+    LEAF_COLUMNS = EDGES + LEAF_PROBES, /* then probes of the rank, and later z */
+    MOST_LEVERAGE = 16,                 /* a bound on the norm of V V' */
 };
 
 /* Entry (i, c) of a matrix of that many rows, which is stored as strips. */
@@ -70,14 +78,14 @@ INLINE void solve_strips(const pool *f, bool transpose, real *strips)
  */
 static bool whiten_edges(windows *s, const pool *f)
 {
-    enum { DOUBT = 16 };
     index_t n = s->in.p->n;
     real *g = aligned(s->in.work), noise = noise_level(history_of(s, f).roundings, n + 1);
     column_norms(leading(f->r, n), g, g + padded(n));
     for (index_t j = 0; j < n; j++)
-        unrolled_for (int c = 0; c < LEAF_COLUMNS - EDGES; c += LANES)
+        unrolled_for (int c = 0; c < LEAF_PROBES; c += LANES)
             store(strip_entry(s->strips, n, j, EDGES + c),
-                  larger(g[j], SMALLEST / HALF_DIGITS) * noise * load(s->probes + 8 * j + c));
+                  larger(g[j], SMALLEST / HALF_DIGITS) * noise *
+                      load(s->probes + LEAF_PROBES * j + c));
     solve_strips(f, true, s->strips);
     vec squares = {0};
     for (index_t j = 0; j < n; j++)
@@ -86,7 +94,7 @@ static bool whiten_edges(windows *s, const pool *f)
             squares = madd(load(place), load(place), squares);
             store(place, keep(splat(line(f->r, j)[n]), span(0, c == EDGES)));
         }
-    return lane_sum(squares) * DOUBT * DOUBT < 1;
+    return lane_sum(squares) * PROBE_MARGIN * PROBE_MARGIN < 1;
 }
 
 /* Fills e->gram, and returns the largest row sum of V V'. */
@@ -107,3 +115,4 @@ static real edge_products(real *strips, index_t n, edges *e)
     }
     return most;
 }
+#endif

@@ -1,9 +1,8 @@
-/* What the C layer offers for least squares over every window of a series. It reads and writes
- * either precision, and works in float64. */
-#ifndef SQRTFILT_RECURSIVE_H
-#define SQRTFILT_RECURSIVE_H
-
-#include "../kernels.h"
+/* The kernels for least squares over every window of a series. They read and write either
+ * precision, and work in float64. */
+#ifndef SQRTFILT_RECURSIVE_KERNELS_H
+#define SQRTFILT_RECURSIVE_KERNELS_H
+#include "../platform/descriptions.h"
 
 /* Nothing is infinite, and no weight is negative. A row with NaN, or of weight zero, is missing. */
 typedef struct {
@@ -24,15 +23,9 @@ typedef struct {
     double *nobs;
 } sf_fits;
 
-struct sf_recursive_kernels {
+typedef struct {
     sf_index (*space)(const sf_regression *p, sf_index longest);
     sf_status (*fit_windows)(const sf_regression *p, sf_index longest, sf_fits out, void *space,
                              sf_pulse *pulse);
-};
-
-static inline const struct sf_recursive_kernels *sf_recursive(const sf_kernels *k)
-{
-    return k->recursive;
-}
-
+} sf_recursive_kernels;
 #endif

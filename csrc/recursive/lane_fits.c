@@ -7,6 +7,12 @@
  *
  * It is as accurate as a new factor while V V' is small, and is refused otherwise. Rows outside a
  * window meet only exact zeros in its lane, so they leave no trace. */
+#ifndef SQRTFILT_RECURSIVE_LANE_FITS_C
+#define SQRTFILT_RECURSIVE_LANE_FITS_C
+#include "../triangle/measure.c"
+#include "edge_rows.c"
+#include "results.c"
+#include "window_factor.c"
 
 /* I + V V' = L D L' over the stretch of each lane. Outside it, 1 / D and the column of L are zero.
  */
@@ -70,7 +76,7 @@ OUTLINE bool solve_lanes(windows *s, const pool *f, edges *e, int lane, lane_fit
     store(fits->residual + lane, roots(squares));
     unrolled_for (int i = 0; i < EDGES; i++)
         u[i] = i < e->count ? v[i] * h.inverse[i] : splat(0);
-    if (nonzero_lanes(keep(splat(1), ~((squares >= SQUARE_MIN) & (squares <= SQUARE_MAX))))) {
+    if (any_lane(unsafe_squares(squares))) {
         ALIGNED real terms[EDGES + 1][LANES];
         unrolled_for (int i = 0; i < EDGES; i++)
             store(terms[i], i < e->count ? v[i] * roots(h.inverse[i]) : splat(0));
@@ -107,11 +113,12 @@ OUTLINE bool solve_lanes(windows *s, const pool *f, edges *e, int lane, lane_fit
 /* Whether the std of row a - 1 can stand in for those of the core, which take O(n^3) to find. */
 static bool can_carry_deviations(windows *s, const pool *f, index_t a, index_t b)
 {
+    enum { MOST_GROWTH = 8 }; /* of their squared errors */
     const sf_regression *p = s->in.p;
     bool can = s->out.std.data && s->width < LEAF && s->std_row == a - 1 &&
                first_of(p, b - 1) - first_of(p, a - 1) + b - a < EDGES;
     for (index_t j = 0; can && j < p->n; j++)
-        can = s->drift[j] < 8;
+        can = s->drift[j] < MOST_GROWTH;
     return can && f->time >= s->std_time && aged(&s->in, f->time - s->std_time) > FADED;
 }
 
@@ -176,6 +183,7 @@ static real fit_leaf(windows *s, const pool *f, index_t a, index_t b)
                (solution){f->time, lane_census(&s->in, f, &e, k, a + k), fits.x + k, fits.std + k,
                           LEAF, fits.residual[k],
                           e.kinds[(int)e.to[k]] == MISSING ? NAN : fits.spread[k]});
-    s->in.stopped = s->in.stopped || interrupted(s->in.pulse, (double)(48 * (n + 32) * (n + 32)));
+    count_work(&s->in, (double)(48 * (n + 32) * (n + 32)));
     return 0;
 }
+#endif

@@ -1,10 +1,20 @@
 /* Writing out the fit of one row; and finding it from the factor of its own window. */
+#ifndef SQRTFILT_RECURSIVE_RESULTS_C
+#define SQRTFILT_RECURSIVE_RESULTS_C
+#include "../triangle/covariance.c"
+#include "../triangle/measure.c"
+#include "../triangle/series.c"
+#include "../triangle/solve.c"
+#include "../triangle/substitute.c"
+#include "../conditioning/rank.c"
+#include "../update/update.c"
+#include "window_factor.c"
 
 typedef struct {
     source in;
     sf_fits out;
     real *strips;  /* LEAF_COLUMNS vectors; or a strip and three more, for `fit_alone` */
-    real *probes;  /* 8 for each parameter */
+    real *probes;  /* LEAF_PROBES for each parameter */
     real *spare;   /* room for a pool */
     index_t width; /* the most rows that a leaf reports */
     /* The standard deviations of the last row reported, in the scale of a pool of that time; and
@@ -77,7 +87,7 @@ INLINE void report(windows *s, index_t t, solution fit)
     real own = age * fit.residual, idle = fit.census.idle;
     if (p->magnify != 1)
         own /= p->magnify, idle /= p->magnify;
-    series_put(s->out.chi2, t, 0, (own < 0x1p-511 ? 0 : own * own) + idle * idle);
+    series_put(s->out.chi2, t, 0, (own < root(SMALLEST) ? 0 : own * own) + idle * idle);
     if (next > t) {
         real innovation = series_get(p->y, next, 0) - prediction;
         series_put(s->out.prediction, next, 0, prediction);
@@ -98,9 +108,8 @@ INLINE void report(windows *s, index_t t, solution fit)
  * can bring a factor to a fixed point, where the same errors recur and add up in step. */
 INLINE sf_history history_of(const windows *s, const pool *f)
 {
-    double coarse = s->in.p->precision / (2 * EPSILON);
     return (sf_history){.roundings = f->roundings * (s->in.forgets ? 1 + f->roundings : 1) +
-                                     coarse * coarse};
+                                     roundings_of(s->in.p->precision)};
 }
 
 /* s->std <- those of the pool itself. */
@@ -111,17 +120,17 @@ static void renew_deviations(windows *s, const pool *f)
     for (index_t j = 0; j < n; j++)
         s->drift[j] = 1;
     s->std_row = -2, s->std_time = f->time;
-    s->in.stopped = s->in.stopped || interrupted(s->in.pulse, (double)n * (double)(n * n) / 4);
+    count_work(&s->in, (double)n * (double)(n * n) / 4);
 }
 
 static index_t rank_of(windows *s, const pool *f)
 {
     index_t n = s->in.p->n;
     if (first_zero_pivot(leading(f->r, n)) == n &&
-        rank_margin(f->r, n, history_of(s, f), false, s->in.work) > 0)
+        rank_margin(f->r, n, history_of(s, f), s->in.work) > 0)
         return n;
     triangle r = leading(pool_copy(f, s->spare).r, n);
-    rank_margin(r, n, history_of(s, f), true, s->in.work);
+    clear_dependents(r, n, history_of(s, f), s->in.work);
     return n - volume(r).zeros;
 }
 
@@ -130,8 +139,7 @@ static void fit_alone(windows *s, const pool *f, index_t t)
 {
     index_t n = s->in.p->n, rank = rank_of(s, f);
     census now = census_at(&s->in, f->census, t);
-    s->in.stopped = s->in.stopped || interrupted(s->in.pulse, (double)(16 * (n + 8) * (n + 8)) *
-                                                                  (double)(1 + (n - rank) / 8));
+    count_work(&s->in, (double)(16 * (n + 8) * (n + 8)) * (double)(1 + (n - rank) / 8));
     if (rank < n) {
         report_none(s, t, rank, now.count);
         return;
@@ -157,3 +165,4 @@ static void fit_alone(windows *s, const pool *f, index_t t)
         renew_deviations(s, f), s->std_row = t;
     report(s, t, (solution){f->time, now, x, s->std, 1, pivot(f->r, n), kind == IDLE ? 1 : spread});
 }
+#endif

@@ -1,4 +1,13 @@
 /* The factor of some rows of a series, each aged by the forgetting factor. */
+#ifndef SQRTFILT_RECURSIVE_WINDOW_FACTOR_C
+#define SQRTFILT_RECURSIVE_WINDOW_FACTOR_C
+#include "../triangle/block.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../triangle/series.c"
+#include "../update/kernels.h"
+#include "../update/update.c"
+#include "kernels.h"
 
 enum { AGES = SF_BATCH + 1 };
 
@@ -19,6 +28,12 @@ INLINE real aged(const source *in, index_t age)
         return in->forgets ? in->ages[age] : 1;
     real factor = pow(in->p->forgetting, (real)age / 2);
     return factor < SMALLEST ? 0 : factor;
+}
+
+/* Counts `work` products, and now and then asks the caller whether to give up. */
+INLINE void count_work(source *in, double work)
+{
+    in->stopped = in->stopped || interrupted(in->pulse, work);
 }
 
 INLINE real root_weight(const sf_regression *p, index_t t)
@@ -58,7 +73,7 @@ INLINE row_kind fetch_row(const source *in, index_t t, real *w)
     vec last = load_span(a + k, 0, n - k);
     total += magnitudes(last);
     store(w + k, scale * (last + keep(splat(y), lane_numbers() == n - k)));
-    if (nonzero_lanes(keep(splat(1), total != total)))
+    if (any_lane(total != total))
         return MISSING;
     return nonzero_lanes(total) ? ACTIVE : IDLE;
 }
@@ -120,6 +135,8 @@ INLINE pool pool_copy(const pool *from, real *space)
 
 /* The square of a number that is aged by less than this can still be multiplied by another. */
 #define FADED 0x1p-300
+#define FLUSHED_SHARE 0x1p-400 /* of its column, below which an entry is cleared */
+#define FLUSH_AGE 0x1p-16      /* between flushes, so that none can reach the subnormal numbers */
 
 /* Clears what forgetting would take into the subnormal numbers: the columns that have long been
  * zero, which leaves their parameters undetermined; and the entries far below their columns. */
@@ -136,7 +153,7 @@ static void pool_sweep(const source *in, pool *f)
         for (index_t k = i - i % LANES; k < f->r.n; k += LANES) {
             vec v = load_span(line(f->r, i) + k, i - k, f->r.n - k);
             store_span(line(f->r, i) + k, i - k, f->r.n - k,
-                       unless_cancelled(v, 0x1p-400 * load(g + k)));
+                       unless_cancelled(v, FLUSHED_SHARE * load(g + k)));
         }
     f->unswept = 1;
 }
@@ -159,11 +176,10 @@ INLINE void pool_update(source *in, pool *f, index_t count, const real *scales)
 {
     sf_rows rows = {in->rows.data, count, in->rows.step, 1, NULL, scales};
     update(f->r, rows, SF_AUTO, in->work);
-    f->roundings += 1 + (double)count / 32;
-    if (f->unswept < 0x1p-16)
+    f->roundings += 1 + (double)count / SF_ROWS_A_ROUNDING;
+    if (f->unswept < FLUSH_AGE)
         pool_sweep(in, f);
-    in->stopped = in->stopped ||
-                  interrupted(in->pulse, (double)(f->r.n + 32) * (double)((f->r.n + 32) * count));
+    count_work(in, (double)(f->r.n + 32) * (double)((f->r.n + 32) * count));
 }
 
 /* Ages the factor and those rows, which have these times, to the last of all. Leaves out the rows
@@ -189,9 +205,8 @@ static index_t age_rows(const source *in, pool *f, index_t count, const index_t 
 /* Adds the rows from:to. */
 static void pool_add(source *in, pool *f, index_t from, index_t to)
 {
-    for (index_t batches = (to - from + SF_BATCH - 1) / SF_BATCH; batches > 0 && !in->stopped;
-         batches--) {
-        index_t end = batches > 1 ? from + (to - from) / batches : to, times[SF_BATCH], count = 0;
+    while (from < to && !in->stopped) {
+        index_t end = from + next_batch(to - from), times[SF_BATCH], count = 0;
         real scales[SF_BATCH];
         census own = {end - 1, 0, 0};
         for (; from < end; from++) {
@@ -223,14 +238,13 @@ static void pool_merge(source *in, pool *f, const pool *later)
     pool_age(in, f, later->time);
     for (index_t k = 0; k < n; k += LANES)
         store(f->freshness + k, maxima(load(later->freshness + k), load(f->freshness + k)));
-    for (index_t i = 0, batches = (n + SF_BATCH - 1) / SF_BATCH; batches > 0 && later->time >= 0;
-         batches--) {
-        index_t count = (n - i) / batches;
+    for (index_t i = 0, count; i < n && later->time >= 0; i += count) {
+        count = next_batch(n - i);
         block_get(later->r, (block){i, count, 0, n}, in->rows.data, in->rows.step);
         pool_update(in, f, count, NULL);
-        i += count;
     }
     f->roundings += later->roundings;
     f->census = census_sum(in, f->census, later->census);
     f->end = later->end;
 }
+#endif

@@ -3,6 +3,13 @@
  * The windows of the rows a:b share the core first_of(b - 1):a. Each part of a:b has a larger core,
  * and gets it by adding rows to a copy of this one. So no factor ever holds a row from outside the
  * windows that it serves, and the cost of a row does not grow in proportion to its window. */
+#ifndef SQRTFILT_RECURSIVE_WINDOWS_C
+#define SQRTFILT_RECURSIVE_WINDOWS_C
+#include "../triangle/matrix.c"
+#include "edge_rows.c"
+#include "lane_fits.c"
+#include "results.c"
+#include "window_factor.c"
 
 /* Room for pools. */
 typedef struct {
@@ -26,10 +33,10 @@ INLINE index_t least_part(index_t n)
     return n > 2 * LEAF ? n : 2 * LEAF;
 }
 
-/* The pools that halving takes, at most. */
+/* The pools that halving takes, at most: two more than the bits of `size`. */
 INLINE index_t halvings(index_t size)
 {
-    return 66 - __builtin_clzll((unsigned long long)size);
+    return 2 + 64 - __builtin_clzll((unsigned long long)size);
 }
 
 static void fit_stretch(windows *s, pool *f, index_t a, index_t b, real excess, shelf room);
@@ -121,8 +128,8 @@ static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits ou
     s.in.work = matrix_from(&rest, 1, sf_work_size(n + 1, SF_BATCH)).data;
     s.strips = matrix_from(&rest, LEAF_COLUMNS, n + 1).data;
     s.std = matrix_from(&rest, 1, n).data, s.drift = matrix_from(&rest, 1, n).data;
-    s.probes = matrix_from(&rest, 8, n).data;
-    for (index_t k = 0; k < 8 * n; k++)
+    s.probes = matrix_from(&rest, LEAF_PROBES, n).data;
+    for (index_t k = 0; k < LEAF_PROBES * n; k++)
         s.probes[k] = probe(k);
     shelf room = {rest, pool_count(p, longest)};
     s.spare = shelf_take(&room, n);
@@ -141,3 +148,4 @@ static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits ou
         return status(SF_OVERFLOW, s.overflow, 0);
     return status(s.in.stopped ? SF_INTERRUPTED : SF_OK, 0, 0);
 }
+#endif

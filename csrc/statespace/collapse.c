@@ -8,6 +8,15 @@
  *
  * Results are given in that form. The filter itself changes to it only once S is so small beside W
  * that no digits are lost when later observations shrink it. */
+#ifndef SQRTFILT_STATESPACE_COLLAPSE_C
+#define SQRTFILT_STATESPACE_COLLAPSE_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../conditioning/rank.c"
+#include "../update/update.c"
+#include "diffuse.c"
+#include "sources.c"
+#include "state.c"
 
 /* How many times larger than W it may be. */
 #define MODEST 0x1p8
@@ -50,12 +59,12 @@ INLINE bool is_determined(const kalman *s, index_t l)
 static void resolve(kalman *s)
 {
     index_t width = columns_from(s, s->d, 0).columns;
-    double coarse = s->model->precision / (2 * EPSILON);
     sf_history history = {.blur = s->heft,
-                          .roundings = s->terms + 4 * s->drift * s->drift + coarse * coarse};
-    real noise = 16 * noise_level(history.roundings, s->known.rows);
+                          .roundings = s->terms + 4 * s->drift * s->drift +
+                                       roundings_of(s->model->precision)};
+    real noise = PROBE_MARGIN * noise_level(history.roundings, s->known.rows);
     matrix_copy(s->cleared, s->known);
-    rank_margin(triangle_in(s->cleared), s->model->diffuse, history, true, s->work);
+    clear_dependents(triangle_in(s->cleared), s->model->diffuse, history, s->work);
 
     real *terms = s->work, *scale = terms + padded(width), *own = scale + padded(width);
     real *spare = own + padded(width);
@@ -77,7 +86,8 @@ static void resolve(kalman *s)
                 continue;
             }
             /* Errors in R give the first bound, which says nothing if R is all but singular. */
-            vec error = -maxima(-noise * load(s->spread + k), -larger(0x1p-20, 4 * noise) * units);
+            vec error =
+                -maxima(-noise * load(s->spread + k), -larger(MOST_ERROR_SHARE, 4 * noise) * units);
             store(row + k, unless_cancelled(load(row + k), size * error));
         }
         if (size == 0)
@@ -192,3 +202,4 @@ static void finish_directions(kalman *s)
     s->pivots.rest.log += volume(r).log;
     matrix_clear(s->known);
 }
+#endif

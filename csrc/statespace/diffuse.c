@@ -1,15 +1,21 @@
 /* Diffuse directions: the rows of D. One that no observation has reached is fresh. It is a source
  * of infinite variance, so any multiple of it may be taken from another row. Whether a direction
  * reaches something must not hang on rounding error, so its entries that cancel become zero. */
+#ifndef SQRTFILT_STATESPACE_DIFFUSE_C
+#define SQRTFILT_STATESPACE_DIFFUSE_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../update/update.c"
+#include "sources.c"
+#include "state.c"
+
+#define MOST_LOG_RATIO 300       /* between two directions, so that its exponential is in range */
+#define MOST_SIZE 0x1p100        /* of a direction or its inverse, so that products are in range */
+#define MOST_ERROR_SHARE 0x1p-20 /* of a direction that is ever put down to rounding */
 
 INLINE real negligible_share(const sf_model *model)
 {
     return larger(NEGLIGIBLE, 16 * model->precision);
-}
-
-INLINE real rounding_share(const sf_model *model)
-{
-    return 2 * (real)(model->n + 4) * EPSILON;
 }
 
 INLINE bool is_fresh(const kalman *s, index_t l)
@@ -53,7 +59,7 @@ static void eliminate_with(matrix a, const real *direction, index_t j, real negl
 /* Records that this multiple of direction p has been taken from direction l. */
 static void subtract_origin(kalman *s, index_t l, real factor, index_t p)
 {
-    real ratio = exp(fmin(s->rescaled[l] - s->rescaled[p], 300));
+    real ratio = exp(fmin(s->rescaled[l] - s->rescaled[p], MOST_LOG_RATIO));
     subtract_row(matrix_row(s->origin, l), factor * ratio, matrix_row(s->origin, p),
                  s->origin.columns, 0);
 }
@@ -83,7 +89,7 @@ INLINE triangle triangle_in(matrix a)
 /* R'R <- R'R + A'A, by rotations, which take no harm from rows of very different weights. */
 INLINE void fold_rows(matrix r, matrix a, real *work)
 {
-    update(triangle_in(r), (sf_rows){a.data, a.rows, a.step, 1, NULL, NULL}, SF_GIVENS, work);
+    update(triangle_in(r), rows_of(a), SF_GIVENS, work);
 }
 
 /* Makes s->known triangular again, after a change to its columns. */
@@ -99,7 +105,7 @@ static void refold(kalman *s)
 static real keep_in_range(real *row, index_t count, index_t width, real *doubt)
 {
     real total = vector_total(row, count);
-    if (!(total > 0 && total <= LARGEST) || (total > 0x1p-100 && total < 0x1p100))
+    if (!(total > 0 && total <= LARGEST) || (total > 1 / MOST_SIZE && total < MOST_SIZE))
         return 0;
     int exponent = ilogb(total);
     for (index_t k = 0; k < width; k++)
@@ -115,7 +121,7 @@ static void drop_doubtful(real *row, real doubt, const real *sizes, index_t coun
     real most = 0;
     for (index_t k = 0; k < count; k++)
         most = row[k] == 0 ? most : larger(magnitude(row[k]) / sizes[k], most);
-    doubt = fmin(doubt, 0x1p-20 * most);
+    doubt = fmin(doubt, MOST_ERROR_SHARE * most);
     for (index_t k = 0; k < count; k += LANES)
         store(row + k, unless_cancelled(load(row + k), doubt * load(sizes + k)));
 }
@@ -243,3 +249,4 @@ static index_t constrain(kalman *s, const real *c, matrix z, index_t j)
     s->heft[p] = 0;
     return p;
 }
+#endif

@@ -1,4 +1,19 @@
 /* Observations that may have no noise: telling what is new from what is known already. */
+#ifndef SQRTFILT_STATESPACE_EXACT_C
+#define SQRTFILT_STATESPACE_EXACT_C
+#include "../triangle/matrix.c"
+#include "../conditioning/downdate_check.c"
+#include "../filter/exact.c"
+#include "diffuse.c"
+#include "observe.c"
+#include "sources.c"
+#include "state.c"
+
+enum {
+    SURE_MARGIN = 64,         /* a deviation within this many errors is surely rounding error */
+    AGREEMENT_MARGIN = 256,   /* and then a residual within this many agrees */
+    MOST_CANCELLATION = 1024, /* in an update that is not exact */
+};
 
 /* c <- how each direction reaches observation j, given those before it. Returns whether any does.
  */
@@ -33,16 +48,16 @@ static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdi
         for (int p = ROOT_ERRORS; p < MEANS; p++)
             error = larger(magnitude(matrix_row(z, p)[j]), error);
         /* Singular matrices may come with errors far larger than the filter's own. */
-        real doubtful = 0x1p14 * error + 4 * s->model->precision * s->sizes[j];
+        real doubtful = SAMPLE_MARGIN * error + 4 * s->model->precision * s->sizes[j];
         if (terms[j] >= 0 && spread <= doubtful) {
             *verdict = INFORMATIVE;
             if (find_reach(s, j, c))
                 return j;
             real excess = magnitude(matrix_row(z, MEAN)[j]) - root(s->model->precision) * terms[j] -
                           magnitude(matrix_row(z, MEAN_ERROR)[j]) -
-                          64 * s->model->precision * moved * s->sizes[j];
-            bool sure = spread <= 64 * error;
-            *verdict = excess <= (sure ? 256 * error : 0) ? REPEATED : CONTRADICTORY;
+                          SURE_MARGIN * s->model->precision * moved * s->sizes[j];
+            bool sure = spread <= SURE_MARGIN * error;
+            *verdict = excess <= (sure ? AGREEMENT_MARGIN * error : 0) ? REPEATED : CONTRADICTORY;
             if (sure || *verdict == REPEATED || excess > INCREDIBLE * spread)
                 return j;
         }
@@ -117,13 +132,14 @@ static void finish_exact(kalman *s, bool exact, const real *before)
         if (exact && sizes[j] == 0) /* it is known exactly, whatever errors it had */
             for (int p = ROOT_ERRORS; p < MEANS; p++)
                 matrix_row(s->means, p)[s->at + j] = 0;
-        else if (exact || 1024 * sizes[j] > s->sizes[s->at + j])
+        else if (exact || MOST_CANCELLATION * sizes[j] > s->sizes[s->at + j])
             sizes[j] = s->sizes[s->at + j];
         else
-            sizes[j] *= 1024;
+            sizes[j] *= MOST_CANCELLATION;
     add_errors(s, 2, ROOT_ERRORS, MEANS, s->at, s->at + s->n, sizes);
     for (index_t j = 0; j < s->n; j++)
         sizes[j] =
             magnitude(x[j]) + magnitude(before[j]) + (exact ? moved * s->sizes[s->at + j] : 0);
     add_errors(s, 2, MEAN_ERROR, ROOT_ERRORS, s->at, s->at + s->n, sizes);
 }
+#endif

@@ -1,11 +1,10 @@
-/* What the C layer offers for Kalman filters and smoothers over whole series. It reads y and writes
- * results in either precision, and works in float64.
+/* The kernels for Kalman filters and smoothers over whole series. They read y and write results in
+ * either precision, and work in float64.
  *
  * A root is a row-packed U, of which the covariance is U'U. */
-#ifndef SQRTFILT_STATESPACE_H
-#define SQRTFILT_STATESPACE_H
-
-#include "../kernels.h"
+#ifndef SQRTFILT_STATESPACE_KERNELS_H
+#define SQRTFILT_STATESPACE_KERNELS_H
+#include "../platform/descriptions.h"
 
 /* Contiguous numbers for each time. The step is 0 if they are constant. */
 typedef struct {
@@ -62,7 +61,7 @@ static inline sf_index sf_tape_size(sf_index n, sf_index diffuse)
     return sf_state_size(n, diffuse) + (1 + 2 * k) * k + diffuse + 4;
 }
 
-struct sf_statespace_kernels {
+typedef struct {
     sf_index (*roots_space)(sf_index n, sf_index q);
     sf_status (*find_roots)(sf_varying covariance, sf_index q, sf_varying g, sf_index n,
                             sf_index count, double precision, double *out, void *space,
@@ -72,11 +71,5 @@ struct sf_statespace_kernels {
     sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, sf_index count, sf_series out, void *space,
                                sf_pulse *pulse);
-};
-
-static inline const struct sf_statespace_kernels *sf_statespace(const sf_kernels *k)
-{
-    return k->statespace;
-}
-
+} sf_statespace_kernels;
 #endif

@@ -4,6 +4,15 @@
  *     [   W H'     W]  ->  [          0                  the new W        ].
  *
  * An observation that is not used keeps its place, as a column of the identity. */
+#ifndef SQRTFILT_STATESPACE_OBSERVE_C
+#define SQRTFILT_STATESPACE_OBSERVE_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../update/update.c"
+#include "diffuse.c"
+#include "roots.c"
+#include "sources.c"
+#include "state.c"
 
 /* Fills the first columns of the means with H x, with its offset. */
 INLINE void expect(kalman *s, index_t t)
@@ -15,7 +24,7 @@ INLINE void expect(kalman *s, index_t t)
     for (index_t k = 0; k < s->m; k += LANES)
         store(z + k, load(z + k) + load_span(offset + k, 0, s->m - k));
     if (s->d.rows > 0)
-        multiply_directions(s->d, state_part(s, s->d), s->h, rounding_share(s->model), s->work);
+        multiply_directions(s->d, state_part(s, s->d), s->h, sum_error(s->n), s->work);
 }
 
 /* s->gain <- the root of R for the observations that are used, and zeros. */
@@ -31,7 +40,7 @@ static void lay_noise(kalman *s, index_t t, bool complete)
                 line(r, i)[j] = 0;
         }
     if (!complete && s->model->exact)
-        rank_margin(r, s->m, (sf_history){.roundings = (double)s->m}, true, s->work);
+        clear_dependents(r, s->m, (sf_history){.roundings = (double)s->m}, s->work);
 }
 
 /* s->sizes <- those of the terms in each observation, and the predicted deviations. */
@@ -89,7 +98,7 @@ static void inform_directions(kalman *s, bool exact)
 {
     index_t width = columns_from(s, s->d, 0).columns;
     real *terms = s->work, *old = terms + s->at;
-    real negligible = exact ? negligible_share(s->model) : rounding_share(s->model);
+    real negligible = exact ? negligible_share(s->model) : sum_error(s->n);
     for (index_t l = 0; l < s->d.rows; l++) {
         real *z = matrix_row(s->d, l), total = 0;
         row_times(terms, z + s->at, s->h, true);
@@ -107,3 +116,4 @@ static void inform_directions(kalman *s, bool exact)
     }
     fold_rows(s->known, s->news, s->work);
 }
+#endif

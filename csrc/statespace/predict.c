@@ -1,4 +1,11 @@
 /* The time update: the sources [the root of G Q G'; W F'] are reflected into a new triangle. */
+#ifndef SQRTFILT_STATESPACE_PREDICT_C
+#define SQRTFILT_STATESPACE_PREDICT_C
+#include "../triangle/matrix.c"
+#include "diffuse.c"
+#include "roots.c"
+#include "sources.c"
+#include "state.c"
 
 INLINE void advance_means(kalman *s, index_t t)
 {
@@ -40,6 +47,8 @@ static void advance_sources(kalman *s, index_t t)
     s->w.rows = n;
 }
 
+#define STEADY (8 * EPSILON) /* the share by which rounding alone changes a column in a step */
+
 /* Copies the new root to s->predicted, and returns whether that changed it only by rounding. */
 INLINE bool keep_prediction(kalman *s)
 {
@@ -53,7 +62,8 @@ INLINE bool keep_prediction(kalman *s)
             change += magnitudes(v - load(matrix_row(s->predicted, i) + k)), size += magnitudes(v);
             store(matrix_row(s->predicted, i) + k, v);
         }
-        same &= !nonzero_lanes(keep(splat(1), ~(change <= 8 * EPSILON * size)));
+        same &= !any_lane(~(change <= STEADY * size));
     }
     return same;
 }
+#endif

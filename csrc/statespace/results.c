@@ -1,4 +1,11 @@
 /* Writing estimates to the results. */
+#ifndef SQRTFILT_STATESPACE_RESULTS_C
+#define SQRTFILT_STATESPACE_RESULTS_C
+#include "../triangle/matrix.c"
+#include "../triangle/series.c"
+#include "collapse.c"
+#include "sources.c"
+#include "state.c"
 
 /* Writes an estimate with that triangular root. A state that one of the directions reaches is
  * undetermined. Returns whether the rest is finite. Scratch: two vectors. */
@@ -66,3 +73,4 @@ static bool put_prediction(kalman *s, const sf_run *run, index_t t, shown e)
     }
     return put_shown(s, run->predicted, run->row + t, e);
 }
+#endif

@@ -1,4 +1,15 @@
 /* The roots of the covariances of a model; and covariances from the roots of its results. */
+#ifndef SQRTFILT_STATESPACE_ROOTS_C
+#define SQRTFILT_STATESPACE_ROOTS_C
+#include "../triangle/cholesky.c"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../triangle/series.c"
+#include "../triangle/storage.c"
+#include "../update/update.c"
+#include "../filter/semidefinite.c"
+#include "kernels.h"
+#include "sources.c"
 
 INLINE const real *at_time(sf_varying v, index_t t)
 {
@@ -82,11 +93,10 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
         if (g.data || found.code == SF_SINGULAR) {
             matrix rows = g.data ? mapped : sources;
             memset(out, 0, (size_t)(n * (n + 1) / 2) * sizeof(real));
-            update(u, (sf_rows){rows.data, sources.rows, rows.step, 1, NULL, NULL}, SF_HOUSEHOLDER,
-                   rest);
+            update(u, rows_of(submatrix(rows, 0, sources.rows, 0, n)), SF_HOUSEHOLDER, rest);
             if (!all_finite(out, n * (n + 1) / 2))
                 return status(SF_OVERFLOW, t, 0);
-            rank_margin(u, n, (sf_history){0}, true, rest);
+            clear_dependents(u, n, (sf_history){0}, rest);
         } else {
             copy(u, sf_dense(sources.data, n, sources.step, true));
         }
@@ -146,3 +156,4 @@ static sf_status root_products(const sf_model *model, bool observed, sf_series r
     }
     return success();
 }
+#endif

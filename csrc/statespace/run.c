@@ -1,5 +1,21 @@
 /* The loop over time. Where the model is constant and nothing is missing, the root comes to change
  * only by rounding; it is then left as it is, and only x moves. */
+#ifndef SQRTFILT_STATESPACE_RUN_C
+#define SQRTFILT_STATESPACE_RUN_C
+#include "../triangle/matrix.c"
+#include "../triangle/series.c"
+#include "../triangle/storage.c"
+#include "collapse.c"
+#include "exact.c"
+#include "observe.c"
+#include "predict.c"
+#include "results.c"
+#include "roots.c"
+#include "smooth.c"
+#include "sources.c"
+#include "state.c"
+
+#define TWO_PI (2 * 3.14159265358979323846)
 
 static void load_state(kalman *s, const real *state)
 {
@@ -150,7 +166,7 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
             return status(SF_INTERRUPTED, 0, 0);
     }
     double log_det = s.pivots.rest.log + log(s.pivots.part);
-    *run->loglike = 0 - (log_det + (s.squares + s.terms * log(2 * 3.14159265358979323846)) / 2);
+    *run->loglike = 0 - (log_det + (s.squares + s.terms * log(TWO_PI)) / 2);
     if (run->end && run->count > 0)
         save_state(&s, filtered.root, run->end);
     if (!smooths || run->count == 0)
@@ -182,3 +198,4 @@ static sf_status run_batch(const sf_batch *all, void *space, sf_pulse *pulse)
     return sf_for_each((sf_items){all->count, run_member, NULL, (void *)all, products, bytes},
                        space, pulse);
 }
+#endif

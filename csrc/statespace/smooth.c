@@ -4,6 +4,16 @@
  *
  * where e has unit variance and b is diffuse, and no later observation bears on either. So if c[t +
  * 1] has the smoothed root Z, then c[t] has [Z M; B]. Nothing is inverted or subtracted. */
+#ifndef SQRTFILT_STATESPACE_SMOOTH_C
+#define SQRTFILT_STATESPACE_SMOOTH_C
+#include "../triangle/matrix.c"
+#include "../triangle/series.c"
+#include "diffuse.c"
+#include "results.c"
+#include "sources.c"
+#include "state.c"
+
+enum { SMOOTHER_MARGIN = 32 }; /* a direction comes back with the errors of both passes */
 
 /* What follows each step's matrices on the tape. */
 enum { DIRECTIONS, CARRIED, INDEPENDENT, LOST, WAS_EXACT, COUNTS };
@@ -84,7 +94,7 @@ static bool put_smoothed(smoother *s, const sf_model *model, const sf_run *run, 
     row_times(x, s->mean.data, basis, false);
     for (index_t j = 0; j < n; j += LANES)
         store(x + j, load(x + j) + load(matrix_row(s->basis, 0) + j));
-    multiply_directions(lost, s->lost, basis, 32 * negligible_share(model), s->work);
+    multiply_directions(lost, s->lost, basis, SMOOTHER_MARGIN * negligible_share(model), s->work);
     if (lost.rows > 0)
         column_sizes(submatrix(basis, 0, n, 0, n), s->work, s->work + padded(n));
     for (index_t l = 0; l < lost.rows; l++)
@@ -137,7 +147,7 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
             store((real *)s.mean.data + j,
                   unless_cancelled(load(s.work + j) + load((real *)s.step.data + j),
                                    splat(SMALLEST)));
-        multiply_directions(s.lost, s.lost, m, 32 * negligible_share(model), s.work);
+        multiply_directions(s.lost, s.lost, m, SMOOTHER_MARGIN * negligible_share(model), s.work);
         matrix_copy(submatrix(s.lost, s.lost.rows, lost, 0, k),
                     submatrix(s.step, 1 + carried, lost, 0, k));
         s.lost.rows += lost;
@@ -151,3 +161,4 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
     }
     return success();
 }
+#endif

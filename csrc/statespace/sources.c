@@ -1,6 +1,12 @@
 /* Roots of covariances as padded matrices. Each row is an independent source of unit variance, and
  * each column is something that the sources act on. Orthogonal changes of the rows keep the
  * covariance. Blocks of columns start at multiples of PANEL. */
+#ifndef SQRTFILT_STATESPACE_SOURCES_C
+#define SQRTFILT_STATESPACE_SOURCES_C
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "../update/panel.c"
+#include "../update/reflect.c"
 
 INLINE index_t paneled(index_t n)
 {
@@ -42,11 +48,12 @@ INLINE void matrix_unpack(matrix to, const real *packed, index_t n)
 }
 
 /* Entries on their way to the subnormal numbers, which are slow, become zero. */
+#define NEAR_SUBNORMAL 0x1p-1000
 INLINE void matrix_flush(matrix a)
 {
     for (index_t i = 0; i < a.rows; i++)
         for (real *x = matrix_row(a, i); x < matrix_row(a, i) + a.columns; x += LANES)
-            store(x, unless_cancelled(load(x), splat(0x1p-1000)));
+            store(x, unless_cancelled(load(x), splat(NEAR_SUBNORMAL)));
 }
 
 /* Entries that are only rounding error beside these sizes of their columns become zero. */
@@ -94,7 +101,7 @@ INLINE void column_sizes(matrix a, real *out, real *spare)
             vec v = load(matrix_row(a, i) + k);
             sum = madd(v, v, sum), total += magnitudes(v);
         }
-        safe &= !nonzero_lanes(keep(total, ~((sum >= SQUARE_MIN) & (sum <= SQUARE_MAX))));
+        safe &= !nonzero_lanes(keep(total, unsafe_squares(sum)));
         store(out + k, roots(sum));
     }
     if (!likely(safe))
@@ -109,7 +116,7 @@ INLINE bool reflect_column(matrix top, index_t j, matrix w, real *v)
     for (index_t l = 0; l < w.rows; l++)
         v[l] = matrix_row(w, l)[j], column = fused(v[l], v[l], column);
     real square = fused(d, d, column);
-    if (!likely(d >= 0 && square >= 0x1p-200 && square <= SQUARE_MAX &&
+    if (!likely(d >= 0 && square >= LEAST_SQUARE && square <= SQUARE_MAX &&
                 !is_stiff(WHEN_VERY_STIFF, column, d)))
         return false;
     real beta = root(square), both = 1 / fused(d, beta, square);
@@ -135,8 +142,8 @@ INLINE bool reflect_column(matrix top, index_t j, matrix w, real *v)
 static void reflect_panels(matrix top, index_t from, index_t count, matrix w, real *space)
 {
     triangle r = sf_dense(top.data, w.columns, top.step, true);
-    for (index_t done = 0, batches = (w.rows + SF_BATCH - 1) / SF_BATCH; batches > 0; batches--) {
-        batch b = {space + paneled(r.n), batches > 1 ? (w.rows - done) / batches : w.rows - done};
+    for (index_t done = 0; done < w.rows;) {
+        batch b = {space + paneled(r.n), next_batch(w.rows - done)};
         for (index_t k = from; k < r.n; k += LANES)
             for (index_t l = 0; l < b.count; l++)
                 store(batch_vector(b, l, k), load(matrix_row(w, done + l) + k));
@@ -168,7 +175,8 @@ static void reflect_panels(matrix top, index_t from, index_t count, matrix w, re
 static void reflect_sources(matrix top, index_t count, matrix w, real *space)
 {
     /* A panel costs as much as a full one, so a short one goes a column at a time. */
-    bool tiny = w.rows * padded(w.columns) <= 24 * LANES; /* either way, waiting sets the time */
+    enum { TINY_VECTORS = 24 }; /* in so small a W, latency sets the time either way */
+    bool tiny = w.rows * padded(w.columns) <= TINY_VECTORS * LANES;
     index_t whole = count % PANEL <= (tiny ? PANEL : PANEL / 4) ? count - count % PANEL : count;
     if (whole > 0)
         reflect_panels(top, 0, whole, w, space);
@@ -193,3 +201,4 @@ INLINE void triangularize_copy(matrix top, matrix w, matrix spare, real *space)
     matrix_copy(spare, w);
     triangularize(top, w.columns, spare, space);
 }
+#endif

@@ -6,6 +6,13 @@
  * The riders are the a and b of the last prediction. They follow every change of the rows, so they
  * always say what the old sources are in terms of the new ones, and that is all the smoother needs.
  */
+#ifndef SQRTFILT_STATESPACE_STATE_C
+#define SQRTFILT_STATESPACE_STATE_C
+#include "../platform/probe.h"
+#include "../triangle/matrix.c"
+#include "../triangle/measure.c"
+#include "kernels.h"
+#include "sources.c"
 
 /* The rows of `means`: x; and where observations may be exact, random samples of the rounding
  * errors in x and in the sources, which the filter carries along as it does x. */
@@ -102,11 +109,14 @@ static kalman kalman_open(const sf_model *model, bool riding, real **space)
     return s;
 }
 
+/* How many times larger than the samples the errors in x, or in a singular matrix, may be. */
+#define SAMPLE_MARGIN 0x1p14
+
 /* Adds errors for terms of these sizes, to the columns from:to of the samples first:end. */
 INLINE void add_errors(kalman *s, int occasion, int first, int end, index_t from, index_t to,
                        const real *sizes)
 {
-    real share = first == MEAN_ERROR ? 0x1p14 * EPSILON + 16 * s->model->precision : EPSILON;
+    real share = first == MEAN_ERROR ? SAMPLE_MARGIN * EPSILON + 16 * s->model->precision : EPSILON;
     for (int p = first; p < end; p++)
         for (index_t k = from; k < to; k += LANES) {
             vec sign = share * load(matrix_row(s->signs, occasion * MEANS + p) + k);
@@ -131,3 +141,4 @@ INLINE void tape_pop(tape *notes, matrix a)
     notes->top -= a.rows * a.columns;
     matrix_copy(a, contiguous(notes->top, a.rows, a.columns));
 }
+#endif

@@ -1,5 +1,9 @@
 /* Copies between a rectangle of a triangle and a row-major buffer. This is how kernels written
  * for whole vectors along rows reach edges, diagonal blocks and column layouts. */
+#ifndef SQRTFILT_TRIANGLE_BLOCK_C
+#define SQRTFILT_TRIANGLE_BLOCK_C
+#include "../platform/simd.h"
+#include "triangle.h"
 
 /* R[i:i + rows, j:j + columns]; only its entries on and above the diagonal exist. */
 typedef struct {
@@ -76,3 +80,4 @@ OUTLINE void block_put(triangle r, block b, const real *restrict buffer, index_t
             square_put(r, (block){b.i + p, b.rows - p, b.j + c, b.columns - c}, v);
         }
 }
+#endif

@@ -1,13 +1,19 @@
 /* The Cholesky factorisation, a strip of columns at a time. */
+#ifndef SQRTFILT_TRIANGLE_CHOLESKY_C
+#define SQRTFILT_TRIANGLE_CHOLESKY_C
+#include "../platform/status.h"
+#include "block.c"
+#include "strip.c"
 
-/* Factors the leading `width` rows of a strip in place, and returns how many pivots succeeded.
- * A pivot is no more than rounding error when it is within a few units in the last place of the
- * diagonal entry that it came from. */
+/* A squared pivot is rounding error if it is no larger than this share of its diagonal entry. */
+#define LEAST_PIVOT_SHARE (4 * EPSILON)
+
+/* Factors the leading `width` rows of a strip in place, and returns how many pivots succeeded. */
 static index_t factor_diagonal_block(real *a, index_t width, const real *diagonal)
 {
     for (index_t i = 0; i < width; i++) {
         real *row = a + i * TILE_WIDTH;
-        if (!(row[i] > 0 && row[i] > 4 * EPSILON * diagonal[i]))
+        if (!(row[i] > 0 && row[i] > LEAST_PIVOT_SHARE * diagonal[i]))
             return i;
         real d = root(row[i]);
         index_t start = i - i % LANES;
@@ -45,3 +51,4 @@ static sf_status cholesky(triangle a, void *work)
     }
     return success();
 }
+#endif

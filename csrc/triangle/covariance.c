@@ -1,5 +1,10 @@
 /* Entries of P, as Z'Z where Z' is inv(R), S, or U sqrt(D). That product is symmetric and positive
  * semidefinite however ill-conditioned the factor is. No pivot of R may be zero. */
+#ifndef SQRTFILT_TRIANGLE_COVARIANCE_C
+#define SQRTFILT_TRIANGLE_COVARIANCE_C
+#include "../platform/status.h"
+#include "measure.c"
+#include "strip.c"
 
 /* Starting from the pivots, and not from ones, keeps ratios of columns out of the solve. */
 static void inverse_columns(triangle r, const index_t *which, index_t width, index_t top, real *z)
@@ -72,3 +77,4 @@ static sf_status covariance(triangle r, sf_form form, const index_t *which, inde
     }
     return all_finite(p, count * count) ? success() : status(SF_OVERFLOW, 0, 0);
 }
+#endif

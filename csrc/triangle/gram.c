@@ -1,8 +1,14 @@
 /* Adding the products of a batch's columns to a triangle. */
+#ifndef SQRTFILT_TRIANGLE_GRAM_C
+#define SQRTFILT_TRIANGLE_GRAM_C
+#include "row_batch.h"
+#include "tile.h"
+#include "triangle.h"
 
 /* Stretches of memory that will be read next, and can be fetched while the products are formed. */
+enum { MOST_STRETCHES = 5 }; /* one for each block of a multigroup design */
 typedef struct {
-    const char *start[5], *end[5];
+    const char *start[MOST_STRETCHES], *end[MOST_STRETCHES];
     int count;
 } upcoming;
 
@@ -12,7 +18,7 @@ INLINE const char *upcoming_next(upcoming *ahead, index_t lines, const void *idl
     if (!ahead || ahead->count == 0)
         return idle;
     const char *start = ahead->start[ahead->count - 1];
-    if ((ahead->start[ahead->count - 1] += 64 * lines) >= ahead->end[ahead->count - 1])
+    if ((ahead->start[ahead->count - 1] += SF_CACHE_LINE * lines) >= ahead->end[ahead->count - 1])
         ahead->count--;
     return start;
 }
@@ -74,3 +80,4 @@ OUTLINE void gram(triangle a, batch w, real sign, index_t from, upcoming *ahead)
                 gram_tile(a, w, sign, from, i, j, 1, ahead);
         }
 }
+#endif

@@ -1,4 +1,8 @@
 /* Row-major matrices, and products with them. */
+#ifndef SQRTFILT_TRIANGLE_MATRIX_C
+#define SQRTFILT_TRIANGLE_MATRIX_C
+#include "tile.h"
+#include "triangle.h"
 
 typedef sf_matrix matrix;
 
@@ -13,6 +17,11 @@ INLINE matrix matrix_from(real **space, index_t rows, index_t columns)
     matrix a = {*space, rows, columns, padded(columns)};
     *space += rows * a.step;
     return a;
+}
+
+INLINE sf_rows rows_of(matrix a)
+{
+    return (sf_rows){a.data, a.rows, a.step, 1, NULL, NULL};
 }
 
 INLINE real dot(const real *a, const real *b, index_t count)
@@ -64,3 +73,4 @@ static void set_estimate(triangle r, const void *x, bool add)
         row[n] = dot(row + i, (const real *)x + i, n - i) + (add ? row[n] : 0);
     }
 }
+#endif

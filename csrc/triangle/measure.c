@@ -1,4 +1,9 @@
 /* Sizes of vectors and triangles. Nothing here changes its input. */
+#ifndef SQRTFILT_TRIANGLE_MEASURE_C
+#define SQRTFILT_TRIANGLE_MEASURE_C
+#include "../platform/simd.h"
+#include "kernels.h"
+#include "triangle.h"
 
 /* Adds the magnitudes of x[:count] to the lanes of the result. */
 INLINE vec add_magnitudes(vec sum, const real *x, index_t count)
@@ -39,7 +44,7 @@ static bool all_finite(const real *x, index_t count)
 static double total(triangle r)
 {
     vec sums = {0};
-    if (is_packed(r) && r.n < 256)
+    if (is_packed(r) && r.n < CACHED_ORDER)
         sums = add_magnitudes(sums, r.data, r.n * (r.n + 1) / 2);
     else
         for (index_t i = r.n - 1; i >= 0; i--) {
@@ -116,8 +121,8 @@ static bool ordinary_column_norms(triangle r, real *out)
                 vec v = k > i && k + LANES <= r.n ? load(row) : load_span(row, i + p - k, r.n - k);
                 sum = madd(v, v, sum);
             }
-            lanes unsafe = ~((sum >= SQUARE_MIN) & (sum <= SQUARE_MAX)) & span(0, count);
-            safe = safe && (k > i || !nonzero_lanes(keep(splat(1), unsafe)));
+            lanes unsafe = unsafe_squares(sum) & span(0, count);
+            safe = safe && (k > i || !any_lane(unsafe));
             store(out + k, k > i ? sum : roots(sum));
         }
     }
@@ -133,7 +138,8 @@ static void column_norms(triangle r, real *out, real *work)
         out[j] = norm(line(r, j), j + 1);
 }
 
-/* A product of many pivots, which takes few logarithms. */
+/* A product of many pivots, which takes a logarithm only as it nears the ends of the range. */
+#define MOST_PRODUCT 0x1p900
 typedef struct {
     double part;
     sf_volume rest;
@@ -143,7 +149,7 @@ INLINE void multiply_pivots(pivot_product *p, triangle r)
 {
     for (index_t i = 0; i < r.n; i++) {
         double d = magnitude(pivot(r, i)), next = p->part * d;
-        if (likely(next > 0x1p-900 && next < 0x1p+900))
+        if (likely(next > 1 / MOST_PRODUCT && next < MOST_PRODUCT))
             p->part = next;
         else if (d == 0)
             p->rest.zeros++;
@@ -160,3 +166,4 @@ static sf_volume volume(triangle r)
     sf_volume v = {p.rest.log + log(p.part), p.rest.zeros};
     return v;
 }
+#endif

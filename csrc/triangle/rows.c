@@ -1,5 +1,8 @@
 /* Reading the rows of an update or downdate, whatever their strides and scales. `n` is the order
  * of the factor, so it counts a right-hand side. */
+#ifndef SQRTFILT_TRIANGLE_ROWS_C
+#define SQRTFILT_TRIANGLE_ROWS_C
+#include "measure.c"
 
 INLINE const real *row_start(sf_rows rows, index_t l)
 {
@@ -73,3 +76,4 @@ INLINE sf_rows rows_slice(sf_rows rows, index_t first, index_t count)
         rows.scale += first;
     return rows;
 }
+#endif

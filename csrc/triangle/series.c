@@ -1,4 +1,7 @@
 /* Reading and writing series of either precision. What is written has contiguous rows. */
+#ifndef SQRTFILT_TRIANGLE_SERIES_C
+#define SQRTFILT_TRIANGLE_SERIES_C
+#include "../platform/simd.h"
 
 INLINE real series_get(sf_series s, index_t t, index_t j)
 {
@@ -23,3 +26,4 @@ INLINE void series_store(sf_series s, index_t t, index_t j, const real *x, index
         for (index_t k = 0; k < count; k++)
             series_put(s, t, j + k, x[k]);
 }
+#endif

@@ -1,4 +1,12 @@
 /* Solving with a triangle, and inverting it. */
+#ifndef SQRTFILT_TRIANGLE_SOLVE_C
+#define SQRTFILT_TRIANGLE_SOLVE_C
+#include "../platform/probe.h"
+#include "../platform/status.h"
+#include "block.c"
+#include "measure.c"
+#include "strip.c"
+#include "substitute.c"
 
 /* Solving with R' multiplies a column by the solution, which may underflow where both are small. */
 static bool has_tiny_pivot(triangle r)
@@ -64,16 +72,22 @@ static sf_status estimate(triangle r, void *x)
     return all_finite(x, n) ? success() : status(SF_OVERFLOW, 0, 0);
 }
 
+/* The strip x <- inv(R)[:end, first:end]. */
+static void inverse_strip(triangle r, index_t first, index_t end, real *x)
+{
+    strip_clear(x, end);
+    for (index_t j = first; j < end; j++)
+        x[j * TILE_WIDTH + j - first] = 1;
+    strip_substitute(leading(r, end), false, x);
+}
+
 /* Columns of the inverse need only the columns of R up to their own, so strips taken from the
  * right can overwrite R. Without `commit` it only finds out whether they are all finite. */
 static bool invert_strips(triangle r, bool commit, real *x)
 {
     for (index_t end = r.n; end > 0; end -= TILE_WIDTH) {
         index_t width = fewer(TILE_WIDTH, end), first = end - width;
-        strip_clear(x, end);
-        for (index_t c = 0; c < width; c++)
-            x[(first + c) * TILE_WIDTH + c] = 1;
-        strip_substitute(leading(r, end), false, x);
+        inverse_strip(r, first, end, x);
         if (commit)
             block_put(r, (block){0, end, first, width}, x, TILE_WIDTH);
         else if (!all_finite(x, end * TILE_WIDTH))
@@ -98,3 +112,4 @@ static sf_status invert(triangle r, void *work)
     invert_strips(r, true, x);
     return success();
 }
+#endif

@@ -1,4 +1,9 @@
 /* Moving and scaling whole triangles. */
+#ifndef SQRTFILT_TRIANGLE_STORAGE_C
+#define SQRTFILT_TRIANGLE_STORAGE_C
+#include "../platform/status.h"
+#include "block.c"
+#include "measure.c"
 
 /* The side of the squares in which a transposition keeps to the cache. */
 enum { PATCH = 32 };
@@ -50,13 +55,6 @@ static void make_pivots_positive(triangle r)
         else if (pivot(r, i) < 0)
             for (index_t j = i; j < r.n; j++)
                 *entry(r, i, j) = 0 - *entry(r, i, j);
-}
-
-INLINE void swap(real *a, real *b)
-{
-    real old = *a;
-    *a = *b;
-    *b = old;
 }
 
 static void reverse(real *x, index_t count)
@@ -111,3 +109,4 @@ static sf_status symmetrize(triangle to, const void *dense, double tolerance, vo
             }
     return success();
 }
+#endif

@@ -1,5 +1,9 @@
 /* Triangular solves and products for a strip: an aligned row-major matrix, TILE_WIDTH wide.
  * Factoring, inverting and solving for many columns are all loops over strips. */
+#ifndef SQRTFILT_TRIANGLE_STRIP_C
+#define SQRTFILT_TRIANGLE_STRIP_C
+#include "substitute.c"
+#include "tile.h"
 
 INLINE vec divided(vec v, real d)
 {
@@ -88,3 +92,4 @@ static void strip_clear(real *x, index_t rows)
 {
     memset(x, 0, (size_t)rows * TILE_WIDTH * sizeof(real));
 }
+#endif

@@ -1,5 +1,9 @@
 /* Triangular solves for one vector. Either the lines of R are multiplied into the solved part of x
  * (gathering), or they are subtracted from the unsolved part (scattering), four lines at a time. */
+#ifndef SQRTFILT_TRIANGLE_SUBSTITUTE_C
+#define SQRTFILT_TRIANGLE_SUBSTITUTE_C
+#include "../platform/simd.h"
+#include "triangle.h"
 
 enum { LINES = 4 };
 
@@ -114,3 +118,4 @@ OUTLINE void substitute(triangle r, bool transpose, real *x)
     else
         transpose ? substitute_as(r, false, true, x) : substitute_as(r, false, false, x);
 }
+#endif

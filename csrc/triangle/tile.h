@@ -1,5 +1,8 @@
 /* The register tile behind every matrix-matrix kernel: TILE_ROWS rows of up to TILE_VECTORS
  * vectors, and its two products with a tall operand X. */
+#ifndef SQRTFILT_TRIANGLE_TILE_H
+#define SQRTFILT_TRIANGLE_TILE_H
+#include "../platform/simd.h"
 
 enum {
     TILE_ROWS = VECTOR_BYTES == 64 ? 8 : 4,
@@ -42,7 +45,7 @@ INLINE void tile_gather_fetching(tile *y, int vectors, multipliers m, operand x,
     for (index_t l = 0; l < m.count; l++) {
         vec row[TILE_VECTORS];
         if (fetching)
-            __builtin_prefetch(fetch + 64 * l, 0, 2);
+            __builtin_prefetch(fetch + SF_CACHE_LINE * l, 0, 2);
         unrolled_for (int t = 0; t < vectors; t++)
             row[t] = load(x.data + l * x.row_step + t * x.vector_step);
         unrolled_for (int p = 0; p < TILE_ROWS; p++) {
@@ -74,3 +77,4 @@ INLINE void tile_scatter(const tile *y, int vectors, multipliers m, operand x)
             store(x.data + l * x.row_step + t * x.vector_step, row[t]);
     }
 }
+#endif

@@ -1,6 +1,11 @@
 /* Finding things in a triangle. */
+#ifndef SQRTFILT_TRIANGLE_TRIANGLE_H
+#define SQRTFILT_TRIANGLE_TRIANGLE_H
+#include "../platform/real.h"
 
 typedef sf_triangle triangle;
+
+enum { CACHED_ORDER = 256 }; /* a smaller triangle stays in the second-level cache */
 
 /* line(r, i)[k] is R[i, k] if r.by_rows, and R[k, i] if not. */
 INLINE real *line(triangle r, index_t i)
@@ -59,12 +64,12 @@ INLINE triangle trailing(triangle r, index_t first)
  * along a row, but only once it has missed at the start. */
 INLINE void prefetch_rows(triangle r, index_t i, int count)
 {
-    if (r.n < 256 || i < 0 || i + count > r.n)
+    if (r.n < CACHED_ORDER || i < 0 || i + count > r.n)
         return;
     const real *row = line(r, i) + i;
     unrolled_for (int p = 0; p < count; row += line_step(r, i + p), p++)
         unrolled_for (int k = 0; k < 2; k++)
-            __builtin_prefetch(row + k * (64 / REAL_BYTES));
+            __builtin_prefetch(row + k * CACHE_LINE_REALS);
 }
 
 /* The first zero pivot, or r.n. */
@@ -82,3 +87,4 @@ static void column_get(triangle r, index_t j, index_t count, real *out)
     for (index_t i = 0; i < count; i++)
         out[i] = *entry(r, i, j);
 }
+#endif

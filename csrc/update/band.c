@@ -1,4 +1,8 @@
 /* Applying the planes of several consecutive rows in one pass over memory. */
+#ifndef SQRTFILT_UPDATE_BAND_C
+#define SQRTFILT_UPDATE_BAND_C
+#include "../triangle/triangle.h"
+#include "plane.h"
 
 enum {
     ROW_BAND = 4,                         /* rows transformed in one pass, in a row layout */
@@ -136,3 +140,4 @@ OUTLINE void band_down_columns(triangle r, band b, index_t from, index_t to, rea
                                      j, count, w);
     }
 }
+#endif

@@ -1,4 +1,12 @@
 /* Many rows against the whole triangle, a batch at a time. */
+#ifndef SQRTFILT_UPDATE_BATCH_C
+#define SQRTFILT_UPDATE_BATCH_C
+#include "../triangle/rows.c"
+#include "../triangle/storage.c"
+#include "panel.c"
+#include "pipeline.c"
+#include "reflect.c"
+#include "sweep.c"
 
 /* Without `pivoting` it is as stable as any QR factorisation by columns, and is fast even where R
  * is zero; but a light row may lose its digits beside a much heavier one. */
@@ -8,10 +16,12 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting,
     sweep_result result = {-1, 0};
     pivoting_rule rule = pivoting ? WHEN_STIFF : NEVER;
     panel h;
-    for (index_t first = 0, run = 0; first < r.n; first += PANEL) {
-        /* A team stops at a panel that needs care, and those tend to come together. */
-        if (run == 1 && commit)
-            first = reflect_together(r, w, first, sign, rule, saved), run++;
+    /* A team stops at a panel that needs care, and those tend to come together. So it starts only
+     * after one ordinary panel, and starts again only after several. */
+    enum { PANELS_AFTER_CARE = 5 };
+    for (index_t first = 0, until_team = 1; first < r.n; first += PANEL) {
+        if (until_team == 0 && commit)
+            first = reflect_together(r, w, first, sign, rule, saved), until_team--;
         index_t width = fewer(PANEL, r.n - first);
         if (nothing_to_reflect(r, w, first, width)) {
             save_rows(saved, r, first, first + width, r.n);
@@ -21,10 +31,10 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting,
             if (commit)
                 panel_move_diagonal(&h, r, first, width, true);
             reflect_panel(&h, r, w, first, first + PANEL, r.n, sign, commit, saved);
-            result.last = h.last, run++;
+            result.last = h.last, until_team--;
         } else {
             save_rows(saved, r, first, r.n, r.n);
-            saved.data = NULL, run = -4;
+            saved.data = NULL, until_team = PANELS_AFTER_CARE;
             for (index_t j = first; j < first + width; j++)
                 if (!reflect_carefully(r, w, j, sign, commit, row, &result.last))
                     return (sweep_result){j, 0};
@@ -44,9 +54,8 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
     if (backup && !r.by_rows)
         copy(saved, r), saved.data = NULL;
     sweep_result result = {-1, 0};
-    index_t batches = (rows.count + SF_BATCH - 1) / SF_BATCH;
-    for (index_t done = 0; batches > 0 && result.breakdown < 0; batches--) {
-        batch w = {work + padded(r.n), (rows.count - done) / batches};
+    for (index_t done = 0; done < rows.count && result.breakdown < 0;) {
+        batch w = {work + padded(r.n), next_batch(rows.count - done)};
         for (index_t l = 0; l < w.count; l++)
             row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
         sweep_result part = reflect_batch(r, w, sign, true, commit, work, saved);
@@ -56,3 +65,4 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
     }
     return result;
 }
+#endif

@@ -1,5 +1,11 @@
 /* Giving A = R'R a new last row and column (a, c), as Inkila does: the new column of R is r and
  * sqrt(c - r'r), where R'r = a. */
+#ifndef SQRTFILT_UPDATE_BORDER_C
+#define SQRTFILT_UPDATE_BORDER_C
+#include "../triangle/measure.c"
+#include "../triangle/substitute.c"
+#include "../conditioning/downdate_check.c"
+#include "../conditioning/rank.c"
 
 /* Fills the last column of a row layout, which is zero, from `column` = (a, c). Each dependent
  * column of R must have a zero row. A new pivot that is zero to within rounding is made exactly so.
@@ -38,3 +44,4 @@ static sf_status border(triangle whole, const void *column, sf_history history, 
         ((real *)history.blur)[n] = size * (1 + terms);
     return left < HALF_DIGITS * (1 + terms) ? status(SF_INACCURATE, n, n) : success();
 }
+#endif

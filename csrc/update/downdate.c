@@ -1,10 +1,12 @@
 /* Taking rows from a factor. */
-
-INLINE void record_peaks(triangle r, sf_history history)
-{
-    for (index_t j = 0; history.peak && j < r.n; j++)
-        ((real *)history.peak)[j] = peak_of(r, history, j);
-}
+#ifndef SQRTFILT_UPDATE_DOWNDATE_C
+#define SQRTFILT_UPDATE_DOWNDATE_C
+#include "../triangle/rows.c"
+#include "../triangle/storage.c"
+#include "../conditioning/downdate_check.c"
+#include "../conditioning/history.c"
+#include "batch.c"
+#include "sweep.c"
 
 /* Runs one of the methods that find their transformations as they go, and so can break down. */
 static index_t hyperbolic_pass(triangle r, sf_rows row, sf_method method, bool commit, real *w)
@@ -43,56 +45,6 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
         *entry(r, pivots, pivots) = v.e;
     }
     sweep(r, (sweep_state){method, -1, v.kept, pivots}, true, w);
-    return success();
-}
-
-/* How far the pivots are below their peaks. */
-typedef struct {
-    real kept;        /* of det R'R; no direction has kept less */
-    real least_share; /* of any one pivot */
-    index_t weakest;  /* that pivot */
-} shrinkage;
-
-static shrinkage shrinkage_of(triangle r, const real *peak)
-{
-    shrinkage s = {1, 1, 0};
-    for (index_t j = 0; j < r.n; j++) {
-        real share = peak[j] > 0 ? pivot(r, j) / peak[j] : 1;
-        if (!(share >= s.least_share))
-            s.least_share = share > 0 ? share : 0, s.weakest = j;
-        s.kept = larger(s.kept * share * share, SMALLEST / EPSILON);
-    }
-    return s;
-}
-
-/* Whether a finished downdate of many rows plainly kept most digits in every direction. The
- * singular values s of inv(R') W' give the fractions kept as 1 / (1 + s^2), and `mixture` mixes
- * those rows. */
-static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, const real *mixture,
-                             real *u)
-{
-    shrinkage s = shrinkage_of(r, peak);
-    real suspicious = (real)cbrt(EPSILON);
-    r.n -= rows.rhs != NULL;
-    return s.least_share >= PLAINLY_SAFE &&
-           (s.kept >= suspicious || removed_size(r, mixture, u) * root(suspicious) < 1);
-}
-
-/* Rows that each lose a little can together lose much, or all, in a direction that no pivot shows.
- * Judges the whole change from `old` to r. Scratch: two vectors. */
-static sf_status judge_together(triangle r, triangle old, sf_history history, const real *mixture,
-                                real *work)
-{
-    real *g = work, *u = work + padded(r.n);
-    index_t weakest = shrinkage_of(r, history.peak).weakest;
-    column_norms(old, g, u);
-    real loss = removed_size(r, mixture, u);
-    /* The mixture may understate the loss, so it is given a margin. */
-    if (loss * PLAINLY_SAFE > 1 &&
-        !(4 * noise_level(history.roundings, r.n) * weighted_solution_norm(r, u, g) < 1))
-        return status(SF_INDEFINITE, 0, weakest);
-    if (loss * root(HALF_DIGITS) > 1 && !history.accept_loss)
-        return status(SF_INACCURATE, 0, weakest);
     return success();
 }
 
@@ -186,3 +138,4 @@ static sf_status downdate(triangle r, sf_rows rows, sf_method method, sf_history
     *residual = taken;
     return result;
 }
+#endif

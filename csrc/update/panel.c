@@ -7,6 +7,11 @@
  *     y = tau (r + sign v'W),    r <- y - r,    W <- W - v y.
  *
  * It is orthogonal for sign = +1. For sign = -1 it is hyperbolic, and in mixed form. */
+#ifndef SQRTFILT_UPDATE_PANEL_C
+#define SQRTFILT_UPDATE_PANEL_C
+#include "../triangle/block.c"
+#include "../triangle/row_batch.h"
+#include "../triangle/tile.h"
 
 enum { PANEL = LANES > 4 ? LANES : 4, PANEL_VECTORS = PANEL / LANES };
 
@@ -15,22 +20,17 @@ enum { PANEL = LANES > 4 ? LANES : 4, PANEL_VECTORS = PANEL / LANES };
  * errors are orthogonal to the lighter rows; so the last rule lets that pass. */
 typedef enum { NEVER, WHEN_STIFF, WHEN_VERY_STIFF } pivoting_rule;
 
+/* Ratios of their squares, at which the lighter rows would lose 4 bits, or 10. */
+#define STIFF 0x1p8f
+#define VERY_STIFF 0x1p20f
+
+/* In float64, a smaller squared pivot could underflow in its products with other small entries. */
+#define LEAST_SQUARE 0x1p-200
+
 INLINE bool is_stiff(pivoting_rule rule, real column, real d)
 {
-    return rule == WHEN_STIFF ? !(column <= 0x1p8f * (d * d))
-                              : rule == WHEN_VERY_STIFF && column > 0x1p20f * (d * d) && d > 0;
-}
-
-/* Rows stored as consecutive strips, each of `count` rows of one vector. */
-typedef struct {
-    real *data;
-    index_t count;
-} batch;
-
-/* Row l of the strip that starts at column j. */
-INLINE real *batch_vector(batch w, index_t l, index_t j)
-{
-    return w.data + j * w.count + l * LANES;
+    return rule == WHEN_STIFF ? !(column <= STIFF * (d * d))
+                              : rule == WHEN_VERY_STIFF && column > VERY_STIFF * (d * d) && d > 0;
 }
 
 typedef struct {
@@ -118,7 +118,7 @@ OUTLINE bool panel_build(panel *h, triangle r, batch w, index_t first, index_t w
         /* The next pass waits for z = (r + sign v'W) / beta, which takes one division this way. */
         real beta = root(square), both = 1 / fused(d, beta, square), inverse = beta * both;
         real tau = (d + beta) / beta;
-        if (!likely(d >= 0 && safe_square(square) && (REAL_BYTES == 4 || square >= 0x1p-200) &&
+        if (!likely(d >= 0 && safe_square(square) && (REAL_BYTES == 4 || square >= LEAST_SQUARE) &&
                     !is_stiff(rule, column, d))) {
             if (!panel_column_is_zero(h, rows, j))
                 return false;
@@ -200,3 +200,4 @@ OUTLINE void panel_apply(const panel *h, real sign, const panel_rows *rows, inde
     else
         panel_apply_as(h, sign, rows, offset, w, j, 1, columns);
 }
+#endif

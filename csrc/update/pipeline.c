@@ -3,6 +3,11 @@
  * The members of a team take turns to own a band of columns, of both R and W. The owner of a band
  * builds its panels once all earlier ones have reached it, and everyone applies those to their own
  * later bands. Each number meets the same operations as on one thread. */
+#ifndef SQRTFILT_UPDATE_PIPELINE_C
+#define SQRTFILT_UPDATE_PIPELINE_C
+#include "../platform/threads.h"
+#include "panel.c"
+#include "reflect.c"
 
 enum { BAND_WIDTH = 96, BAND_PANELS = BAND_WIDTH / PANEL };
 
@@ -58,7 +63,7 @@ static void apply_band(const pipeline *p, index_t band, const band_panels *panel
             /* These stretches of rows are too short for the hardware to fetch ahead. */
             const real *row = line(p->r, next) + j + shift;
             for (index_t i = 0; p->r.by_rows && i < PANEL; row += line_step(p->r, next + i), i++)
-                unrolled_for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
+                unrolled_for (int c = 0; c < TILE_WIDTH; c += CACHE_LINE_REALS)
                     __builtin_prefetch(row + c, 1, 2);
             reflect_panel(panels->at + k, p->r, p->w, top + k * PANEL, j, fewer(j + TILE_WIDTH, to),
                           p->sign, true, p->saved);
@@ -97,6 +102,7 @@ static index_t reflect_together(triangle r, batch w, index_t first, real sign, p
     if (most < 2)
         return first;
     pipeline p = {r, saved, w, sign, rule, first, bands, first, {0}, 0};
-    sf_run_team(most, run_pipeline, &p, NULL, 2 * sizeof(band_panels) + 64);
+    sf_run_team(most, run_pipeline, &p, NULL, 2 * sizeof(band_panels) + SF_CACHE_LINE);
     return p.reached;
 }
+#endif

@@ -1,5 +1,8 @@
 /* The one-row methods. Each clears w[i] against the pivot d = R[i, i] by a 2 x 2 transformation
  * of row i and w, and they differ in how they find it and in the order in which it is applied. */
+#ifndef SQRTFILT_UPDATE_PLANE_H
+#define SQRTFILT_UPDATE_PLANE_H
+#include "../platform/simd.h"
 
 typedef enum {
     IDENTITY,
@@ -177,3 +180,4 @@ INLINE plane next_plane(sweep_state *state, sf_method method, real *d, real *w)
                                        : cholesky_plane(state, d, *w);
     return likely(!negative) ? g : for_negated_row(g);
 }
+#endif

@@ -1,9 +1,9 @@
 /* Applying the reflectors of panel.c to a triangle and a batch of rows. */
-
-INLINE real *batch_entry(batch w, index_t l, index_t j)
-{
-    return batch_vector(w, l, j - j % LANES) + j % LANES;
-}
+#ifndef SQRTFILT_UPDATE_REFLECT_C
+#define SQRTFILT_UPDATE_REFLECT_C
+#include "../triangle/block.c"
+#include "../triangle/measure.c"
+#include "panel.c"
 
 /* Applies one reflector to a padded row and to W, from the strip that holds column j. */
 static void reflect_once(real *row, batch w, index_t j, index_t n, const real *v, real tau,
@@ -103,7 +103,7 @@ static void reflect_panel(const panel *h, triangle r, batch w, index_t first, in
         if (!direct)
             block_get(r, b, buffer, TILE_WIDTH);
         unrolled_for (int p = 0; p < PANEL; p++)
-            unrolled_for (int c = 0; c < TILE_WIDTH; c += 64 / REAL_BYTES)
+            unrolled_for (int c = 0; c < TILE_WIDTH; c += CACHE_LINE_REALS)
                 if (saved.data)
                     __builtin_prefetch(rows.saved[p] + j + TILE_WIDTH + c, 1);
         panel_apply(h, sign, &rows, direct ? j : 0, w, j, columns);
@@ -122,3 +122,4 @@ static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width
             return false;
     return true;
 }
+#endif

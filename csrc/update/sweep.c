@@ -1,12 +1,15 @@
 /* One row against the triangle: finds a plane for each pivot, and has band.c apply them. Every
  * one-row method, in both layouts, is this sweep. */
+#ifndef SQRTFILT_UPDATE_SWEEP_C
+#define SQRTFILT_UPDATE_SWEEP_C
+#include "band.c"
 
 typedef struct {
     index_t breakdown; /* the pivot at which a downdate failed, or -1 */
     real last;         /* what was left of w when the last pivot met it */
 } sweep_result;
 
-/* SF_AUTO lets w grow to 2^10 times its true size, which safe_total allows for. */
+/* SF_AUTO lets w grow to 2^10 times its true size, which SAFE_ABS_SUM allows for. */
 #define MOST_CARRY ((real)0x1p20)
 
 /* The usual case of sweep_diagonal for SF_AUTO and SF_ORTHOGONAL, in registers and with no branch:
@@ -196,3 +199,4 @@ OUTLINE sweep_result sweep(triangle r, sweep_state state, bool commit, real *res
         return sweep_as(r, state, SF_ORTHOGONAL, true, w);
     return sweep_as(r, state, SF_GIVENS, commit, w); /* stands for any of the rest */
 }
+#endif

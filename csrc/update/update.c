@@ -1,9 +1,20 @@
 /* Adding rows to a factor. */
+#ifndef SQRTFILT_UPDATE_UPDATE_C
+#define SQRTFILT_UPDATE_UPDATE_C
+#include "../triangle/measure.c"
+#include "../triangle/rows.c"
+#include "../triangle/storage.c"
+#include "../conditioning/rank.c"
+#include "batch.c"
+#include "sweep.c"
 
 /* Whether reflectors beat one sweep for each row. */
 INLINE bool reflectors_pay(triangle r, sf_rows rows)
 {
-    return rows.count > (r.n < 1000 ? 2 : 1);
+    enum {
+        MEMORY_BOUND_ORDER = 1000
+    }; /* from here on, a second pass over R costs more than they do */
+    return rows.count > (r.n < MEMORY_BOUND_ORDER ? 2 : 1);
 }
 
 /* R'R <- R'R + W'W, leaving no pivot negative. Returns the norm of what the last pivot took in,
@@ -25,3 +36,22 @@ static double update(triangle r, sf_rows rows, sf_method method, void *work)
     }
     return residual;
 }
+
+/* Makes row j zero, and folds what it said about the later columns into their triangle. */
+static void clear_row(triangle r, index_t j, real *w)
+{
+    real *row = line(r, j) + j;
+    size_t bytes = (size_t)(r.n - j - 1) * sizeof(real);
+    memcpy(w, row + 1, bytes);
+    memset(row, 0, bytes + sizeof(real));
+    if (j + 1 < r.n && vector_total(w, r.n - j - 1) != 0)
+        sweep(trailing(r, j + 1), (sweep_state){SF_GIVENS, 1, 1, r.n - j - 1}, true, w);
+}
+
+/* As rank_margin, but it clears the row of each dependent column, so that the rest is the factor of
+ * the other columns. */
+static double clear_dependents(triangle r, index_t count, sf_history history, void *work)
+{
+    return scan_columns(r, count, history, clear_row, work);
+}
+#endif

@@ -11,7 +11,7 @@ cdef class Covariance(Filter):
         self.x = np.empty(self.n, packed.dtype)
         self.x[:] = x
         self.squares, self.most_squares = chi2, chi2_peak
-        self.trace = self.k.trace(self.whole, self.form)
+        self.trace = self.k.triangle.trace(self.whole, self.form)
 
     cdef dict fields(self):
         return {**Filter.fields(self), "x": self.x.copy(), "chi2": self.squares,
@@ -38,10 +38,10 @@ cdef class Covariance(Filter):
         elif first_exact(o, self.k) >= 0:
             raise _errors.exact_downdate(first_exact(o, self.k))
         cdef bint in_range = (self.trace < INFINITY and
-                              self.k.cannot_overflow(f, o.rows, o.variances, downdate, self.trace))
+                              self.k.filter.cannot_overflow(f, o.rows, o.variances, downdate, self.trace))
         if not in_range:
-            self.trace = self.k.trace(self.whole, self.form)
-            in_range = self.k.cannot_overflow(f, o.rows, o.variances, downdate, self.trace)
+            self.trace = self.k.triangle.trace(self.whole, self.form)
+            in_range = self.k.filter.cannot_overflow(f, o.rows, o.variances, downdate, self.trace)
         observe_covariance(self.k, f, o, downdate, SF_AUTO, self.history(), in_range, &tally,
                            take(arena, self.k, sf_work_size(self.n, 1)), arena, self.names)
         self.squares, self.most_squares = tally.chi2, tally.chi2_peak
@@ -59,10 +59,10 @@ cdef class Covariance(Filter):
             memcpy(cnp.PyArray_DATA(self.x), t.x, self.n * self.k.bytes)
             return 0
         f.t.data = take(arena, self.k, sf_backup_size(self.n))
-        self.k.copy(f.t, self.whole)
+        self.k.triangle.copy(f.t, self.whole)
         self.find_estimate(f.x, arena)
         self.advance_copy(f, t, q, space, &growth)
-        self.k.copy(self.whole, f.t)
+        self.k.triangle.copy(self.whole, f.t)
         memcpy(cnp.PyArray_DATA(self.x), f.x, self.n * self.k.bytes)
         self.clear_history(2)
         self.most_squares, self.trace = 0, INFINITY
@@ -73,7 +73,7 @@ cdef class Covariance(Filter):
         cdef double growth = 1 / sqrt(factor)
         cdef sf_index j
         if self.form == SF_ROOT and not self.trace < INFINITY:
-            self.trace = self.k.trace(s, self.form)
+            self.trace = self.k.triangle.trace(s, self.form)
         if self.form == SF_UD:
             weights = take(arena, self.k, self.n)
             for j in range(self.n):
@@ -84,15 +84,15 @@ cdef class Covariance(Filter):
             for j in range(self.n):
                 set_number(self.k, s.data, diagonal_place(j), number_at(self.k, weights, j))
         elif growth * (1 + sqrt(self.trace)) < self.k.safe_total:
-            self.k.scale(s, growth)
+            self.k.triangle.scale(s, growth)
         else:
             s.data = take(arena, self.k, sf_backup_size(self.n))
             for j in range(self.n * (self.n + 1) // 2):
                 set_number(self.k, s.data, j, growth * number_at(self.k, self.whole.data, j))
-            if isnan(self.k.total(s)):
+            if isnan(self.k.triangle.total(s)):
                 raise _errors.overflow("the new covariance", self.k.bytes)
-            self.k.copy(self.whole, s)
-            self.trace = self.k.trace(s, self.form) * factor
+            self.k.triangle.copy(self.whole, s)
+            self.trace = self.k.triangle.trace(s, self.form) * factor
         self.scale_history(0, 1 / factor if self.form == SF_UD else growth)
         self.scale_history(1, sqrt(factor))
         self.squares *= factor
@@ -109,7 +109,7 @@ cdef class Covariance(Filter):
         """log det P"""
         cdef Arena arena
         self.enter(&arena)
-        cdef sf_volume volume = self.k.volume(self.whole)
+        cdef sf_volume volume = self.k.triangle.volume(self.whole)
         self.leave(&arena)
         return -INFINITY if volume.zeros else volume.log * (1 if self.form == SF_UD else 2)
 
@@ -121,8 +121,8 @@ def change_form(packed, bint to_unit):
     cdef const sf_kernels *k = open_packed(packed, "packed", False, True, &s)
     arena_open(&arena)
     try:
-        k.change_form(s, to_unit, take(&arena, k, sf_work_size(s.n, 1)))
+        k.filter.change_form(s, to_unit, take(&arena, k, sf_work_size(s.n, 1)))
     finally:
         arena_close(&arena)
-    if isnan(k.total(s)):
+    if isnan(k.triangle.total(s)):
         raise _errors.overflow("the factor in that form", k.bytes)

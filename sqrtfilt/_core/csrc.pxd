@@ -1,4 +1,4 @@
-# The C layer, as csrc/kernels.h declares and describes it.
+# The C layer, as csrc/kernels.h and the kernels.h of each job declare and describe it.
 from libc.stdint cimport int64_t
 
 
@@ -78,28 +78,20 @@ cdef extern from "kernels.h" nogil:
         const void *offset
         const void *x
 
-    ctypedef struct sf_kernels:
-        sf_index bytes
-        const void *public_table
-        double epsilon, safe_total, safe_square
-
+    ctypedef struct sf_triangle_kernels:
         double total(sf_triangle r)
         double rows_total(sf_rows rows, sf_index n)
         bint is_diagonal(sf_triangle r)
         sf_volume volume(sf_triangle r)
-
+        double trace(sf_triangle s, sf_form form)
         void copy(sf_triangle to, sf_triangle source)
         void scale(sf_triangle r, double factor)
         void make_pivots_positive(sf_triangle r)
+        void make_columns_positive(sf_triangle s)
         void relayout(void *packed, sf_index n, bint to_rows)
         sf_status symmetrize(sf_triangle to, const void *dense, double tolerance, void *work)
-
+        void multiply(sf_matrix out, sf_matrix a, sf_matrix b, bint upper)
         sf_status cholesky(sf_triangle a, void *work)
-        sf_status eliminate(sf_triangle a, sf_index count, void *work)
-        double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
-        sf_status downdate(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
-                           double *residual, void *work, void *backup)
-
         sf_status solve(sf_triangle r, bint transpose, void *b, sf_index count, void *work)
         sf_status estimate(sf_triangle r, void *x)
         sf_status invert(sf_triangle r, void *work)
@@ -107,11 +99,23 @@ cdef extern from "kernels.h" nogil:
         sf_status covariance(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
                              void *out, void *space)
 
-        double rank_margin(sf_triangle r, sf_index count, sf_history history, bint clear,
-                           void *work)
+    ctypedef struct sf_conditioning_kernels:
+        double rank_margin(sf_triangle r, sf_index count, sf_history history, void *work)
         void blur_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
 
-        void make_columns_positive(sf_triangle s)
+    ctypedef struct sf_update_kernels:
+        double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
+        sf_status downdate(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
+                           double *residual, void *work, void *backup)
+        double clear_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
+        sf_status border(sf_triangle r, const void *column, sf_history history, void *work)
+
+    ctypedef struct sf_permute_kernels:
+        bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)
+        void permute(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
+                     sf_method method, void *work)
+
+    ctypedef struct sf_filter_kernels:
         void carry_inverse(sf_triangle s, const void *a, bint downdate, void *work)
         sf_status observe(sf_filter f, sf_rows rows, const double *variances, bint downdate,
                           sf_method method, sf_history history, sf_tally *tally, void *work)
@@ -119,27 +123,163 @@ cdef extern from "kernels.h" nogil:
                              double trace)
         sf_status rank_one(sf_triangle ud, sf_rows a, double c, bint accept_loss, void *work)
         void change_form(sf_triangle s, bint to_unit, void *work)
-        double trace(sf_triangle s, sf_form form)
-
-        void multiply(sf_matrix out, sf_matrix a, sf_matrix b, bint upper)
         sf_status eliminate_sources(sf_matrix a, double precision, bint pivoting, sf_index *order,
                                     void *weights, void *work)
         bint can_drift(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
-
-        bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)
-        void permute(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
-                     sf_method method, void *work)
         void restore_constraints(sf_triangle s, sf_form form, const void *blur, void *work)
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
         void release_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
                            void *work)
-        sf_status border(sf_triangle r, const void *column, sf_history history, void *work)
+
+    ctypedef struct sf_block:
+        const double *data
+        sf_index width, row_step, column_step
+
+    ctypedef struct sf_design:
+        sf_block segment, next, local, shared "global", y
+        const sf_index *columns
+        const sf_index *row_starts
+        sf_index columns_step
+        const double *scale
+        const sf_index *order
+        const sf_index *bins
+
+    ctypedef struct sf_priors:
+        sf_matrix local, inner, last
+
+    ctypedef struct sf_group:
+        sf_index locals, size, next, segments, globals
+        const sf_index *columns
+        double *factor
+        sf_index first, bin
+        double *spread
+        sf_index filled
+
+    ctypedef struct sf_summary:
+        sf_triangle t
+        sf_matrix errors
+        bint orthogonal
+
+    ctypedef struct sf_report:
+        double roundings, worst
+        sf_index worst_group
+
+    ctypedef struct sf_tree:
+        sf_group *groups
+        sf_index count
+        sf_matrix z
+        const double *units
+
+    ctypedef struct sf_multigroup_kernels:
+        sf_status eliminate(sf_triangle a, sf_index count, void *work)
+        sf_index find_columns(const sf_design *d, sf_group *groups, sf_index count,
+                              sf_index n_global, sf_index *found, sf_index *marks) nogil
+        sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                   sf_index count, sf_summary out, const sf_index *slots,
+                                   sf_index n_global, bint stiff, sf_report *report, void *space,
+                                   sf_pulse *pulse) nogil
+        sf_status absorb(sf_summary to, sf_summary source, const sf_index *places, sf_index salt,
+                         void *space, sf_pulse *pulse) nogil
+        sf_status factor_summary(sf_summary s, sf_index count, bint squared, sf_report *report,
+                                 void *space, sf_pulse *pulse) nogil
+        sf_status substitute_groups(const sf_group *groups, sf_index count, double *x,
+                                    sf_bool *dropped, double *log_volume, void *space,
+                                    sf_pulse *pulse) nogil
+        sf_status invert_globals(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse) nogil
+        sf_status all_deviations(sf_tree tree, double *out, void *space, sf_index room,
+                                 sf_pulse *pulse) nogil
+        sf_status covariances(sf_tree tree, const sf_index *rows, sf_index height,
+                              const sf_index *columns, sf_index width, sf_index count, double *out,
+                              void *space, sf_index room, sf_pulse *pulse) nogil
 
     enum:
-        SF_WIDEST_VECTOR
+        SF_PROBES, SF_ROOT_UNIT
+
+    sf_index sf_front_order(const sf_group *g)
+    sf_index sf_factor_size(const sf_group *g)
+    sf_index sf_summary_space(sf_index order)
+    sf_index sf_front_space(sf_index front, sf_index summary, sf_index n_global)
+    sf_index sf_spread_size(const sf_group *g)
+    sf_index sf_spread_space(const sf_group *g)
+
+    ctypedef struct sf_regression:
+        sf_series a, y, weights
+        sf_index count, n
+        const sf_index *first
+        sf_index window, start
+        double forgetting, magnify, precision
+
+    ctypedef struct sf_fits:
+        sf_series x, std, error, chi2, prediction, residual
+        sf_index *rank
+        double *nobs
+
+    ctypedef struct sf_recursive_kernels:
+        sf_index space(const sf_regression *p, sf_index longest)
+        sf_status fit_windows(const sf_regression *p, sf_index longest, sf_fits out, void *space,
+                              sf_pulse *pulse) nogil
+
+    ctypedef struct sf_varying:
+        const double *data
+        sf_index step
+
+    ctypedef struct sf_model:
+        sf_index n, m
+        sf_varying f, h, noise, errors, state_offset, obs_offset
+        sf_index diffuse
+        bint exact
+        double precision
+
+    ctypedef struct sf_estimates:
+        sf_series x, std, root
+
+    ctypedef struct sf_run:
+        sf_series y
+        sf_index count, row
+        const double *start
+        bint advance
+        double *loglike
+        double *end
+        sf_estimates predicted, filtered, smoothed
+        sf_series expected, lagged
+        sf_index tape_size
+
+    ctypedef struct sf_batch:
+        const sf_model *model
+        sf_run first
+        sf_index count, y_bytes
+
+    ctypedef struct sf_statespace_kernels:
+        sf_index roots_space(sf_index n, sf_index q)
+        sf_status find_roots(sf_varying covariance, sf_index q, sf_varying g, sf_index n,
+                             sf_index count, double precision, double *out, void *space,
+                             sf_pulse *pulse) nogil
+        sf_index run_space(const sf_model *model)
+        sf_status run_batch(const sf_batch *batch, void *space, sf_pulse *pulse) nogil
+        sf_status root_products(const sf_model *model, bint observed, sf_series roots,
+                                sf_series right, sf_index count, sf_series out, void *space,
+                                sf_pulse *pulse) nogil
+
+    sf_index sf_tape_size(sf_index n, sf_index diffuse)
+
+    ctypedef struct sf_kernels:
+        sf_index bytes
+        const void *public_table
+        double epsilon, safe_total, safe_square
+        const sf_triangle_kernels *triangle
+        const sf_conditioning_kernels *conditioning
+        const sf_update_kernels *update
+        const sf_permute_kernels *permute
+        const sf_filter_kernels *filter
+        const sf_multigroup_kernels *multigroup
+        const sf_recursive_kernels *recursive
+        const sf_statespace_kernels *statespace
+
+    enum:
+        SF_WIDEST_VECTOR, SF_CACHE_LINE, SF_ROWS_A_ROUNDING
 
     sf_index sf_round_up(sf_index n, sf_index unit)
     sf_index sf_predict_size(sf_index n, sf_index sources, bint drifts, bint information)

@@ -23,7 +23,7 @@ cdef cnp.ndarray read_dense(cnp.ndarray a, bint lower, sf_triangle *r):
 
 cdef int require_named_triangle(const sf_kernels *k, sf_triangle r, bint lower) except -1:
     cdef sf_triangle other = sf_dense(r.data, r.n, r.stride, not r.by_rows)
-    if k.is_diagonal(r) and not k.is_diagonal(other):
+    if k.triangle.is_diagonal(r) and not k.triangle.is_diagonal(other):
         named, filled = ("lower", "upper") if lower else ("upper", "lower")
         raise ValueError(
             f"R is zero in its {named} triangle and has data in its {filled} one; "
@@ -34,7 +34,7 @@ cdef int require_named_triangle(const sf_kernels *k, sf_triangle r, bint lower) 
 
 cdef void copy_triangle(const sf_kernels *k, sf_triangle to, sf_triangle source) noexcept:
     cdef PyThreadState *thread = release_gil(to.n, 1)
-    k.copy(to, source)
+    k.triangle.copy(to, source)
     retake_gil(thread)
 
 
@@ -66,7 +66,7 @@ cdef int symmetrize(const sf_kernels *k, sf_triangle to, cnp.ndarray a, double t
     """Fill a row layout from a contiguous matrix that must be finite and symmetric."""
     cdef void *scratch = take(arena, k, to.n)
     cdef PyThreadState *thread = release_gil(to.n, 2)
-    cdef sf_status status = k.symmetrize(to, cnp.PyArray_DATA(a), tolerance, scratch)
+    cdef sf_status status = k.triangle.symmetrize(to, cnp.PyArray_DATA(a), tolerance, scratch)
     retake_gil(thread)
     if status.code == SF_NOT_FINITE:
         _arrays.require_finite(a, argument)

@@ -26,9 +26,9 @@ cdef class Factor:
         self.k = open_packed(packed, "packed", self.form == SF_INFORMATION, True, &self.whole)
         self.bound = checked_total(self.k, self.whole, packed, "packed")
         if self.form == SF_INFORMATION:
-            self.k.make_pivots_positive(self.whole)
+            self.k.triangle.make_pivots_positive(self.whole)
         elif self.form == SF_ROOT:
-            self.k.make_columns_positive(self.whole)
+            self.k.triangle.make_columns_positive(self.whole)
         else:
             require_weights(self.k, self.whole, "packed")
         self.packed = packed
@@ -114,7 +114,7 @@ cdef class Factor:
                 sweeps = (sweeps + 31) // 32
             self.warn_if_too_deep(sweeps)
         if not self.bound + change.total < self.k.safe_total:
-            self.bound = self.k.total(self.whole)
+            self.bound = self.k.triangle.total(self.whole)
         change.history = self.history()
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
@@ -137,14 +137,14 @@ cdef class Factor:
     cdef bint has_full_rank(self, Arena *arena) except -1:
         """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
         more than it enlarges det R, and makes no variance larger."""
-        cdef sf_volume volume = self.k.volume(self.leading())
+        cdef sf_volume volume = self.k.triangle.volume(self.leading())
         if volume.zeros > 0:
             return False
         cdef double level = volume.log + log(self.roundings + self.whole.n) / 2, margin
         if level > self.ceiling:
             scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
             thread = release_gil(self.n, 4)
-            margin = self.k.rank_margin(self.whole, self.n, self.history(), False, scratch)
+            margin = self.k.conditioning.rank_margin(self.whole, self.n, self.history(), scratch)
             retake_gil(thread)
             if margin == 0:
                 return False
@@ -184,7 +184,7 @@ cdef class Factor:
         try:
             if not self.has_full_rank(&arena):
                 return -INFINITY
-            return 2 * self.k.volume(self.leading()).log
+            return 2 * self.k.triangle.volume(self.leading()).log
         finally:
             self.leave(&arena)
 
@@ -213,7 +213,7 @@ cdef class Factor:
             out = _arrays.zero_square(count, dtype_of(self.k))
             space = take(&arena, self.k, sf_covariance_size(self.n, count))
             thread = release_gil(self.n, count)
-            status = self.k.covariance(self.leading(), self.form,
+            status = self.k.triangle.covariance(self.leading(), self.form,
                                        <sf_index *>cnp.PyArray_DATA(which), count,
                                        cnp.PyArray_DATA(out), space)
             retake_gil(thread)

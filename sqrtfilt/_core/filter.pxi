@@ -95,7 +95,7 @@ cdef class Filter(Factor):
         try:
             read_transition(&t, self.k, self.n, F, Q, G, offset, x, noise_argument, &arena)
             q = <double *>take(&arena, DOUBLES, self.n)
-            if not self.k.can_drift(self.form, t, self.n, q):
+            if not self.k.filter.can_drift(self.form, t, self.n, q):
                 q = NULL
             size = sf_predict_size(self.n, t.sources.rows, q != NULL, self.form == SF_INFORMATION)
             self.advance(t, q, take(&arena, self.k, size), passes_time, &arena)
@@ -106,8 +106,8 @@ cdef class Filter(Factor):
                              double *growth) except -1:
         """Advance a copy of the filter, or raise. Returns the total of its new triangle."""
         cdef PyThreadState *thread = release_gil(self.n, self.n if q == NULL else 4)
-        cdef sf_status status = self.k.predict(f, t, q, growth, space)
-        cdef double total = self.k.total(f.t)
+        cdef sf_status status = self.k.filter.predict(f, t, q, growth, space)
+        cdef double total = self.k.triangle.total(f.t)
         retake_gil(thread)
         if status.code == SF_SINGULAR:
             raise _errors.exact_prediction(_errors.parameter(status.column, self.names))
@@ -158,7 +158,7 @@ cdef class Filter(Factor):
             self.require_full_rank(&arena)
             scratch = take(&arena, self.k, sf_strip_size(self.n))
             thread = release_gil(self.n, self.n >> 2)
-            status = self.k.deviations(self.leading(), self.form, cnp.PyArray_DATA(out), scratch)
+            status = self.k.triangle.deviations(self.leading(), self.form, cnp.PyArray_DATA(out), scratch)
             retake_gil(thread)
         finally:
             self.leave(&arena)

@@ -1,7 +1,7 @@
 # Eliminating the groups of one call. sqrtfilt._multigroup has checked every array: those of numbers
 # are aligned float64, and those of indices are contiguous int64, in range.
 
-cdef const sf_multigroup_kernels *MULTIGROUP = sf_multigroup(DOUBLES)
+cdef const sf_multigroup_kernels *MULTIGROUP = DOUBLES.multigroup
 ERROR_VECTORS = 1 + SF_PROBES
 
 

@@ -17,7 +17,7 @@ cdef int observe_covariance(const sf_kernels *k, sf_filter f, Observed *o, bint 
             saved[i] = memcpy(take(arena, k, sizes[i]), places[i], sizes[i] * k.bytes)
     while True:
         thread = release_gil(n, o.rows.count)
-        status = k.observe(f, o.rows, o.variances, downdate, method if in_range else SF_AUTO,
+        status = k.filter.observe(f, o.rows, o.variances, downdate, method if in_range else SF_AUTO,
                            history, tally, work)
         retake_gil(thread)
         if status.code == SF_OK and not in_range:
@@ -65,7 +65,7 @@ cdef object read_one_row(sf_rows *row, const sf_kernels *k, sf_index n, value, s
     if may_overlap(<cnp.ndarray>value, target):
         value = value.copy()
     row[0] = describe_rows(<cnp.ndarray>value)
-    if not k.rows_total(row[0], n) < INFINITY:
+    if not k.triangle.rows_total(row[0], n) < INFINITY:
         _arrays.require_finite(value, argument)
     return value
 
@@ -95,7 +95,7 @@ def observe_packed(packed, row, variance, bint unit, bint downdate, method, work
     o.variances, o.origin = &noise, NULL
     if unit:
         require_weights(k, f.t, argument)
-    cdef double trace = k.trace(f.t, f.form)
+    cdef double trace = k.triangle.trace(f.t, f.form)
     if not trace < INFINITY:
         checked_total(k, f.t, packed, argument)
     cdef cnp.ndarray gain = new_vector(k, f.t.n)
@@ -107,12 +107,12 @@ def observe_packed(packed, row, variance, bint unit, bint downdate, method, work
         require_apart(work, row, "the row")
         observe_covariance(k, f, &o, downdate, SF_CHOLESKY if method == "cholesky" else SF_AUTO,
                            sf_history(NULL, NULL, NULL, 0, 0, False),
-                           k.cannot_overflow(f, o.rows, o.variances, downdate, trace), &tally,
+                           k.filter.cannot_overflow(f, o.rows, o.variances, downdate, trace), &tally,
                            scratch, &arena, None)
     finally:
         arena_close(&arena)
     if not unit:
-        k.make_columns_positive(f.t)
+        k.triangle.make_columns_positive(f.t)
     return gain, tally.variance
 
 
@@ -131,7 +131,7 @@ def rank_one(packed, a, c, work):
         require_apart(work, a, "a")
         for accept_loss in (False, True):
             thread = release_gil(ud.n, 2)
-            status = k.rank_one(ud, row, weight, accept_loss, scratch)
+            status = k.filter.rank_one(ud, row, weight, accept_loss, scratch)
             retake_gil(thread)
             if status.code != SF_INACCURATE:
                 break

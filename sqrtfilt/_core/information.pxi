@@ -9,7 +9,7 @@ cdef class Information(Filter):
     cdef int find_estimate(self, void *x, Arena *arena) except -1:
         self.require_full_rank(arena)
         cdef PyThreadState *thread = release_gil(self.n, 1)
-        cdef sf_status status = self.k.estimate(self.whole, x)
+        cdef sf_status status = self.k.triangle.estimate(self.whole, x)
         retake_gil(thread)
         return check(status, self.k, "the estimate")
 
@@ -25,13 +25,13 @@ cdef class Information(Filter):
         begin_change(&change, downdate, AUTO)
         change.rows = o.rows
         change.rows.scale = scale
-        change.total = self.k.rows_total(change.rows, self.whole.n)
+        change.total = self.k.triangle.rows_total(change.rows, self.whole.n)
         if isnan(change.total):
             change.total = INFINITY
-        cdef sf_volume before = self.k.volume(self.leading())
+        cdef sf_volume before = self.k.triangle.volume(self.leading())
         change.deficient = downdate and not self.has_full_rank(arena)
         self.apply(&change, arena)
-        cdef sf_volume after = self.k.volume(self.leading())
+        cdef sf_volume after = self.k.triangle.volume(self.leading())
 
         # Fraser: det(R + H P H') / det R is the factor by which det P changes.
         cdef double growth = 2 * (before.log - after.log if downdate else after.log - before.log)
@@ -46,14 +46,14 @@ cdef class Information(Filter):
         """Information that grows without bound in one direction swamps the others, which would
         then pass for undetermined. Raise before it does; or return the new triangle's ceiling."""
         cdef sf_history fresh = sf_history(NULL, NULL, NULL, 0, 1, False)
-        cdef double margin = self.k.rank_margin(new, self.n, fresh, False,
+        cdef double margin = self.k.conditioning.rank_margin(new, self.n, fresh,
                                                 take(arena, self.k, sf_work_size(new.n, 5)))
         cdef sf_index i
         for i in range(self.n if margin < 1 else 0):
             if self.pivot(new, i) > (1 + 16 * self.k.epsilon) * self.pivot(self.whole, i):
                 raise _errors.exact_prediction(_errors.parameter(i, self.names))
         new.n = self.n
-        return self.k.volume(new).log + log(1 + self.whole.n) / 2 + log(margin)
+        return self.k.triangle.volume(new).log + log(1 + self.whole.n) / 2 + log(margin)
 
     cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
                      Arena *arena) except -1:
@@ -62,13 +62,13 @@ cdef class Information(Filter):
         cdef bint full = self.has_full_rank(arena)
         if full:
             f.t.data = take(arena, self.k, sf_backup_size(f.t.n))
-            self.k.copy(f.t, self.whole)
+            self.k.triangle.copy(f.t, self.whole)
         else:
             f.t = self.cleared(arena)
         cdef double total = self.advance_copy(f, t, q, space, &growth), ceiling = -INFINITY
         if full and passes_time:
             ceiling = self.require_rank_kept(f.t, arena)
-        self.k.copy(self.whole, f.t)
+        self.k.triangle.copy(self.whole, f.t)
         self.bound = total
         if not passes_time:
             return 0
@@ -81,7 +81,7 @@ cdef class Information(Filter):
 
     cdef int fade(self, double factor, Arena *arena) except -1:
         cdef PyThreadState *thread = release_gil(self.n, 1)
-        self.k.scale(self.whole, sqrt(factor))
+        self.k.triangle.scale(self.whole, sqrt(factor))
         retake_gil(thread)
         for vector in range(3):
             self.scale_history(vector, sqrt(factor))

@@ -1,7 +1,7 @@
 # Filters and smoothers over whole series. sqrtfilt._series has checked every array, and all but y
 # are contiguous.
 
-cdef const sf_statespace_kernels *STATESPACE = sf_statespace(DOUBLES)
+cdef const sf_statespace_kernels *STATESPACE = DOUBLES.statespace
 
 
 cdef sf_varying varying_of(array, int axes) noexcept:

@@ -66,7 +66,7 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
             if not 0 <= weight < INFINITY:
                 _observations.reject_weights(weights)
             scale[i] = sqrt(weight)
-    change.total = k.rows_total(change.rows, n)
+    change.total = k.triangle.rows_total(change.rows, n)
     if not change.total < INFINITY:
         _arrays.require_finite(rows, "rows")
         change.total = INFINITY
@@ -83,10 +83,10 @@ cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *cha
     cdef sf_status status = sf_status(SF_OK, 0, 0)
     cdef PyThreadState *thread = release_gil(r.n, change.rows.count)
     if change.downdate:
-        status = k.downdate(r, change.rows, change.method, change.history, &change.residual,
+        status = k.update.downdate(r, change.rows, change.method, change.history, &change.residual,
                             change.work, backup)
     else:
-        change.residual = k.update(r, change.rows, change.method, change.work)
+        change.residual = k.update.update(r, change.rows, change.method, change.work)
     retake_gil(thread)
     return status
 
@@ -107,9 +107,9 @@ cdef sf_triangle cleared_copy(const sf_kernels *k, sf_triangle r, sf_index count
     cdef sf_triangle cleared = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, True)
     cdef void *scratch = take(arena, k, sf_work_size(r.n, 5))
     cdef PyThreadState *thread = release_gil(r.n, 4)
-    k.copy(cleared, r)
-    k.make_pivots_positive(cleared)
-    deficient[0] = k.rank_margin(cleared, count, history, True, scratch) == 0
+    k.triangle.copy(cleared, r)
+    k.triangle.make_pivots_positive(cleared)
+    deficient[0] = k.update.clear_dependents(cleared, count, history, scratch) == 0
     retake_gil(thread)
     return cleared
 
@@ -139,9 +139,9 @@ cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Are
         change.history.accept_loss = True
         status = run_change(k, target, change, backup)
     if change.deficient:
-        k.copy(r, target)
+        k.triangle.copy(r, target)
         if change.history.peak != NULL:
-            k.blur_dependents(target, n, change.history, change.work)
+            k.conditioning.blur_dependents(target, n, change.history, change.work)
     return 0
 
 
@@ -153,11 +153,11 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
     cdef void *past = NULL
     if change.history.peak != NULL:
         past = memcpy(take(arena, k, 3 * r.n), change.history.peak, size)
-    k.copy(saved, r)
+    k.triangle.copy(saved, r)
     change.method = SF_ORTHOGONAL if change.downdate else SF_GIVENS
     modify_in_range(k, r, change, arena, names)
-    if isnan(k.total(r)):
-        k.copy(r, saved)
+    if isnan(k.triangle.total(r)):
+        k.triangle.copy(r, saved)
         if past != NULL:
             memcpy(change.history.peak, past, size)
         raise _errors.overflow("the new factor", k.bytes)

@@ -15,9 +15,6 @@ from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
-from .multigroup cimport *
-from .recursive cimport *
-from .statespace cimport *
 
 import os
 

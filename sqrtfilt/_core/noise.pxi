@@ -55,7 +55,7 @@ cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_
     for pivoting in range(2):
         gather_block(s.a, covariance, which, b)
         thread = release_gil(count, count + width)
-        status = DOUBLES.eliminate_sources(s.a, precision_of(covariance), pivoting, s.order,
+        status = DOUBLES.filter.eliminate_sources(s.a, precision_of(covariance), pivoting, s.order,
                                            s.weights, scratch)
         retake_gil(thread)
         if status.code != SF_SINGULAR:
@@ -82,8 +82,8 @@ cdef bint decorrelate_in_blocks(const View *R, const sf_index *which, sf_index c
         for j in range(count):
             dense[i * count + j] = at(R, which[i], which[j])
     cdef PyThreadState *thread = release_gil(count, count)
-    cdef bint done = (DOUBLES.symmetrize(u, dense, precision_of(R), scratch).code == SF_OK
-                      and DOUBLES.cholesky(u, scratch).code == SF_OK)
+    cdef bint done = (DOUBLES.triangle.symmetrize(u, dense, precision_of(R), scratch).code == SF_OK
+                      and DOUBLES.triangle.cholesky(u, scratch).code == SF_OK)
     retake_gil(thread)
     for i in range(count if done else 0):
         pivot = (<double *>u.data)[i * count - i * (i - 1) // 2]
@@ -92,7 +92,7 @@ cdef bint decorrelate_in_blocks(const View *R, const sf_index *which, sf_index c
     if not done:
         return False
     thread = release_gil(count, width)
-    cdef sf_status status = DOUBLES.solve(u, True, b, width, scratch)
+    cdef sf_status status = DOUBLES.triangle.solve(u, True, b, width, scratch)
     retake_gil(thread)
     check(status, DOUBLES, "H or y, divided by the noise,")
     for i in range(count):
@@ -108,7 +108,7 @@ cdef bint are_graded(const View *R, const sf_index *which, sf_index count, const
     cdef double least = INFINITY, most = 0, weight
     cdef sf_index i
     for i in range(count):
-        weight = DOUBLES.rows_total(sf_rows(b + i * width, 1, width, 1, NULL, NULL), n)
+        weight = DOUBLES.triangle.rows_total(sf_rows(b + i * width, 1, width, 1, NULL, NULL), n)
         weight /= sqrt(at(R, which[i], which[i]))
         if 0 < weight < INFINITY:
             least, most = min(least, weight), max(most, weight)

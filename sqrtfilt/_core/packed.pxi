@@ -55,7 +55,7 @@ cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, 
         old_s.data = memcpy(take(arena, k, size), s.data, size * k.bytes)
     if change.downdate and rows.count > 1:  # judge them together first
         modify(k, r, bound, change, arena, None)
-        k.copy(r, old_r)
+        k.triangle.copy(r, old_r)
         change.history.accept_loss = True
     change.rows.count = 1
     try:
@@ -63,18 +63,18 @@ cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, 
             change.rows.data = <const char *>rows.data + i * rows.row_step * k.bytes
             for j in range(r.n):
                 set_number(k, a, j, number_at(k, change.rows.data, j * rows.column_step))
-            check(k.solve(r, True, a, 1, change.work), k, "a row, divided by R,")
+            check(k.triangle.solve(r, True, a, 1, change.work), k, "a row, divided by R,")
             modify(k, r, bound, change, arena, None)
-            k.carry_inverse(s, a, change.downdate, change.work)
+            k.filter.carry_inverse(s, a, change.downdate, change.work)
         if can_fail and not are_finite(k, s.data, size):
             raise _errors.overflow("the new inverse", k.bytes)
     except BaseException:
         if can_fail:
-            k.copy(r, old_r)
-            k.copy(s, old_s)
+            k.triangle.copy(r, old_r)
+            k.triangle.copy(s, old_s)
         raise
-    k.make_pivots_positive(r)
-    k.make_columns_positive(s)
+    k.triangle.make_pivots_positive(r)
+    k.triangle.make_columns_positive(s)
     return 0
 
 
@@ -114,7 +114,7 @@ cdef int transform_packed(packed, str argument, layout, work, bint inverts) exce
     try:
         scratch = strip_work(work, k, r.n, 2, <cnp.ndarray>packed, &arena)
         thread = release_gil(r.n, r.n >> 2)
-        status = k.invert(r, scratch) if inverts else k.cholesky(r, scratch)
+        status = k.triangle.invert(r, scratch) if inverts else k.triangle.cholesky(r, scratch)
         retake_gil(thread)
     finally:
         arena_close(&arena)
@@ -141,7 +141,7 @@ def eliminate(packed, count, work):
     try:
         scratch = strip_work(work, k, a.n, 2, <cnp.ndarray>packed, &arena)
         thread = release_gil(a.n, rows >> 1)
-        status = k.eliminate(a, rows, scratch)
+        status = k.multigroup.eliminate(a, rows, scratch)
         retake_gil(thread)
     finally:
         arena_close(&arena)
@@ -153,7 +153,7 @@ def estimate(packed):
     cdef sf_triangle r
     cdef const sf_kernels *k = open_packed(packed, "packed", True, False, &r)
     cdef cnp.ndarray x = new_vector(k, r.n - 1)
-    check(k.estimate(r, cnp.PyArray_DATA(x)), k, "the estimate")
+    check(k.triangle.estimate(r, cnp.PyArray_DATA(x)), k, "the estimate")
     return x
 
 
@@ -161,7 +161,7 @@ cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.
                         void *scratch) except -1:
     cdef sf_index count = column_count(b)
     cdef PyThreadState *thread = release_gil(r.n, count)
-    cdef sf_status status = k.solve(r, transpose, cnp.PyArray_DATA(b), count, scratch)
+    cdef sf_status status = k.triangle.solve(r, transpose, cnp.PyArray_DATA(b), count, scratch)
     retake_gil(thread)
     return check(status, k, "the solution")
 
@@ -188,5 +188,5 @@ def relayout(packed, source, to, str argument="source"):
     cdef const sf_kernels *k = open_packed(packed, "packed", from_rows, True, &r)
     if from_rows != to_rows:
         thread = release_gil(r.n, 1)
-        k.relayout(r.data, r.n, to_rows)
+        k.triangle.relayout(r.data, r.n, to_rows)
         retake_gil(thread)

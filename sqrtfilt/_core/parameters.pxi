@@ -46,7 +46,7 @@ def permute(Factor f, order):
         pivots = <double *>take(&arena, DOUBLES, 2 * f.n)
         for i in range(moves.start, moves.end):
             pivots[i] = pivot_of(f, i)
-        in_range = f.is_small() or f.k.can_permute(f.whole, f.form, moves.start, moves.end)
+        in_range = f.is_small() or f.k.permute.can_permute(f.whole, f.form, moves.start, moves.end)
         scratch = take(&arena, f.k, sf_work_size(f.whole.n, 1))
         reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, scratch, &arena)
         f.names = names
@@ -58,7 +58,7 @@ def permute(Factor f, order):
         if f.x is not None:
             reorder_vector(f.k, cnp.PyArray_DATA(f.x), &moves, pivots + f.n)
         if f.form != SF_INFORMATION:
-            f.k.restore_constraints(f.whole, f.form, f.history().blur, scratch)
+            f.k.filter.restore_constraints(f.whole, f.form, f.history().blur, scratch)
         carry_peaks(f, &moves, pivots)
     finally:
         f.leave(&arena)
@@ -145,7 +145,7 @@ def marginalized(Filter f, sf_index count):
             deficient = not f.has_full_rank(&arena)
             scratch = take(&arena, f.k, sf_work_size(f.whole.n, 5))
             thread = release_gil(f.n, 4 * deficient)
-            f.k.release_first(f.whole, count, deficient, f.history(), scratch)
+            f.k.filter.release_first(f.whole, count, deficient, f.history(), scratch)
             retake_gil(thread)
         # The rows that were removed were rows on these parameters too.
         memset(f.history().removed, 0, f.whole.n * f.k.bytes)
@@ -165,7 +165,7 @@ def fixed(Filter f, cnp.ndarray values, labels):
         state.x = cnp.PyArray_DATA(f.x)
     f.enter(&arena)
     try:
-        status = f.k.fix_last(state, f.n - count, read_vector(values, f.k, count, "values", &arena),
+        status = f.k.filter.fix_last(state, f.n - count, read_vector(values, f.k, count, "values", &arena),
                               f.history(), &nis, take(&arena, f.k, sf_work_size(f.whole.n, 1)))
     finally:
         f.leave(&arena)
@@ -173,7 +173,7 @@ def fixed(Filter f, cnp.ndarray values, labels):
         raise _errors.contradicting_value(labels[status.row], values[status.row],
                                           f.x[status.column])
     cdef Factor new = spliced(f, f.n - count, count, 0, None)
-    new.bound = f.k.total(new.whole)
+    new.bound = f.k.triangle.total(new.whole)
     if isnan(new.bound) or not (new.x is None or are_finite(f.k, cnp.PyArray_DATA(new.x), new.n)):
         raise _errors.overflow("the result of fixing these parameters", f.k.bytes)
     if new.x is not None:
@@ -190,9 +190,9 @@ def bordered(Factor f, cnp.ndarray column, sf_index index):
         entries = read_vector(column, f.k, new.n, "column", &arena)
         scratch = take(&arena, f.k, sf_work_size(new.n, 5))
         thread = release_gil(f.n, 8)
-        f.k.rank_margin(new.whole, f.n, new.history(), True, scratch)
-        status = f.k.border(new.whole, entries, new.history(), scratch)
-        new.bound = f.k.total(new.whole)
+        f.k.update.clear_dependents(new.whole, f.n, new.history(), scratch)
+        status = f.k.update.border(new.whole, entries, new.history(), scratch)
+        new.bound = f.k.triangle.total(new.whole)
         retake_gil(thread)
     finally:
         new.leave(&arena)

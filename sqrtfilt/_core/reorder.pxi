@@ -45,16 +45,16 @@ cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *
         moving.n = order.count
     if not in_range:
         saved.data, method = take(arena, k, sf_backup_size(t.n)), SF_GIVENS
-        k.copy(saved, t)
+        k.triangle.copy(saved, t)
     if form == SF_INFORMATION:
-        k.make_pivots_positive(t)
+        k.triangle.make_pivots_positive(t)
     elif form == SF_ROOT:
-        k.make_columns_positive(moving)
+        k.triangle.make_columns_positive(moving)
     thread = release_gil(t.n, 1 + (order.end - order.start) // 2)
-    k.permute(t, form, order.indices, order.count, method, work)
+    k.permute.permute(t, form, order.indices, order.count, method, work)
     retake_gil(thread)
-    if not in_range and isnan(k.total(t)):
-        k.copy(t, saved)
+    if not in_range and isnan(k.triangle.total(t)):
+        k.triangle.copy(t, saved)
         raise _errors.overflow("the reordered factor", k.bytes)
     return 0
 
@@ -75,7 +75,7 @@ def permute_packed(packed, order, str argument, layout, method, work):
         if form == SF_UD:
             moving, moving.n = t, moves.count
             require_weights(k, moving, argument)
-        in_range = k.can_permute(t, form, moves.start, moves.end)
+        in_range = k.permute.can_permute(t, form, moves.start, moves.end)
         if not in_range:
             checked_total(k, t, packed, argument)
         reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, scratch,

@@ -101,7 +101,7 @@ cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
         t.sources, t.weights, t.variances = columns, t.variances, NULL
     else:
         mapped = take_matrix(arena, DOUBLES, t.sources.rows, n)
-        DOUBLES.multiply(mapped, t.sources, columns, False)
+        DOUBLES.triangle.multiply(mapped, t.sources, columns, False)
         t.sources = mapped
     return 0
 

@@ -64,7 +64,7 @@ cdef inline void set_number(const sf_kernels *k, void *data, sf_index i, double 
 
 cdef inline bint are_finite(const sf_kernels *k, const void *data, sf_index count) noexcept:
     cdef sf_index i
-    if k.rows_total(sf_rows(data, 1, count, 1, NULL, NULL), count) < INFINITY:
+    if k.triangle.rows_total(sf_rows(data, 1, count, 1, NULL, NULL), count) < INFINITY:
         return True
     for i in range(count):
         if not fabs(number_at(k, data, i)) < INFINITY:
@@ -90,7 +90,7 @@ def product(cnp.ndarray a, cnp.ndarray b):
     cdef cnp.ndarray right = np.zeros((depth, width), b.dtype)
     cdef cnp.ndarray out = _arrays.zeros((rows, width), b.dtype, f"a {rows:,} x {columns:,} matrix")
     right[:, :columns] = b
-    k.multiply(sf_matrix(cnp.PyArray_DATA(out), rows, columns, width),
+    k.triangle.multiply(sf_matrix(cnp.PyArray_DATA(out), rows, columns, width),
                sf_matrix(cnp.PyArray_DATA(left), rows, depth, depth),
                sf_matrix(cnp.PyArray_DATA(right), depth, columns, width), False)
     return out[:, :columns].copy()

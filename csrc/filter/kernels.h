@@ -1,0 +1,59 @@
+/* The kernels for the steps of a Kalman filter, in all three forms. */
+#ifndef SQRTFILT_FILTER_KERNELS_H
+#define SQRTFILT_FILTER_KERNELS_H
+#include "../conditioning/kernels.h"
+
+typedef struct {
+    sf_form form;
+    sf_triangle t;
+    void *x; /* the estimate, in the covariance forms */
+} sf_filter;
+
+/* What observations add up to, in the covariance forms. */
+typedef struct {
+    double chi2, chi2_peak; /* the filter's, and the largest that a downdate has started from */
+    double nis, log_det;    /* of the innovations, and of their variances */
+    sf_index used;          /* observations neither missing nor repeated */
+    double variance;        /* the last one's own, plus or minus h'P h */
+    void *gain;             /* if not NULL, receives the last one's gain or loss vector */
+} sf_tally;
+
+/* x <- F x + offset + noise. The noise is given in float64, whatever the precision of the rest. */
+typedef struct {
+    sf_matrix f; /* if `diagonal`, one column */
+    bool diagonal;
+    const double *variances; /* of independent noise on each state, or NULL */
+    sf_matrix sources;       /* more noise: each row times a number of variance weights[row] */
+    const double *weights;
+    const void *offset, *x; /* either may be NULL; x is the new estimate itself */
+} sf_transition;
+
+typedef struct {
+    void (*carry_inverse)(sf_triangle s, const void *a, bool downdate, void *work);
+    sf_status (*observe)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                         sf_method method, sf_history history, sf_tally *tally, void *work);
+    bool (*cannot_overflow)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
+                            double trace);
+    sf_status (*rank_one)(sf_triangle ud, sf_rows a, double c, bool accept_loss, void *work);
+    void (*change_form)(sf_triangle s, bool to_unit, void *work);
+    sf_status (*eliminate_sources)(sf_matrix a, double precision, bool pivoting, sf_index *order,
+                                   void *weights, void *work);
+    bool (*can_drift)(sf_form form, sf_transition t, sf_index n, double *q);
+    sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
+                         void *space);
+    void (*restore_constraints)(sf_triangle s, sf_form form, const void *blur, void *work);
+    sf_status (*fix_last)(sf_filter f, sf_index m, const void *values, sf_history history,
+                          double *nis, void *work);
+    void (*release_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,
+                          void *work);
+} sf_filter_kernels;
+
+static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool drifts, bool information)
+{
+    sf_index side = sf_round_up(n + 1, SF_WIDEST_VECTOR);
+    if (drifts)
+        return sf_work_size(side, 5);
+    sf_index size = (n + 3) * sf_round_up(2 * n + sources, SF_WIDEST_VECTOR) + (n + 8) * side;
+    return information ? size + 4 * n * side + sf_work_size(side, SF_BATCH) : size;
+}
+#endif

@@ -1,0 +1,24 @@
+#include "eliminate.c"
+#include "kernels.h"
+#if REAL_BYTES == 8
+#include "back_substitute.c"
+#include "chunks.c"
+#include "contribution.c"
+#include "covariance_blocks.c"
+#include "covariances.c"
+#include "design.c"
+#endif
+
+static const sf_multigroup_kernels MULTIGROUP = {
+    .eliminate = eliminate,
+#if REAL_BYTES == 8
+    .find_columns = find_columns,
+    .eliminate_groups = eliminate_groups,
+    .absorb = absorb,
+    .factor_summary = factor_summary,
+    .substitute_groups = substitute_groups,
+    .invert_globals = invert_globals,
+    .all_deviations = all_deviations,
+    .covariances = covariances,
+#endif
+};

@@ -1,0 +1,3 @@
+#include "windows.c"
+
+static const sf_recursive_kernels RECURSIVE = {windows_space, fit_windows};

@@ -1,0 +1,7 @@
+#include "roots.c"
+#include "run.c"
+#include "state.c"
+
+static const sf_statespace_kernels STATESPACE = {
+    roots_space, find_roots, run_space, run_batch, root_products,
+};

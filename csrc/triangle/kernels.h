@@ -1,0 +1,37 @@
+/* The kernels for dense steps on a triangle. */
+#ifndef SQRTFILT_TRIANGLE_KERNELS_H
+#define SQRTFILT_TRIANGLE_KERNELS_H
+#include "../platform/descriptions.h"
+
+typedef struct {
+    double log; /* of the product of the pivots that are not zero */
+    sf_index zeros;
+} sf_volume;
+
+typedef struct {
+    double (*total)(sf_triangle r);
+    double (*rows_total)(sf_rows rows, sf_index n);
+    bool (*is_diagonal)(sf_triangle r);
+    sf_volume (*volume)(sf_triangle r);
+    double (*trace)(sf_triangle s, sf_form form);
+    void (*copy)(sf_triangle to, sf_triangle from);
+    void (*scale)(sf_triangle r, double factor);
+    void (*make_pivots_positive)(sf_triangle r);
+    void (*make_columns_positive)(sf_triangle s);
+    void (*relayout)(void *packed, sf_index n, bool to_rows);
+    sf_status (*symmetrize)(sf_triangle to, const void *dense, double tolerance, void *work);
+    void (*multiply)(sf_matrix out, sf_matrix a, sf_matrix b, bool upper);
+    sf_status (*cholesky)(sf_triangle a, void *work);
+    sf_status (*solve)(sf_triangle r, bool transpose, void *b, sf_index count, void *work);
+    sf_status (*estimate)(sf_triangle r, void *x);
+    sf_status (*invert)(sf_triangle r, void *work);
+    sf_status (*deviations)(sf_triangle r, sf_form form, void *out, void *work);
+    sf_status (*covariance)(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
+                            void *out, void *space);
+} sf_triangle_kernels;
+
+static inline sf_index sf_covariance_size(sf_index n, sf_index count)
+{
+    return n * sf_round_up(count, SF_WIDEST_STRIP) + SF_WIDEST_VECTOR;
+}
+#endif
