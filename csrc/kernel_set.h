@@ -50,7 +50,7 @@
 const sf_kernels KERNEL_SET = {
     .bytes = REAL_BYTES,
     .epsilon = EPSILON,
-    .safe_total = SAFE_ABS_SUM,
+    .safe_abs_sum = SAFE_ABS_SUM,
     .safe_square = SQUARE_MAX,
     .triangle = &TRIANGLE,
     .conditioning = &CONDITIONING,

@@ -15,8 +15,8 @@
 typedef struct {
     sf_index bytes; /* in one number */
     double epsilon;
-    double safe_total;  /* no kernel overflows while the magnitudes of its inputs add up to less */
-    double safe_square; /* nor does a permutation while the trace of P is less */
+    double safe_abs_sum; /* no kernel overflows while the magnitudes of its inputs add up to less */
+    double safe_square;  /* nor does a permutation while the trace of P is less */
 
     const sf_triangle_kernels *triangle;
     const sf_conditioning_kernels *conditioning;

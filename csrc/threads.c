@@ -129,7 +129,7 @@ bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context,
 /* The lock guards all that changes. */
 typedef struct {
     sf_items items;
-    sf_pulse *pulse;
+    sf_poller *poller;
     pthread_mutex_t lock;
     pthread_cond_t changed;
     sf_index next, finished, running;
@@ -138,7 +138,7 @@ typedef struct {
 } queue;
 
 typedef struct {
-    sf_pulse pulse;
+    sf_poller poller;
     queue *q;
     sf_index item;
     bool is_caller;
@@ -151,11 +151,11 @@ static void fail(queue *q, sf_index item, sf_status result)
     pthread_cond_broadcast(&q->changed);
 }
 
-static bool should_stop(sf_pulse *pulse)
+static bool should_stop(sf_poller *poller)
 {
-    worker *self = (worker *)pulse;
+    worker *self = (worker *)poller;
     queue *q = self->q;
-    bool interrupted = self->is_caller && q->pulse && q->pulse->stop(q->pulse);
+    bool interrupted = self->is_caller && q->poller && q->poller->stop(q->poller);
     pthread_mutex_lock(&q->lock);
     if (interrupted)
         fail(q, -1, (sf_status){SF_INTERRUPTED, 0, 0}), self->is_caller = false;
@@ -174,7 +174,7 @@ static void pause_worker(worker *self)
         until.tv_nsec -= 1000000000, until.tv_sec++;
     if (pthread_cond_timedwait(&q->changed, &q->lock, &until) != 0) {
         pthread_mutex_unlock(&q->lock);
-        should_stop(&self->pulse);
+        should_stop(&self->poller);
         pthread_mutex_lock(&q->lock);
     }
 }
@@ -184,7 +184,7 @@ static void take_step(worker *self, sf_step step, void *space)
 {
     queue *q = self->q;
     pthread_mutex_unlock(&q->lock);
-    sf_status result = step(q->items.context, self->item, space, &self->pulse);
+    sf_status result = step(q->items.context, self->item, space, &self->poller);
     pthread_mutex_lock(&q->lock);
     fail(q, self->item, result);
 }
@@ -209,17 +209,17 @@ static void work_through(void *context, int rank, int size, void *space)
     pthread_mutex_unlock(&q->lock);
 }
 
-sf_status sf_for_each(sf_items items, void *space, sf_pulse *pulse)
+sf_status sf_for_each(sf_items items, void *space, sf_poller *poller)
 {
-    queue q = {items, pulse, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER,
+    queue q = {items, poller, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER,
                .end = items.count};
     int most = sf_threads_for(items.products);
     most = most < items.count ? most : (int)items.count;
     if (!sf_run_team(most, work_through, &q, space, items.bytes))
         for (sf_index item = 0; item < items.count && q.result.code == SF_OK; item++) {
-            q.result = items.run(items.context, item, space, pulse);
+            q.result = items.run(items.context, item, space, poller);
             if (items.finish && q.result.code == SF_OK)
-                q.result = items.finish(items.context, item, space, pulse);
+                q.result = items.finish(items.context, item, space, poller);
         }
     pthread_mutex_destroy(&q.lock);
     pthread_cond_destroy(&q.changed);

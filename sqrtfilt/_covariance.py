@@ -9,7 +9,7 @@ from ._arrays import DType, as_real, choose_dtype, packed_order
 from ._core import native
 from ._filter import Filter
 from ._packing import packed_copy
-from ._prior import covariance_factor, former_sizes, read_estimate, read_prior
+from ._prior import covariance_factor, prior_error_scale, read_estimate, read_prior
 from ._soundness import checked_factor
 
 _Self = TypeVar("_Self", bound="_CovarianceFilter")
@@ -34,7 +34,7 @@ class _CovarianceFilter(Filter):
         mean, covariance, checked = read_prior(x, P, names)
         unit = cls._form == "ud"
         packed = covariance_factor(covariance, unit, dtype)
-        estimate, blur = as_real(mean, "x", dtype), former_sizes(covariance, packed, unit)
+        estimate, blur = as_real(mean, "x", dtype), prior_error_scale(covariance, packed, unit)
         return native.Covariance(packed, unit, x=estimate, names=checked, blur=blur)
 
     @classmethod

@@ -40,7 +40,9 @@ class Innovation:
             H, y, R, predicted, core.n, core.names, dtype
         )
         self._before, self._form = core, form
-        self.nis, self.logdet_ratio = core.clone().assess(design, values, noise, expected)
+        self.nis, self.logdet_ratio = core.clone().innovation_statistics(
+            design, values, noise, expected
+        )
         self._single = design.ndim == 1
         self._H, self._R = np.array(design, ndmin=2), noise.copy()
         self._present = ~np.isnan(values)

@@ -107,7 +107,7 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     return narrowed(packed, dtype, "the factor of P")
 
 
-def former_sizes(P: Array, packed: Array, unit: bool) -> Array | float:
+def prior_error_scale(P: Array, packed: Array, unit: bool) -> Array | float:
     """The `blur` of P's factor. A singular matrix is as if exact observations had left it."""
     if P.ndim == 1 or not (P.diagonal()[packed[column_pivots(len(P))] == 0] > 0).any():
         return 0.0

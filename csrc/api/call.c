@@ -46,9 +46,9 @@ static bool call_reserve(call *c, index_t size, bool guarded)
     return !c->failure;
 }
 
-static double call_total(call *c)
+static double call_abs_sum(call *c)
 {
-    double sum = c->failure ? 0 : total(c->t);
+    double sum = c->failure ? 0 : abs_sum(c->t);
     require(c, sum == sum, SQRTFILT_NOT_FINITE, 0);
     return sum;
 }
@@ -76,7 +76,7 @@ static sqrtfilt_status call_end(call *c, sf_status result)
                : result.code == SF_SINGULAR   ? SQRTFILT_SINGULAR
                                               : SQRTFILT_OVERFLOW;
     require(c, result.code == SF_OK, code, code == SQRTFILT_OVERFLOW ? 0 : result.column);
-    if (c->saved.data && !require(c, !isnan(total(c->t)), SQRTFILT_OVERFLOW, 0))
+    if (c->saved.data && !require(c, !isnan(abs_sum(c->t)), SQRTFILT_OVERFLOW, 0))
         copy(c->t, c->saved);
     return c->failure;
 }

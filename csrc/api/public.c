@@ -40,7 +40,7 @@ static call begin_whole(const real *r, index_t n, int options, int allowed, bool
                         index_t room)
 {
     call c = call_begin(r, n, SF_INFORMATION, options, allowed, work, room);
-    call_total(&c);
+    call_abs_sum(&c);
     call_reserve(&c, strip ? sf_strip_size(c.t.n) : sf_work_size(c.t.n, 1), false);
     return c;
 }
@@ -82,7 +82,7 @@ static sqrtfilt_status change_rows(real *r, index_t n, int options, const real *
     int allowed = SQRTFILT_COLUMNS | (removes ? SQRTFILT_ACCEPT_LOSS : 0);
     call c = call_begin(r, n, SF_INFORMATION, options, allowed, work, room);
     sf_rows rows = call_rows(&c, data, count);
-    bool safe = call_total(&c) + rows_total(rows, c.t.n) < SAFE_ABS_SUM;
+    bool safe = call_abs_sum(&c) + rows_abs_sum(rows, c.t.n) < SAFE_ABS_SUM;
     bool several = removes && count > 1;
     index_t size = sf_work_size(c.t.n, rows.count);
     if (!call_reserve(&c, size + several * sf_backup_size(c.t.n), !safe))
@@ -109,7 +109,7 @@ static sqrtfilt_status public_downdate(real *r, index_t n, int options, const re
 }
 
 static sqrtfilt_status observe_row(sf_form form, bool removes, real *s, index_t n, int options,
-                                   const real *h, double variance, real *gain, double *spread,
+                                   const real *h, double variance, real *gain, double *new_variance,
                                    real *work, index_t room)
 {
     int allowed = SQRTFILT_COLUMNS | (removes ? SQRTFILT_ACCEPT_LOSS : 0);
@@ -123,7 +123,7 @@ static sqrtfilt_status observe_row(sf_form form, bool removes, real *s, index_t 
     sf_filter f = {form, c.t, NULL};
     bool safe = cannot_overflow(f, row, &variance, removes, trace(c.t, form));
     if (!safe)
-        call_total(&c);
+        call_abs_sum(&c);
     if (!call_reserve(&c, sf_work_size(n, 1), !safe))
         return c.failure;
     sf_tally tally = {.gain = gain};
@@ -137,33 +137,35 @@ static sqrtfilt_status observe_row(sf_form form, bool removes, real *s, index_t 
         return c.failure;
     if (form == SF_ROOT)
         make_columns_positive(c.t);
-    if (spread)
-        *spread = tally.variance;
+    if (new_variance)
+        *new_variance = tally.variance;
     return SQRTFILT_OK;
 }
 
 static sqrtfilt_status public_src_update(real *s, index_t n, int options, const real *h, double v,
-                                         real *gain, double *spread, real *work, index_t room)
+                                         real *gain, double *new_variance, real *work, index_t room)
 {
-    return observe_row(SF_ROOT, false, s, n, options, h, v, gain, spread, work, room);
+    return observe_row(SF_ROOT, false, s, n, options, h, v, gain, new_variance, work, room);
 }
 
 static sqrtfilt_status public_src_downdate(real *s, index_t n, int options, const real *h, double v,
-                                           real *gain, double *spread, real *work, index_t room)
+                                           real *gain, double *new_variance, real *work,
+                                           index_t room)
 {
-    return observe_row(SF_ROOT, true, s, n, options, h, v, gain, spread, work, room);
+    return observe_row(SF_ROOT, true, s, n, options, h, v, gain, new_variance, work, room);
 }
 
 static sqrtfilt_status public_ud_update(real *ud, index_t n, int options, const real *h, double v,
-                                        real *gain, double *spread, real *work, index_t room)
+                                        real *gain, double *new_variance, real *work, index_t room)
 {
-    return observe_row(SF_UD, false, ud, n, options, h, v, gain, spread, work, room);
+    return observe_row(SF_UD, false, ud, n, options, h, v, gain, new_variance, work, room);
 }
 
 static sqrtfilt_status public_ud_downdate(real *ud, index_t n, int options, const real *h, double v,
-                                          real *gain, double *spread, real *work, index_t room)
+                                          real *gain, double *new_variance, real *work,
+                                          index_t room)
 {
-    return observe_row(SF_UD, true, ud, n, options, h, v, gain, spread, work, room);
+    return observe_row(SF_UD, true, ud, n, options, h, v, gain, new_variance, work, room);
 }
 
 static sqrtfilt_status public_ud_rank_one(real *ud, index_t n, int options, const real *a,
@@ -173,7 +175,7 @@ static sqrtfilt_status public_ud_rank_one(real *ud, index_t n, int options, cons
     sf_rows row = call_rows(&c, a, 1);
     require(&c, isfinite(weight), SQRTFILT_NOT_FINITE, 4);
     require_weights(&c, n);
-    call_total(&c);
+    call_abs_sum(&c);
     if (!call_reserve(&c, sf_work_size(c.t.n, 1), false))
         return c.failure;
     return call_end(&c, rank_one(c.t, row, weight, c.history.accept_loss, work));
@@ -199,7 +201,7 @@ static sqrtfilt_status reorder(sf_form form, real *r, index_t n, int options, co
     }
     bool safe = can_permute(c.t, form, start, end);
     if (!safe)
-        call_total(&c);
+        call_abs_sum(&c);
     if (!call_reserve(&c, sf_work_size(n, 1), !safe))
         return c.failure;
     if (form != SF_UD)

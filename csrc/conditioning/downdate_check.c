@@ -18,13 +18,13 @@
 
 typedef struct {
     sf_status status;
-    real kept;     /* gamma^2 */
+    real gamma2;   /* gamma^2 */
     real residual; /* with a right-hand side: (y - h'x) / gamma */
     real e;        /* and the new last pivot */
 } verdict;
 
 /* w[j] - R[:j, j]'a */
-static real unexplained(triangle r, index_t j, real w, const real *a)
+static real column_residual(triangle r, index_t j, real w, const real *a)
 {
     for (index_t i = 0; i < j; i++)
         w = fused(-*entry(r, i, j), a[i], w);
@@ -41,19 +41,20 @@ static void error_scales(triangle r, sf_history history, real *g, real *spare)
 
 /* A zero pivot has no information to give, so the row must ask for none. Returns the first column
  * where it does, or -1. */
-static index_t overdrawn_column(triangle r, sf_rows row, index_t order, const real *a, real *work)
+static index_t violated_zero_pivot(triangle r, sf_rows row, index_t order, const real *a,
+                                   real *work)
 {
     real *g = work, *w = work + padded(order);
     column_norms(r, g, w);
     row_fetch(row, 0, order, w);
     for (index_t j = 0; j < r.n; j++)
-        if (pivot(r, j) == 0 && !(magnitude(unexplained(r, j, w[j], a)) <= HALF_DIGITS * g[j]))
+        if (pivot(r, j) == 0 && !(magnitude(column_residual(r, j, w[j], a)) <= HALF_DIGITS * g[j]))
             return j;
     return -1;
 }
 
 /* The rounding error of gamma^2, to first order, from errors of noise * g[k] in column k. */
-static real kept_error(triangle r, sf_history history, const real *a, const real *g, real *spare)
+static real gamma2_error(triangle r, sf_history history, const real *a, const real *g, real *spare)
 {
     for (index_t j = 0; j < r.n; j++)
         spare[j] = a[j] == 0 ? 0 : a[j] * (peak_of(r, history, j) / pivot(r, j));
@@ -67,7 +68,7 @@ static real kept_error(triangle r, sf_history history, const real *a, const real
 
 /* Whether downdates have made R much less accurate than a fresh factor of its rows would be, and
  * left it under half its digits. If so, names the worst column. Scratch: two vectors. */
-static sf_status review(triangle r, sf_history history, real *work)
+static sf_status check_history(triangle r, sf_history history, real *work)
 {
     real *g = work, *u = work + padded(r.n);
     real loss = history.peak && !history.accept_loss ? removed_size(r, history.removed, u) : 0;
@@ -85,7 +86,8 @@ static sf_status review(triangle r, sf_history history, real *work)
 }
 
 /* Looks closely at a downdate that takes much of what there is, or was. */
-static sf_status judge_loss(triangle r, sf_history history, const real *a, real kept, real *work)
+static sf_status check_information(triangle r, sf_history history, const real *a, real gamma2,
+                                   real *work)
 {
     real *g = work, *spare = work + padded(r.n), left = 1, least = 1;
     index_t weakest = 0;
@@ -93,20 +95,20 @@ static sf_status judge_loss(triangle r, sf_history history, const real *a, real 
         if (a[j] == 0)
             continue;
         real before = left, share = pivot(r, j) / peak_of(r, history, j);
-        left = larger(fused(-a[j], a[j], left), kept);
+        left = larger(fused(-a[j], a[j], left), gamma2);
         share *= share * (left / before);
         if (share < least)
             least = share, weakest = j;
     }
     error_scales(r, history, g, spare);
     sf_code code =
-        information_rule(kept, kept_error(r, history, a, g, spare), least, history.accept_loss);
-    return code != SF_OK ? status(code, 0, weakest) : review(r, history, work);
+        information_rule(gamma2, gamma2_error(r, history, a, g, spare), least, history.accept_loss);
+    return code != SF_OK ? status(code, 0, weakest) : check_history(r, history, work);
 }
 
 /* Finds the new e of [R z; 0 e], from e^2 - residual^2. That may be zero, so a difference that is
  * negative only by rounding counts as an exact fit. */
-static verdict judge_fit(triangle whole, sf_history history, const real *a, verdict v, real *work)
+static verdict check_chi2(triangle whole, sf_history history, const real *a, verdict v, real *work)
 {
     index_t n = whole.n - 1;
     real e = pivot(whole, n), peak = peak_of(whole, history, n), taken = magnitude(v.residual);
@@ -123,14 +125,16 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
     for (index_t j = 0; j < n; j++)
         if (a[j] != 0)
             shrunk = larger(shrunk, peak_of(r, history, j) / pivot(r, j));
-    real unit = larger(larger(g[n], taken), history.blur ? ((real *)history.blur)[n] : 0);
+    real unit = larger(larger(g[n], taken),
+                       history.column_error_scale ? ((real *)history.column_error_scale)[n] : 0);
     for (index_t i = 0; i < n; i++)
         spare[i] = *entry(whole, i, n) / unit;
     real error = noise_level(history.roundings, n) * shrunk * shrunk *
-                 (1 + weighted_solution_norm(r, spare, g)) / root(v.kept);
+                 (1 + weighted_solution_norm(r, spare, g)) / root(v.gamma2);
     real had = e / unit, lost = taken / unit, top = peak / unit;
-    real chi2_error = ERROR_MARGIN * (error * (larger(top, lost) + error) +
-                                      lost * lost * kept_error(r, history, a, g, spare) / v.kept);
+    real chi2_error =
+        ERROR_MARGIN * (error * (larger(top, lost) + error) +
+                        lost * lost * gamma2_error(r, history, a, g, spare) / v.gamma2);
     sf_code code = chi2_rule((had - lost) * (had + lost), chi2_error, top * top, lost * lost, unit);
     if (code == SF_INDEFINITE)
         return v.status = status(code, 0, n), v;
@@ -138,17 +142,17 @@ static verdict judge_fit(triangle whole, sf_history history, const real *a, verd
         return v;
     /* R also has z, beside which the error of an exact fit may show. */
     for (index_t i = 0; i < n; i++)
-        spare[i] = fused(-a[i], v.residual / root(v.kept), *entry(whole, i, n));
+        spare[i] = fused(-a[i], v.residual / root(v.gamma2), *entry(whole, i, n));
     real z = norm(spare, n);
-    if (code == SF_INACCURATE ||
-        (peak * sqrt(EPSILON / VISIBLE_CHI2) > z && z > ERROR_MARGIN * error * unit / root(v.kept)))
+    if (code == SF_INACCURATE || (peak * sqrt(EPSILON / VISIBLE_CHI2) > z &&
+                                  z > ERROR_MARGIN * error * unit / root(v.gamma2)))
         v.status = status(SF_INACCURATE, 0, n);
     return v;
 }
 
 /* Judges the one row in `row`, and leaves a in the first vector of scratch. Scratch: that vector,
  * and two more in doubtful cases. */
-INLINE verdict judge(triangle whole, sf_rows row, sf_history history, real *a)
+INLINE verdict check_downdate(triangle whole, sf_rows row, sf_history history, real *a)
 {
     triangle r = leading(whole, whole.n - (row.rhs != NULL));
     real *work = a + padded(whole.n);
@@ -157,28 +161,28 @@ INLINE verdict judge(triangle whole, sf_rows row, sf_history history, real *a)
     substitute(r, true, a);
 
     bool singular = false;
-    real fallen = 1; /* the largest ratio of a peak to its pivot */
+    real peak_over_pivot = 1; /* the largest ratio of a peak to its pivot */
     for (index_t j = 0; j < r.n; j++) {
-        v.kept = fused(-a[j], a[j], v.kept);
-        if (!likely(v.kept > 0))
+        v.gamma2 = fused(-a[j], a[j], v.gamma2);
+        if (!likely(v.gamma2 > 0))
             return v.status = status(SF_INDEFINITE, 0, j), v;
         real d = magnitude(pivot(r, j));
         singular |= d == 0;
-        if (history.peak && ((real *)history.peak)[j] > fallen * d)
-            fallen = ((real *)history.peak)[j] / d;
+        if (history.peak && ((real *)history.peak)[j] > peak_over_pivot * d)
+            peak_over_pivot = ((real *)history.peak)[j] / d;
     }
-    index_t overdrawn = singular ? overdrawn_column(r, row, whole.n, a, work) : -1;
-    if (overdrawn >= 0)
-        return v.status = status(SF_INDEFINITE, 0, overdrawn), v;
+    index_t violated = singular ? violated_zero_pivot(r, row, whole.n, a, work) : -1;
+    if (violated >= 0)
+        return v.status = status(SF_INDEFINITE, 0, violated), v;
 
-    real gamma = root(v.kept);
-    if (gamma < PLAINLY_SAFE * fallen)
-        v.status = judge_loss(r, history, a, v.kept, work);
-    else if (review_due(history, 1))
-        v.status = review(r, history, work);
+    real gamma = root(v.gamma2);
+    if (gamma < PLAINLY_SAFE * peak_over_pivot)
+        v.status = check_information(r, history, a, v.gamma2, work);
+    else if (history_check_due(history, 1))
+        v.status = check_history(r, history, work);
     if (row.rhs && v.status.code != SF_INDEFINITE) {
-        v.residual = unexplained(whole, r.n, a[r.n], a) / gamma;
-        v = judge_fit(whole, history, a, v, work);
+        v.residual = column_residual(whole, r.n, a[r.n], a) / gamma;
+        v = check_chi2(whole, history, a, v, work);
     }
     return v;
 }
@@ -217,8 +221,8 @@ static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, const r
 
 /* Rows that each lose a little can together lose much, or all, in a direction that no pivot shows.
  * Judges the whole change from `old` to r. Scratch: two vectors. */
-static sf_status judge_together(triangle r, triangle old, sf_history history, const real *mixture,
-                                real *work)
+static sf_status check_rows_together(triangle r, triangle old, sf_history history,
+                                     const real *mixture, real *work)
 {
     real *g = work, *u = work + padded(r.n);
     index_t weakest = shrinkage_of(r, history.peak).weakest;

@@ -14,11 +14,11 @@ typedef struct {
 } removal;
 
 /* The digits of chi2 are judged only at the `last` row. Leaves S'h or U'h in a. */
-static sf_status judge_removal(triangle s, bool unit, removal o, sf_history history, bool last,
-                               real *a)
+static sf_status check_covariance_downdate(triangle s, bool unit, removal o, sf_history history,
+                                           bool last, real *a)
 {
     real *peak = history.peak, variance = o.variance, left = variance;
-    real terms = 0, former = 1, least = 1;
+    real terms = 0, least_peak_share = 1, least = 1;
     index_t weakest = 0;
     for (index_t j = 0; j < s.n; j++) {
         real size, d = weight_of(s, unit, j), before = left;
@@ -31,13 +31,14 @@ static sf_status judge_removal(triangle s, bool unit, removal o, sf_history hist
         terms += d * magnitude(a[j]) * size;
         real share = peak && peak[j] > 0 && peak[j] < pivot(s, j) ? peak[j] / pivot(s, j) : 1;
         share *= unit ? 1 : share;
-        former = share < former ? share : former;
+        least_peak_share = share < least_peak_share ? share : least_peak_share;
         if (share * (left / before) < least)
             least = share * (left / before), weakest = j;
     }
-    double noise = noise_level(history.roundings, s.n) / former, kept = left / variance;
-    double kept_error = noise * (1 + 2 * terms / variance);
-    sf_code code = information_rule(kept, terms > 0 ? kept_error : 0, least, history.accept_loss);
+    double noise = noise_level(history.roundings, s.n) / least_peak_share, gamma2 = left / variance;
+    double gamma2_error = noise * (1 + 2 * terms / variance);
+    sf_code code =
+        information_rule(gamma2, terms > 0 ? gamma2_error : 0, least, history.accept_loss);
     if (code == SF_INDEFINITE)
         return status(code, 0, weakest);
 
@@ -45,7 +46,7 @@ static sf_status judge_removal(triangle s, bool unit, removal o, sf_history hist
     double taken = (double)o.residual / left * o.residual, most = fmax(o.chi2_peak, o.chi2);
     double error = FORWARD_MARGIN * noise * o.size;
     double chi2_error =
-        NEGLIGIBLE * most + ERROR_MARGIN * (kept_error / kept * fmax(most, taken) +
+        NEGLIGIBLE * most + ERROR_MARGIN * (gamma2_error / gamma2 * fmax(most, taken) +
                                             error / left * (magnitude(o.residual) + error));
     sf_code fit = chi2_rule(o.chi2 - taken, chi2_error, most, taken, 1);
     if (fit == SF_INDEFINITE || (code == SF_OK && last && !history.accept_loss))
@@ -53,9 +54,9 @@ static sf_status judge_removal(triangle s, bool unit, removal o, sf_history hist
     return status(code, 0, weakest);
 }
 
-/* As `review` does for R. The ratio of a standard deviation to its pivot stands in for the
+/* As `check_history` does for R. The ratio of a standard deviation to its pivot stands in for the
  * condition number. Scratch: one vector. */
-static sf_status review_covariance(triangle s, bool unit, sf_history history, real *spare)
+static sf_status check_covariance_history(triangle s, bool unit, sf_history history, real *spare)
 {
     double loss = 0, worst = 0;
     index_t weakest = 0;

@@ -14,7 +14,7 @@
 
 /* Calls between looks at that mixture, when nothing else is suspicious. Rows cost less in a block,
  * so a call counts as one if it has up to BLOCK_ROWS of them. */
-enum { REVIEW_PERIOD = 64, BLOCK_ROWS = 16 };
+enum { HISTORY_CHECK_PERIOD = 64, BLOCK_ROWS = 16 };
 
 INLINE real peak_of(triangle r, sf_history history, index_t j)
 {
@@ -58,9 +58,9 @@ static real removed_size(triangle r, const real *mixture, real *u)
     return size <= LARGEST ? size : 0;
 }
 
-INLINE bool review_due(sf_history history, index_t rows)
+INLINE bool history_check_due(sf_history history, index_t rows)
 {
-    index_t period = REVIEW_PERIOD * fewer(rows, BLOCK_ROWS);
+    index_t period = HISTORY_CHECK_PERIOD * fewer(rows, BLOCK_ROWS);
     return history.peak && (history.removals + rows) / period > history.removals / period;
 }
 #endif

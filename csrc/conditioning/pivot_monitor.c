@@ -14,7 +14,7 @@ typedef struct {
     real limit;   /* the squared amplification at which a pivot is rounding error */
     real worst;   /* the largest that has passed */
     index_t seen; /* pivots, which gives each its own random numbers */
-} watch;
+} pivot_monitor;
 
 /* The estimate may fall a few times short, and forming normal equations rounds them too. */
 enum { MONITOR_MARGIN = 4, GRAM_ROUNDINGS = 32 };
@@ -27,7 +27,7 @@ INLINE real amplification_limit(double roundings, index_t n, bool squared)
 
 /* Whether column j, with the pivot d, is independent of those before it. Leaves the solution of
  * each probe in t, scaled to the middle of the range. */
-INLINE bool watch_admits(watch *v, index_t j, real d, real t[SF_PROBES])
+INLINE bool monitor_admits(pivot_monitor *v, index_t j, real d, real t[SF_PROBES])
 {
     real inverse = 1 / d, own = v->norms[j] * inverse, squares = 0;
     uint64_t bits = scrambled(v->seen);
@@ -47,7 +47,8 @@ INLINE bool watch_admits(watch *v, index_t j, real d, real t[SF_PROBES])
 }
 
 /* Passes on the entries k:k + LANES of the row that was admitted. */
-INLINE void watch_pass_on(const watch *v, const real t[SF_PROBES], index_t k, vec entries)
+INLINE void monitor_propagate(const pivot_monitor *v, const real t[SF_PROBES], index_t k,
+                              vec entries)
 {
     unrolled_for (int p = 0; p < SF_PROBES; p++) {
         real *sums = v->norms + (p + 1) * v->step + k;

@@ -53,8 +53,8 @@ static double scan_columns(triangle r, index_t count, sf_history history,
     bool deficient = false;
 
     column_norms(leading(r, count), g, spare);
-    for (index_t k = 0; history.blur && k < count; k++)
-        g[k] = larger(g[k], ((const real *)history.blur)[k]);
+    for (index_t k = 0; history.column_error_scale && k < count; k++)
+        g[k] = larger(g[k], ((const real *)history.column_error_scale)[k]);
     /* Subnormal numbers have a fixed spacing, and a norm past LARGEST is still about that. */
     for (index_t k = 0; k < count; k++)
         g[k] = g[k] <= LARGEST ? larger(g[k], SMALLEST / HALF_DIGITS) : LARGEST;
@@ -96,11 +96,12 @@ static double rank_margin(triangle r, index_t count, sf_history history, void *w
 }
 
 /* After a downdate, a dependent column is a combination of the others less exactly than before, and
- * later rows would turn the difference into a pivot. So its blur grows with the loss. Each
+ * later rows would turn the difference into a pivot. So its error scale grows with the loss. Each
  * dependent column must have a zero row. Scratch: two vectors. */
-static void blur_dependents(triangle r, index_t count, sf_history history, void *work)
+static void grow_error_scales(triangle r, index_t count, sf_history history, void *work)
 {
-    real *g = aligned(work), *spare = g + padded(r.n), *blur = history.blur, loss = 1;
+    real *g = aligned(work), *spare = g + padded(r.n), *error_scale = history.column_error_scale,
+         loss = 1;
     column_norms(leading(r, count), g, spare);
     for (index_t j = 0; j < count; j++)
         if (pivot(r, j) > 0)
@@ -111,7 +112,8 @@ static void blur_dependents(triangle r, index_t count, sf_history history, void 
         for (index_t i = 0; i < j; i++)
             spare[i] = *entry(r, i, j) / g[j];
         real terms = g[j] * weighted_solution_norm(leading(r, j), spare, g);
-        blur[j] = larger(blur[j], loss * loss * terms < LARGEST ? loss * loss * terms : LARGEST);
+        error_scale[j] =
+            larger(error_scale[j], loss * loss * terms < LARGEST ? loss * loss * terms : LARGEST);
     }
 }
 #endif

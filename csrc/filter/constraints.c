@@ -5,7 +5,8 @@
  * P is as accurate as before, but fixing or removing parameters would treat the error as real.
  *
  * A pivot that is small beside its row may also be real, as where precise data have met a vague
- * prior. Then its whole column is small beside what the rows have been, which history.blur records.
+ * prior. Then its whole column is small beside what the rows have been, which
+ * history.column_error_scale records.
  */
 #ifndef SQRTFILT_FILTER_CONSTRAINTS_C
 #define SQRTFILT_FILTER_CONSTRAINTS_C
@@ -33,13 +34,13 @@ static index_t doubtful_pivot(triangle s, bool unit, const real *sizes, index_t 
 
 /* Whether column j of S, without its pivot, would fill a zero pivot if the earlier columns took it
  * over, and with something beside which its own pivot is negligible. */
-static bool fills_zero_pivot(triangle s, index_t j, const real *former, real *w)
+static bool fills_zero_pivot(triangle s, index_t j, const real *peak_size, real *w)
 {
-    real least = pivot(s, j) / former[j] / NEGLIGIBLE;
+    real least = pivot(s, j) / peak_size[j] / NEGLIGIBLE;
     memcpy(w, line(s, j), (size_t)j * sizeof(real));
     for (index_t i = j - 1; i >= 0; i--) {
         real d = pivot(s, i);
-        if (d == 0 && former[i] > 0 && magnitude(w[i]) / former[i] > least)
+        if (d == 0 && peak_size[i] > 0 && magnitude(w[i]) / peak_size[i] > least)
             return true;
         if (d == 0 || w[i] == 0)
             continue;
@@ -51,10 +52,10 @@ static bool fills_zero_pivot(triangle s, index_t j, const real *former, real *w)
 }
 
 /* Moves each such zero back. It takes O(n) if there is no zero pivot. Scratch: three vectors. */
-static void restore_constraints(triangle s, sf_form form, const void *blur, void *work)
+static void restore_constraints(triangle s, sf_form form, const void *error_scale, void *work)
 {
     bool unit = form == SF_UD;
-    real *sizes = aligned(work), *former = sizes + padded(s.n), *w = former + padded(s.n);
+    real *sizes = aligned(work), *peak_size = sizes + padded(s.n), *w = peak_size + padded(s.n);
     if (first_zero_pivot(s) + 1 >= s.n)
         return;
     row_sizes(s, unit, sizes);
@@ -65,13 +66,13 @@ static void restore_constraints(triangle s, sf_form form, const void *blur, void
         row_sizes(s, false, sizes);
     }
     for (index_t i = 0; i < s.n; i++)
-        former[i] =
-            larger(sizes[i], unit ? root(((const real *)blur)[i]) : ((const real *)blur)[i]);
+        peak_size[i] = larger(sizes[i], unit ? root(((const real *)error_scale)[i])
+                                             : ((const real *)error_scale)[i]);
     /* One such pivot can hide another. Each move takes a zero to a later place, so they end. */
     for (bool moved = true; moved;) {
         moved = false;
         for (index_t j = s.n; (j = doubtful_pivot(s, false, sizes, j)) >= 0;)
-            if (fills_zero_pivot(s, j, former, w))
+            if (fills_zero_pivot(s, j, peak_size, w))
                 drop_column(s, false, j, w), moved = true;
     }
     if (unit)

@@ -11,7 +11,7 @@
 #include "transition.h"
 
 /* For S, a rotation; *c is not used. For U and D, Gentleman's form of it, which takes no root. */
-INLINE plane widening_plane(bool unit, real *d, real w, real *c)
+INLINE plane rank_one_plane(bool unit, real *d, real w, real *c)
 {
     if (!unit)
         return w == 0 ? (plane){.rr = 1, .form = ROTATION} : givens_plane(d, w);
@@ -28,11 +28,11 @@ typedef struct {
     real c;            /* the weight that w has left */
     index_t breakdown; /* the first weight to fall to zero or below, or -1 */
     real total;        /* in a rehearsal, the sum of the magnitudes that would be written */
-} widening;
+} rank_one_state;
 
 /* Columns first:first + count, with count = COLUMNS unless first = 0. */
-INLINE void widen_group(triangle s, bool unit, bool commit, index_t first, int count,
-                        real *restrict w, widening *state)
+INLINE void rank_one_group(triangle s, bool unit, bool commit, index_t first, int count,
+                           real *restrict w, rank_one_state *state)
 {
     real *columns[COLUMNS];
     plane g[COLUMNS];
@@ -41,7 +41,7 @@ INLINE void widen_group(triangle s, bool unit, bool commit, index_t first, int c
         if (p >= count)
             continue;
         real *column = columns[p] = line(s, j), d = column[j];
-        g[p] = widening_plane(unit, &d, w[j], &state->c);
+        g[p] = rank_one_plane(unit, &d, w[j], &state->c);
         if (!commit && !(d > 0) && d != column[j] && state->breakdown < 0)
             state->breakdown = j;
         commit ? (column[j] = d) : (state->total += magnitude(d));
@@ -72,22 +72,22 @@ INLINE void widen_group(triangle s, bool unit, bool commit, index_t first, int c
         state->total += lane_sum(total);
 }
 
-INLINE widening widen_as(triangle s, bool unit, bool commit, real c, real *restrict w)
+INLINE rank_one_state rank_one_sweep(triangle s, bool unit, bool commit, real c, real *restrict w)
 {
-    widening state = {c, -1, 0};
+    rank_one_state state = {c, -1, 0};
     index_t end = s.n;
     while (end > 0 && w[end - 1] == 0)
         end--;
     for (; end >= COLUMNS; end -= COLUMNS)
-        widen_group(s, unit, commit, end - COLUMNS, COLUMNS, w, &state);
-    widen_group(s, unit, commit, 0, (int)end, w, &state);
+        rank_one_group(s, unit, commit, end - COLUMNS, COLUMNS, w, &state);
+    rank_one_group(s, unit, commit, 0, (int)end, w, &state);
     return state;
 }
 
 /* Destroys w, a padded vector. For S, c must be 1 and no pivot negative. */
-OUTLINE void widen(triangle s, bool unit, real c, real *restrict w)
+OUTLINE void add_rank_one(triangle s, bool unit, real c, real *restrict w)
 {
-    unit ? widen_as(s, true, true, c, w) : widen_as(s, false, true, c, w);
+    unit ? rank_one_sweep(s, true, true, c, w) : rank_one_sweep(s, false, true, c, w);
 }
 
 /* U D U' <- U D U' + c a a' for either sign of c, or nothing changes. Scratch: one vector. */
@@ -98,9 +98,9 @@ static sf_status rank_one(triangle ud, sf_rows a, double c, bool accept_loss, vo
     weight = c < 0 ? -weight : weight;
     a.scale = &factor;
     row_fetch(a, 0, ud.n, w);
-    widening trial = widen_as(ud, true, false, weight, w);
-    real kept = c < 0 ? weight / trial.c : 1;
-    sf_code code = information_rule(kept, c < 0 ? noise_level(0, ud.n) : 0, 1, accept_loss);
+    rank_one_state trial = rank_one_sweep(ud, true, false, weight, w);
+    real gamma2 = c < 0 ? weight / trial.c : 1;
+    sf_code code = information_rule(gamma2, c < 0 ? noise_level(0, ud.n) : 0, 1, accept_loss);
     if (code == SF_INDEFINITE || (c < 0 && trial.breakdown >= 0))
         return status(SF_INDEFINITE, 0, trial.breakdown < 0 ? 0 : trial.breakdown);
     if (!(trial.total <= LARGEST))
@@ -108,13 +108,13 @@ static sf_status rank_one(triangle ud, sf_rows a, double c, bool accept_loss, vo
     if (code != SF_OK)
         return status(code, 0, 0);
     row_fetch(a, 0, ud.n, w);
-    widen(ud, true, weight, w);
+    add_rank_one(ud, true, weight, w);
     return success();
 }
 
 /* x[j] <- f x[j] + noise of variance q, in O(n + j^2). The pivot takes the noise, and the part of
  * column j that it no longer explains is added to the columns before. Scratch: one vector. */
-static void drift_covariance(triangle s, bool unit, index_t j, real f, double q, real *w)
+static void predict_one_covariance(triangle s, bool unit, index_t j, real f, double q, real *w)
 {
     real *column = line(s, j), old = column[j], share, rest;
     if (unit) {
@@ -135,13 +135,13 @@ static void drift_covariance(triangle s, bool unit, index_t j, real f, double q,
         store_span(column + k, 0, j - k, share * v);
     }
     if (rest != 0)
-        widen(leading(s, j), unit, unit ? rest : 1, w);
+        add_rank_one(leading(s, j), unit, unit ? rest : 1, w);
 }
 
 /* Makes column j zero. The earlier columns take over what it held of their parameters. */
 INLINE void drop_column(triangle s, bool unit, index_t j, real *w)
 {
-    drift_covariance(leading(s, j + 1), unit, j, 0, 0, w);
+    predict_one_covariance(leading(s, j + 1), unit, j, 0, 0, w);
 }
 
 /* Changes S to U and D, or back. Scratch: one vector. */

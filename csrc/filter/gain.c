@@ -99,10 +99,10 @@ typedef struct {
     real *w;
     gain_state state;
     _Atomic index_t done; /* columns */
-} relay;
+} gain_team;
 
 INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state, const real *h,
-                                const real *a, real *w, relay *team, int rank, int size)
+                                const real *a, real *w, gain_team *team, int rank, int size)
 {
     bool unit = method == BY_BIERMAN;
     s = sf_packed(s.data, s.n, false);
@@ -142,7 +142,7 @@ INLINE gain_state gain_sweep_as(triangle s, gain_method method, gain_state state
 }
 
 OUTLINE gain_state gain_stages(triangle s, gain_method method, gain_state state, const real *h,
-                               const real *a, real *w, relay *team, int rank, int size)
+                               const real *a, real *w, gain_team *team, int rank, int size)
 {
     switch (method) {
     case BY_ROTATIONS:
@@ -156,9 +156,9 @@ OUTLINE gain_state gain_stages(triangle s, gain_method method, gain_state state,
     }
 }
 
-static void run_relay(void *context, int rank, int size, void *space)
+static void run_gain_team(void *context, int rank, int size, void *space)
 {
-    relay *team = context;
+    gain_team *team = context;
     (void)space;
     gain_stages(team->s, team->method, (gain_state){0}, team->h, NULL, team->w, team, rank, size);
 }
@@ -172,8 +172,8 @@ static gain_state gain_sweep(triangle s, gain_method method, gain_state state, c
     int most = sf_threads_for((double)(s.n * s.n * REAL_BYTES));
     vector_clear(w, s.n);
     if (most > 1 && !a) {
-        relay team = {s, method, h, w, state, 0};
-        if (sf_run_team(most < MOST ? most : MOST, run_relay, &team, NULL, 0))
+        gain_team team = {s, method, h, w, state, 0};
+        if (sf_run_team(most < MOST ? most : MOST, run_gain_team, &team, NULL, 0))
             return team.state;
     }
     return gain_stages(s, method, state, h, a, w, NULL, 0, 1);
@@ -182,7 +182,7 @@ static gain_state gain_sweep(triangle s, gain_method method, gain_state state, c
 /* S <- the inverse of the new R, for a row w added to R or taken from it, given a = inv(R') w with
  * the old R. That a fixes the rotations which change R, and these are the same. Scratch: one
  * vector. */
-static void carry_inverse(triangle s, const void *a, bool downdate, void *work)
+static void update_inverse(triangle s, const void *a, bool downdate, void *work)
 {
     gain_state state = {downdate ? -1 : 1, 1, 1};
     gain_sweep(s, downdate ? BY_HYPERBOLIC : BY_ROTATIONS, state, NULL, a, aligned(work));

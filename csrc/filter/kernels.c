@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "constraints.c"
 #include "covariance_rank_one.c"
 #include "gain.c"
@@ -7,15 +8,15 @@
 #include "semidefinite.c"
 
 static const sf_filter_kernels FILTER = {
-    .carry_inverse = carry_inverse,
+    .update_inverse = update_inverse,
     .observe = observe,
     .cannot_overflow = cannot_overflow,
     .rank_one = rank_one,
     .change_form = change_form,
     .eliminate_sources = eliminate_sources,
-    .can_drift = can_drift,
+    .can_predict_diagonal = can_predict_diagonal,
     .predict = predict,
     .restore_constraints = restore_constraints,
     .fix_last = fix_last,
-    .release_first = release_first,
+    .marginalize_first = marginalize_first,
 };

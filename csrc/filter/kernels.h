@@ -29,7 +29,7 @@ typedef struct {
 } sf_transition;
 
 typedef struct {
-    void (*carry_inverse)(sf_triangle s, const void *a, bool downdate, void *work);
+    void (*update_inverse)(sf_triangle s, const void *a, bool downdate, void *work);
     sf_status (*observe)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
                          sf_method method, sf_history history, sf_tally *tally, void *work);
     bool (*cannot_overflow)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
@@ -38,20 +38,21 @@ typedef struct {
     void (*change_form)(sf_triangle s, bool to_unit, void *work);
     sf_status (*eliminate_sources)(sf_matrix a, double precision, bool pivoting, sf_index *order,
                                    void *weights, void *work);
-    bool (*can_drift)(sf_form form, sf_transition t, sf_index n, double *q);
+    bool (*can_predict_diagonal)(sf_form form, sf_transition t, sf_index n, double *q);
     sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
                          void *space);
-    void (*restore_constraints)(sf_triangle s, sf_form form, const void *blur, void *work);
+    void (*restore_constraints)(sf_triangle s, sf_form form, const void *error_scale, void *work);
     sf_status (*fix_last)(sf_filter f, sf_index m, const void *values, sf_history history,
                           double *nis, void *work);
-    void (*release_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,
-                          void *work);
+    void (*marginalize_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,
+                              void *work);
 } sf_filter_kernels;
 
-static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool drifts, bool information)
+static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool diagonal,
+                                       bool information)
 {
     sf_index side = sf_round_up(n + 1, SF_WIDEST_VECTOR);
-    if (drifts)
+    if (diagonal)
         return sf_work_size(side, 5);
     sf_index size = (n + 3) * sf_round_up(2 * n + sources, SF_WIDEST_VECTOR) + (n + 8) * side;
     return information ? size + 4 * n * side + sf_work_size(side, SF_BATCH) : size;

@@ -26,7 +26,7 @@ INLINE observation observation_fetch(sf_filter f, sf_rows rows, index_t l, doubl
     rows = rows_slice(rows, l, 1);
     rows.rhs = NULL, rows.scale = NULL;
     row_fetch(rows, 0, n, h);
-    real size = vector_total(h, padded(n));
+    real size = vector_abs_sum(h, padded(n));
     if (!likely(downdate ? variance >= SQUARE_MIN : size == 0 || safe_square(size * size)) ||
         !likely(variance <= SQUARE_MAX)) {
         int of_row = ilogb(size < LARGEST ? larger(size, SMALLEST) : LARGEST);
@@ -50,8 +50,8 @@ INLINE observation observation_fetch(sf_filter f, sf_rows rows, index_t l, doubl
 }
 
 /* Moves x along the gain that a sweep has gathered in w, and counts the observation. */
-INLINE void conclude(sf_filter f, observation o, gain_method method, gain_state state,
-                     const real *w, sf_tally *tally)
+INLINE void apply_gain(sf_filter f, observation o, gain_method method, gain_state state,
+                       const real *w, sf_tally *tally)
 {
     real divisor = gain_divisor(method, state), *x = f.x;
     real step = state.sign * o.residual / divisor;
@@ -104,9 +104,10 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         gain_state state = {downdate ? -1 : 1, (real)o.variance, (real)o.sigma};
         if (downdate) {
             removal out = {h, (real)o.variance, o.residual, o.size, tally->chi2, tally->chi2_peak};
-            sf_status verdict = judge_removal(f.t, unit, out, history, l == rows.count - 1, a);
-            if (verdict.code == SF_OK && review_due(history, 1) && !history.accept_loss)
-                verdict = review_covariance(f.t, unit, history, w);
+            sf_status verdict =
+                check_covariance_downdate(f.t, unit, out, history, l == rows.count - 1, a);
+            if (verdict.code == SF_OK && history_check_due(history, 1) && !history.accept_loss)
+                verdict = check_covariance_history(f.t, unit, history, w);
             if (verdict.code != SF_OK)
                 return status(verdict.code, l, verdict.column);
             record_troughs(f.t, history.peak);
@@ -119,17 +120,18 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         } else if (likely((unit ? state.square : state.root) > 0)) {
             state = gain_sweep(f.t, method, state, h, NULL, w);
         } else {
-            novelty news = judge_exact(f.t, unit, h, o.residual, o.size, history.blur, a, w);
-            if (news == CONTRADICTORY)
+            exact_kind kind =
+                classify_exact(f.t, unit, h, o.residual, o.size, history.column_error_scale, a, w);
+            if (kind == CONTRADICTORY)
                 return status(SF_CONTRADICTION, l, 0);
-            if (news == REPEATED)
+            if (kind == REPEATED)
                 continue;
-            state = exact_sweep(f.t, unit, h, a, history.blur, w);
+            state = exact_sweep(f.t, unit, h, a, history.column_error_scale, w);
         }
         real divisor = gain_divisor(method, state);
         if (!likely(divisor > 0 && divisor <= LARGEST))
             return status(SF_OVERFLOW, l, 0);
-        conclude(f, o, method, state, w, tally);
+        apply_gain(f, o, method, state, w, tally);
     }
     return success();
 }
@@ -146,7 +148,7 @@ static bool cannot_overflow(sf_filter f, sf_rows rows, const double *variances, 
         if (isnan(y))
             continue;
         row.rhs = NULL, row.scale = NULL;
-        double size = rows_total(row, f.t.n) + fabs(y), weight = 1 / variances[l];
+        double size = rows_abs_sum(row, f.t.n) + fabs(y), weight = 1 / variances[l];
         if (!(variances[l] >= SQUARE_MIN && size <= HALF_RANGE))
             return false;
         information += size * size * weight;
@@ -156,7 +158,7 @@ static bool cannot_overflow(sf_filter f, sf_rows rows, const double *variances, 
     for (index_t j = 0; f.form == SF_UD && j < f.t.n; j++)
         if (pivot(f.t, j) > 0 && pivot(f.t, j) < least_weight)
             least_weight = pivot(f.t, j);
-    double growth = 1 + trace * information, x = 1 + (f.x ? vector_total(f.x, f.t.n) : 0);
+    double growth = 1 + trace * information, x = 1 + (f.x ? vector_abs_sum(f.x, f.t.n) : 0);
     if (!(growth * most_variance < limit))
         return false;
     if (downdate)

@@ -16,7 +16,7 @@
 
 /* W <- [F S, sources] and c <- its weights, where `s` is S or U as a padded matrix. For S, each
  * source takes the root of its weight. c[:n] is already set. */
-static matrix spread(real **space, sf_transition t, matrix s, bool unit, real *c)
+static matrix form_prearray(real **space, sf_transition t, matrix s, bool unit, real *c)
 {
     index_t n = s.rows, count = n + t.sources.rows;
     for (index_t i = 0; t.variances && i < n; i++)
@@ -85,7 +85,7 @@ static void predict_covariance(sf_filter f, sf_transition t, real *space)
         if (unit)
             matrix_row(s, j)[j] = 1;
     }
-    matrix w = spread(&space, t, s, unit, c);
+    matrix w = form_prearray(&space, t, s, unit, c);
     orthogonalize(f.t, unit, w, c, space);
     move_estimate(f.x, t, memcpy(space, f.x, (size_t)n * sizeof(real)), n);
 }
@@ -117,7 +117,7 @@ static sf_status predict_information(triangle whole, sf_transition t, bool defic
     if (deficient)
         fill_zero_pivots(r, sizes, c, space);
     invert_strips(r, true, space);
-    matrix s = dense_copy(&space, r), w = spread(&space, t, s, false, c);
+    matrix s = dense_copy(&space, r), w = form_prearray(&space, t, s, false, c);
     matrix known = matrix_from(&space, deficient ? n : 0, n + 1);
     for (index_t i = 0; i < known.rows; i++) {
         vector_clear(matrix_row(known, i), n + 1);
@@ -148,7 +148,7 @@ static sf_status predict_information(triangle whole, sf_transition t, bool defic
 /* Whether predict will work a parameter at a time, and so need little scratch. Information has no
  * way to hold a state that is reset to zero and gets its noise later. `q` is scratch for n doubles,
  * and must be kept for predict. */
-static bool can_drift(sf_form form, sf_transition t, index_t n, double *q)
+static bool can_predict_diagonal(sf_form form, sf_transition t, index_t n, double *q)
 {
     if (!t.diagonal)
         return false;
@@ -160,9 +160,9 @@ static bool can_drift(sf_form form, sf_transition t, index_t n, double *q)
 }
 
 /* Advances a packed filter in place; so after a failure it is spoilt, and it may have overflowed
- * without one. `q` comes from can_drift, or is NULL if that said no. In information form, each
- * dependent column must have a zero row; *growth becomes the factor by which their errors grew.
- * `space` holds sf_predict_size numbers. */
+ * without one. `q` comes from can_predict_diagonal, or is NULL if that said no. In information
+ * form, each dependent column must have a zero row; *growth becomes the factor by which their
+ * errors grew. `space` holds sf_predict_size numbers. */
 static sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth, void *space)
 {
     index_t n = f.t.n - (f.form == SF_INFORMATION);
@@ -175,7 +175,7 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
         predict_covariance(f, t, work);
         return success();
     }
-    *growth = drift(f, t, n, q, deficient, work);
+    *growth = predict_diagonal(f, t, n, q, deficient, work);
     if (f.form == SF_INFORMATION) {
         /* A reset can leave rows that depend on each other, and hold a part of e. */
         if (deficient)

@@ -34,7 +34,7 @@ static real eliminate_upward(triangle r, index_t count, const real *a, real head
 /* x[j] <- f x[j] + noise of variance q, on [R z; 0 e]. The old x[j] is eliminated against the
  * equation of the noise. Column j starts anew, so nothing cancels however large q is. One of f and
  * q must not be zero. Scratch: two vectors. */
-static void drift_information(triangle r, index_t j, real f, double q, real *a)
+static void predict_one_information(triangle r, index_t j, real f, double q, real *a)
 {
     real *w = a + padded(r.n);
     double sigma = sqrt(q);
@@ -53,11 +53,11 @@ static void drift_information(triangle r, index_t j, real f, double q, real *a)
 /* The same where R is singular. A column that held information only together with column j is left
  * with rounding error alone, and is made zero. Returns how much the errors in the other columns
  * have grown beside their norms. Scratch: four vectors. */
-static real drift_deficient(triangle r, index_t j, real f, double q, real *work)
+static real predict_one_deficient(triangle r, index_t j, real f, double q, real *work)
 {
     real *before = work, *after = work + padded(r.n), *spare = after + padded(r.n), growth = 1;
     column_norms(r, before, spare);
-    drift_information(r, j, f, q, spare);
+    predict_one_information(r, j, f, q, spare);
     column_norms(r, after, spare);
     for (index_t k = 0; k < r.n - 1; k++)
         if (k != j && after[k] > NEGLIGIBLE * before[k])
@@ -79,7 +79,7 @@ static void add_source(sf_filter f, index_t n, const double *v, double weight, r
         if (v[i] != 0)
             g[i] = (real)(factor * v[i]), count = i + 1;
     if (f.form != SF_INFORMATION) {
-        widen(f.t, f.form == SF_UD, c, g);
+        add_rank_one(f.t, f.form == SF_UD, c, g);
         return;
     }
     for (index_t i = 0; i < count; i++)
@@ -116,9 +116,10 @@ static void own_variances(sf_transition t, index_t n, double *q)
 }
 
 /* The time update of the triangle, with no offset, given own_variances. In information form no
- * state may have both f and q zero. Returns as drift_deficient does. Scratch: four vectors. */
-static real drift(sf_filter f, sf_transition t, index_t n, const double *q, bool deficient,
-                  real *work)
+ * state may have both f and q zero. Returns as predict_one_deficient does. Scratch: four vectors.
+ */
+static real predict_diagonal(sf_filter f, sf_transition t, index_t n, const double *q,
+                             bool deficient, real *work)
 {
     real growth = 1;
     for (index_t j = 0; j < n; j++) {
@@ -126,11 +127,11 @@ static real drift(sf_filter f, sf_transition t, index_t n, const double *q, bool
         if (factor == 1 && q[j] == 0)
             continue;
         if (deficient) {
-            growth = larger(growth, drift_deficient(f.t, j, factor, q[j], work));
+            growth = larger(growth, predict_one_deficient(f.t, j, factor, q[j], work));
         } else if (f.form == SF_INFORMATION) {
-            drift_information(f.t, j, factor, q[j], work);
+            predict_one_information(f.t, j, factor, q[j], work);
         } else {
-            drift_covariance(f.t, f.form == SF_UD, j, factor, q[j], work);
+            predict_one_covariance(f.t, f.form == SF_UD, j, factor, q[j], work);
         }
     }
     for (index_t l = 0; l < t.sources.rows; l++)

@@ -15,9 +15,9 @@
 static void fix_information(triangle r, index_t m, const real *values, sf_history history, real *z)
 {
     index_t n = r.n - 1;
-    real *removed = history.removed, *blur = history.blur;
+    real *removed = history.removed, *error_scale = history.column_error_scale;
     column_get(r, n, r.n, z);
-    blur[n] = larger(blur[n], norm(z, r.n));
+    error_scale[n] = larger(error_scale[n], norm(z, r.n));
     for (index_t i = 0; i < n; i++) {
         index_t from = i < m ? m : i;
         line(r, i)[n] = z[i] -= dot(line(r, i) + from, values + from - m, n - from);
@@ -28,8 +28,8 @@ static void fix_information(triangle r, index_t m, const real *values, sf_histor
 
 /* The same for an estimate and its covariance factor, from the last parameter back. One that the
  * later ones leave no freedom must agree with its value, as an exact observation must. */
-static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real *blur, double *nis,
-                                real *work)
+static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real *error_scale,
+                                double *nis, real *work)
 {
     index_t n = f.t.n;
     bool unit = f.form == SF_UD, singular = first_zero_pivot(f.t) < n;
@@ -41,9 +41,10 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
     for (index_t j = n - 1; j >= m; j--) {
         real *column = line(f.t, j), d = column[j], residual = values[j - m] - x[j];
         real excess = magnitude(residual) - HALF_DIGITS * (terms[j] + magnitude(values[j - m]));
-        bool faded = singular && d <= (unit ? noise : 1) * noise * blur[j];
-        if (d == 0 || (faded && (excess <= 0 || excess > INCREDIBLE * (unit ? root(d) : d)))) {
-            real slack = negligible_beside(larger(sizes[j], blur[j]), unit);
+        bool cancelled = singular && d <= (unit ? noise : 1) * noise * error_scale[j];
+        if (d == 0 ||
+            (cancelled && (excess <= 0 || excess > IMPLAUSIBLE_SIGMAS * (unit ? root(d) : d)))) {
+            real slack = negligible_beside(larger(sizes[j], error_scale[j]), unit);
             if (!(excess <= (unit ? root(slack) : slack)))
                 return status(SF_CONTRADICTION, j - m, j);
             drop_column(f.t, unit, j, terms + padded(n));
@@ -60,7 +61,7 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
     /* A parameter that is now known exactly must be seen to be. As in constraints.c, an entry is
      * judged beside the pivot of its column. */
     for (index_t i = 0; singular && i < m; i++)
-        blur[i] = larger(blur[i], sizes[i]);
+        error_scale[i] = larger(error_scale[i], sizes[i]);
     for (index_t i = 0; singular && i < m; i++) {
         if (pivot(f.t, i) != 0)
             continue;
@@ -68,7 +69,7 @@ static sf_status fix_covariance(sf_filter f, index_t m, const real *values, real
         for (index_t j = i + 1; j < m; j++) {
             real *place = line(f.t, j) + i, d = pivot(f.t, j);
             if (d > 0 && (unit ? d * *place * *place : magnitude(*place)) <=
-                             negligible_beside(blur[i], unit) * (d / blur[j]))
+                             negligible_beside(error_scale[i], unit) * (d / error_scale[j]))
                 *place = 0;
         }
     }
@@ -82,7 +83,7 @@ static sf_status fix_last(sf_filter f, index_t m, const void *values, sf_history
                           double *nis, void *work)
 {
     if (f.form != SF_INFORMATION)
-        return fix_covariance(f, m, values, history.blur, nis, aligned(work));
+        return fix_covariance(f, m, values, history.column_error_scale, nis, aligned(work));
     fix_information(f.t, m, values, history, aligned(work));
     return success();
 }
@@ -91,21 +92,23 @@ static sf_status fix_last(sf_filter f, index_t m, const void *values, sf_history
  * parameters. If R is `deficient`, those rows may hold information on the others; and a column that
  * depends on theirs is left with rounding error, which no longer looks small beside its norm.
  * Scratch: as for rank_margin. */
-static void release_first(triangle r, index_t count, bool deficient, sf_history history, void *work)
+static void marginalize_first(triangle r, index_t count, bool deficient, sf_history history,
+                              void *work)
 {
     index_t n = r.n - 1;
-    real *g = aligned(work), *blur = history.blur, noise = noise_level(history.roundings, r.n);
+    real *g = aligned(work), *error_scale = history.column_error_scale,
+         noise = noise_level(history.roundings, r.n);
     column_get(r, n, r.n, g);
-    blur[n] = larger(blur[n], norm(g, r.n));
+    error_scale[n] = larger(error_scale[n], norm(g, r.n));
     if (!deficient)
         return;
     clear_dependents(r, n, history, work);
-    blur_dependents(r, n, history, work);
+    grow_error_scales(r, n, history, work);
     column_norms(leading(r, n), g, g + padded(r.n));
     for (index_t j = count; j < n; j++) {
-        blur[j] = larger(blur[j], g[j]);
+        error_scale[j] = larger(error_scale[j], g[j]);
         for (index_t i = count; i < j && pivot(r, j) == 0; i++)
-            if (magnitude(line(r, i)[j]) <= noise * blur[j])
+            if (magnitude(line(r, i)[j]) <= noise * error_scale[j])
                 line(r, i)[j] = 0;
     }
 }

@@ -135,7 +135,7 @@ static sf_status eliminate_sources(matrix a, double precision, bool pivoting, in
             reduce_row(a, order[k], a.columns, order, d, rank);
     for (index_t k = rank; k < n; k++) {
         const real *row = matrix_row(a, order[k]);
-        if (sizes[order[k]] > 0 || vector_total(row, n) != 0)
+        if (sizes[order[k]] > 0 || vector_abs_sum(row, n) != 0)
             if (first_correlated(row, order[k], sizes, tolerance, order, k < live ? rank : 0, n) >=
                 0)
                 return status(SF_INDEFINITE, order[k], order[k]);

@@ -10,20 +10,20 @@
 #include "design.c"
 
 typedef struct {
-    sf_summary all; /* its errors are aligned, with room to spare after each vector */
+    sf_contribution all; /* its errors are aligned, with room to spare after each vector */
     front_layout at;
     bool stiff;        /* the weights are so unequal that reflectors must choose their pivots */
     double roundings;  /* how many times its tail has been rounded */
     real *space;       /* SF_BATCH + 1 aligned vectors */
     sparse_row sparse; /* scratch */
-    upcoming ahead;
-    sf_pulse *pulse;
+    prefetch_queue ahead;
+    sf_poller *poller;
     real *nodes;                 /* SF_BATCH aligned vectors, for normal equations */
     real worst;                  /* the largest amplification so far */
     const sf_group *worst_group; /* and where it arose */
 } front;
 
-INLINE void note_worst(front *f, const watch *v, const sf_group *g)
+INLINE void note_worst(front *f, const pivot_monitor *v, const sf_group *g)
 {
     if (v->worst > f->worst)
         f->worst = v->worst, f->worst_group = g;
@@ -75,7 +75,7 @@ static bool add_norms(real *norms, batch w, index_t from, index_t to)
 }
 
 /* Takes in a batch that is zero outside the columns from:to, and has been filled up to there. */
-static sf_status fold_batch(front *f, batch w, index_t from, index_t to, bool stiff)
+static sf_status assemble_batch(front *f, batch w, index_t from, index_t to, bool stiff)
 {
     triangle t = f->all.t;
     if (!add_norms(f->all.errors.data, w, from, to))
@@ -87,11 +87,11 @@ static sf_status fold_batch(front *f, batch w, index_t from, index_t to, bool st
         gram(leading(t, to), w, 1, from, &f->ahead);
     }
     f->roundings++;
-    return status_after(f->pulse, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
+    return status_after(f->poller, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
 }
 
 /* Takes in rows over the columns from `at`. */
-static sf_status fold_prior(front *f, matrix prior, index_t at)
+static sf_status assemble_prior(front *f, matrix prior, index_t at)
 {
     sf_status result = success();
     for (index_t done = 0; done < prior.rows && result.code == SF_OK; done += SF_BATCH) {
@@ -101,7 +101,7 @@ static sf_status fold_prior(front *f, matrix prior, index_t at)
             rows.number[l] = done + l, rows.scale[l] = 1;
         gather_zeros(w, 0, at);
         gather_block(w, at, (sf_block){prior.data, prior.columns, prior.step, 1}, &rows);
-        result = fold_batch(f, w, at, at + prior.columns, true);
+        result = assemble_batch(f, w, at, at + prior.columns, true);
     }
     return result;
 }
@@ -121,20 +121,20 @@ static batch gather_batch(front *f, const sf_design *d, index_t from, index_t co
 }
 
 /* Takes in the rows at the places from:to. */
-static sf_status fold_densely(front *f, const sf_design *d, index_t from, index_t to)
+static sf_status assemble_dense(front *f, const sf_design *d, index_t from, index_t to)
 {
     sf_status result = success();
     while (from < to && result.code == SF_OK) {
         batch w = gather_batch(f, d, from, next_batch(to - from));
         from += w.count;
-        result = fold_batch(f, w, 0, f->all.t.n, f->stiff);
+        result = assemble_batch(f, w, 0, f->all.t.n, f->stiff);
     }
     return result;
 }
 
 /* The same for normal equations, with only the products that are not zero. Where a square is out of
  * range, so is the norm that this leaves. */
-static sf_status fold_sparsely(front *f, const sf_design *d, index_t from, index_t to)
+static sf_status assemble_sparse(front *f, const sf_design *d, index_t from, index_t to)
 {
     triangle t = f->all.t;
     real *norms = f->all.errors.data, *squares = f->space, *values = f->sparse.values;
@@ -152,7 +152,7 @@ static sf_status fold_sparsely(front *f, const sf_design *d, index_t from, index
             for (index_t m = k; m < count; m++)
                 sum[columns[m]] = fused(x, values[m], sum[columns[m]]);
         }
-        if (interrupted(f->pulse, (double)(16 * count * count + 8 * t.n)))
+        if (interrupted(f->poller, (double)(16 * count * count + 8 * t.n)))
             return status(SF_INTERRUPTED, 0, 0);
     }
     for (index_t k = 0; k < t.n; k += LANES)
@@ -161,8 +161,8 @@ static sf_status fold_sparsely(front *f, const sf_design *d, index_t from, index
     return success();
 }
 
-/* Whether fold_sparsely is the faster, judged on a few of these rows. */
-static bool zeros_pay(front *f, const sf_design *d, index_t from, index_t to)
+/* Whether assemble_sparse is the faster, judged on a few of these rows. */
+static bool sparse_is_faster(front *f, const sf_design *d, index_t from, index_t to)
 {
     enum {
         SAMPLES = 3,

@@ -31,11 +31,11 @@ typedef struct {
     chunking chunks;
     real *x;
     bool *dropped;
-    double *log_volume;
+    double *log_pivots;
 } substitution;
 
 /* Leaves the logarithm of the product of the pivots at the start of its scratch. */
-static sf_status substitute_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status substitute_chunk(void *context, index_t item, void *space, sf_poller *poller)
 {
     const substitution *s = context;
     const sf_group *end = s->groups + chunk_end(s->chunks, item);
@@ -66,7 +66,7 @@ static sf_status substitute_chunk(void *context, index_t item, void *space, sf_p
                 __builtin_prefetch((real *)node.data + PAGE + c);
             substitute_node(node, size, is_local ? local : v, x + first, s->dropped + first);
             multiply_pivots(&pivots, leading(node, size));
-            if (interrupted(pulse, (double)(size * (node.n + 32) * 16 + 1024)))
+            if (interrupted(poller, (double)(size * (node.n + 32) * 16 + 1024)))
                 return status(SF_INTERRUPTED, 0, 0);
         }
     }
@@ -74,17 +74,17 @@ static sf_status substitute_chunk(void *context, index_t item, void *space, sf_p
     return success();
 }
 
-static sf_status add_volume(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status add_log_det(void *context, index_t item, void *space, sf_poller *poller)
 {
-    (void)item, (void)pulse;
-    *((substitution *)context)->log_volume += *(real *)space;
+    (void)item, (void)poller;
+    *((substitution *)context)->log_pivots += *(real *)space;
     return success();
 }
 
 /* Fills x, which starts with the global parameters, and marks those that are held at zero. Adds the
- * logarithms of the other pivots to *log_volume. Scratch: one vector of the widest front. */
+ * logarithms of the other pivots to *log_pivots. Scratch: one vector of the widest front. */
 static sf_status substitute_groups(const sf_group *groups, index_t count, real *x, bool *dropped,
-                                   double *log_volume, void *space, sf_pulse *pulse)
+                                   double *log_pivots, void *space, sf_poller *poller)
 {
     double products = 0; /* that could be done while the factors come from memory */
     index_t widest = 1;
@@ -92,9 +92,9 @@ static sf_status substitute_groups(const sf_group *groups, index_t count, real *
         products += 24 * (double)sf_factor_size(g);
         widest = sf_front_order(g) > widest ? sf_front_order(g) : widest;
     }
-    substitution s = {groups, chunks_of(count, products, 0), x, dropped, log_volume};
-    sf_items items = {chunk_count(s.chunks), substitute_chunk, add_volume, &s, products,
+    substitution s = {groups, chunks_of(count, products, 0), x, dropped, log_pivots};
+    sf_items items = {chunk_count(s.chunks), substitute_chunk, add_log_det, &s, products,
                       widest * REAL_BYTES};
-    return sf_for_each(items, space, pulse);
+    return sf_for_each(items, space, poller);
 }
 #endif

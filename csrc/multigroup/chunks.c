@@ -34,40 +34,41 @@ typedef struct {
     sf_priors priors;
     const sf_group *groups;
     chunking chunks;
-    sf_summary out;
+    sf_contribution out;
     const index_t *slots;
     index_t n_global, widest;
     bool stiff;
     sf_report *report;
 } elimination;
 
-/* What a chunk leaves at the start of its scratch. The first chunk has no summary of its own. */
+/* What a chunk leaves at the start of its scratch. The first chunk has no contribution of its own.
+ */
 typedef struct {
-    sf_summary summary;
+    sf_contribution contribution;
     sf_report report;
     index_t *places;
     real *rest;
 } chunk_result;
 
-static sf_status eliminate_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status eliminate_chunk(void *context, index_t item, void *space, sf_poller *poller)
 {
     const elimination *e = context;
     chunk_result *c = space;
     index_t n = e->out.t.n;
-    c->rest = aligned(c + 1), c->summary = e->out;
+    c->rest = aligned(c + 1), c->contribution = e->out;
     c->places = matrix_from(&c->rest, 1, e->n_global + 1).data;
     if (item > 0) {
         real *start = c->rest;
-        c->summary.errors = matrix_from(&c->rest, 1 + SF_PROBES, n + LANES);
-        c->summary.t.data = matrix_from(&c->rest, 1, sf_node_size(n, n)).data;
+        c->contribution.errors = matrix_from(&c->rest, 1 + SF_PROBES, n + LANES);
+        c->contribution.t.data = matrix_from(&c->rest, 1, sf_node_size(n, n)).data;
         vector_clear(start, c->rest - start);
     }
     return eliminate_range(e->d, e->priors, e->groups, item * e->chunks.each,
-                           chunk_end(e->chunks, item), e->widest, c->summary, e->slots, c->places,
-                           e->stiff, &c->report, c->rest, pulse);
+                           chunk_end(e->chunks, item), e->widest, c->contribution, e->slots,
+                           c->places, e->stiff, &c->report, c->rest, poller);
 }
 
-static sf_status add_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *poller)
 {
     const elimination *e = context;
     const chunk_result *c = space;
@@ -78,7 +79,7 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_pulse *p
         return success();
     for (index_t j = 0; j < e->out.t.n; j++)
         c->places[j] = j;
-    return absorb(e->out, c->summary, c->places, CHUNK_SEED + item, c->rest, pulse);
+    return absorb(e->out, c->contribution, c->places, CHUNK_SEED + item, c->rest, poller);
 }
 
 /* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
@@ -88,9 +89,9 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_pulse *p
  * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
  * `space` holds sf_front_space numbers. */
 static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                  index_t count, sf_summary out, const index_t *slots,
+                                  index_t count, sf_contribution out, const index_t *slots,
                                   index_t n_global, bool stiff, sf_report *report, void *space,
-                                  sf_pulse *pulse)
+                                  sf_poller *poller)
 {
     elimination e = {d, priors, groups, {0}, out, slots, n_global, 0, stiff, report};
     double products = 0, n = (double)out.t.n;
@@ -100,13 +101,13 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
         rows += g->locals + g->segments * (g->size + 4) + 8;
         products += (double)rows * (double)((order + 32) * (order + 32)) / 2;
     }
-    /* A chunk should be several times the work of adding its summary, as counted here. */
+    /* A chunk should be several times the work of adding its contribution, as counted here. */
     double joining =
         n > SF_CHUNKED_ORDER ? INFINITY : n * n * (out.orthogonal ? 8 * n + 4000 : 400);
     e.chunks = chunks_of(count, products, fmax(joining, products / SF_MOST_THREADS));
     *report = (sf_report){0};
     index_t bytes = REAL_BYTES * sf_front_space(e.widest, out.t.n, n_global);
     sf_items items = {chunk_count(e.chunks), eliminate_chunk, add_chunk, &e, products, bytes};
-    return sf_for_each(items, space, pulse);
+    return sf_for_each(items, space, poller);
 }
 #endif

@@ -1,4 +1,4 @@
-/* Adding one summary to another, and factoring one. */
+/* Adding one contribution to another, and factoring one. */
 #ifndef SQRTFILT_MULTIGROUP_CONTRIBUTION_C
 #define SQRTFILT_MULTIGROUP_CONTRIBUTION_C
 #include "../triangle/matrix.c"
@@ -11,45 +11,47 @@
 #define CHUNK_SEED (1LL << 40)
 #define GLOBAL_SEED (1LL << 50)
 
-INLINE watch watch_of(sf_summary s, index_t from, real limit, index_t seen)
+INLINE pivot_monitor monitor_of(sf_contribution s, index_t from, real limit, index_t seen)
 {
-    return (watch){(real *)s.errors.data + from, s.errors.step, limit, 0, seen};
+    return (pivot_monitor){(real *)s.errors.data + from, s.errors.step, limit, 0, seen};
 }
 
 /* Judges the first `count` pivots of a factor. The row of one that is not admitted becomes zero,
  * and what it said of the later columns stays in theirs. Scratch: one vector. */
-static sf_status screen_rows(triangle r, index_t count, watch *v, real *spare, sf_pulse *pulse)
+static sf_status screen_rows(triangle r, index_t count, pivot_monitor *v, real *spare,
+                             sf_poller *poller)
 {
     for (index_t i = 0; i < count; i++) {
         real t[SF_PROBES] = {0};
         const real *row = line(r, i);
-        if (!watch_admits(v, i, row[i], t)) {
+        if (!monitor_admits(v, i, row[i], t)) {
             clear_row(r, i, spare);
-            if (interrupted(pulse, (double)(r.n - i) * (double)(r.n - i) * 8))
+            if (interrupted(poller, (double)(r.n - i) * (double)(r.n - i) * 8))
                 return status(SF_INTERRUPTED, 0, 0);
             continue;
         }
         for (index_t k = i - i % LANES; k < r.n; k += LANES)
-            watch_pass_on(v, t, k, load_span(row + k, i - k, r.n - k));
+            monitor_propagate(v, t, k, load_span(row + k, i - k, r.n - k));
     }
     return success();
 }
 
 /* Makes the first `count` rows a node, by either method. */
-INLINE sf_status finish_node(triangle t, index_t count, bool orthogonal, watch *v, real *space,
-                             sf_pulse *pulse)
+INLINE sf_status finish_node(triangle t, index_t count, bool orthogonal, pivot_monitor *v,
+                             real *space, sf_poller *poller)
 {
-    return orthogonal ? screen_rows(t, count, v, space, pulse)
-                      : eliminate_watched(t, count, v, space, pulse);
+    return orthogonal ? screen_rows(t, count, v, space, poller)
+                      : eliminate_monitored(t, count, v, space, poller);
 }
 
 /* Leaves a zero row for each of the first `count` parameters that depends on earlier ones. It is
  * `squared` if any of it came from normal equations. */
-static sf_status factor_summary(sf_summary s, index_t count, bool squared, sf_report *report,
-                                void *space, sf_pulse *pulse)
+static sf_status factor_contribution(sf_contribution s, index_t count, bool squared,
+                                     sf_report *report, void *space, sf_poller *poller)
 {
-    watch v = watch_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
-    sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), pulse);
+    pivot_monitor v =
+        monitor_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
+    sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), poller);
     report->worst = v.worst;
     return result;
 }
@@ -60,25 +62,25 @@ typedef struct {
     real *space; /* SF_BATCH + 1 vectors */
 } queue;
 
-INLINE queue queue_for(sf_summary to, real *space)
+INLINE queue queue_for(sf_contribution to, real *space)
 {
     matrix rows = matrix_from(&space, SF_BATCH, to.t.n);
     rows.rows = 0;
     return (queue){rows, space};
 }
 
-static sf_status queue_empty(queue *q, sf_summary to, sf_pulse *pulse)
+static sf_status queue_empty(queue *q, sf_contribution to, sf_poller *poller)
 {
     sf_rows rows = rows_of(q->rows);
     if (rows.count > 0)
         update(to.t, rows, SF_AUTO, q->space);
     q->rows.rows = 0;
-    return status_after(pulse, (double)to.t.n * (double)(to.t.n * rows.count));
+    return status_after(poller, (double)to.t.n * (double)(to.t.n * rows.count));
 }
 
 /* As `absorb`, but rows may stay in the queue. */
-static sf_status absorb_queued(sf_summary to, sf_summary from, const index_t *places, index_t salt,
-                               queue *q, sf_pulse *pulse)
+static sf_status absorb_queued(sf_contribution to, sf_contribution from, const index_t *places,
+                               index_t seed, queue *q, sf_poller *poller)
 {
     index_t n = from.t.n;
     const real *norms = from.errors.data;
@@ -100,29 +102,29 @@ static sf_status absorb_queued(sf_summary to, sf_summary from, const index_t *pl
         vector_clear(waiting, to.t.n);
         for (j = i; j < n; j++)
             waiting[places[j]] = row[j];
-        if (q->rows.rows == SF_BATCH && queue_empty(q, to, pulse).code != SF_OK)
+        if (q->rows.rows == SF_BATCH && queue_empty(q, to, poller).code != SF_OK)
             return status(SF_INTERRUPTED, 0, 0);
     }
     for (index_t j = 0; j < n; j++)
         ((real *)to.errors.data)[places[j]] = length(((real *)to.errors.data)[places[j]], norms[j]);
     for (int p = 1; p <= SF_PROBES; p++) {
-        real *sums = matrix_row(to.errors, p), sign = probe(SF_PROBES * salt + p) < 0 ? -1 : 1;
+        real *sums = matrix_row(to.errors, p), sign = probe(SF_PROBES * seed + p) < 0 ? -1 : 1;
         for (index_t j = 0; j < n; j++)
             sums[places[j]] += sign * matrix_row(from.errors, p)[j];
     }
     return success();
 }
 
-/* Adds a summary of the same kind, whose column j is places[j] in `to`. Those must increase. `salt`
- * should differ each time, so that the probes of like summaries do not add up in step. Normal
- * equations need no scratch, and are never interrupted. */
-static sf_status absorb(sf_summary to, sf_summary from, const index_t *places, index_t salt,
-                        void *space, sf_pulse *pulse)
+/* Adds a contribution of the same kind, whose column j is places[j] in `to`. Those must increase.
+ * `seed` should differ each time, so that the probes of like contributions do not add up in step.
+ * Normal equations need no scratch, and are never interrupted. */
+static sf_status absorb(sf_contribution to, sf_contribution from, const index_t *places,
+                        index_t seed, void *space, sf_poller *poller)
 {
     if (!to.orthogonal)
-        return absorb_queued(to, from, places, salt, NULL, NULL);
+        return absorb_queued(to, from, places, seed, NULL, NULL);
     queue q = queue_for(to, aligned(space));
-    sf_status result = absorb_queued(to, from, places, salt, &q, pulse);
-    return result.code == SF_OK ? queue_empty(&q, to, pulse) : result;
+    sf_status result = absorb_queued(to, from, places, seed, &q, poller);
+    return result.code == SF_OK ? queue_empty(&q, to, poller) : result;
 }
 #endif

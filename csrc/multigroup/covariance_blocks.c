@@ -1,4 +1,4 @@
-/* Standard deviations and blocks of the covariance, from the spreads of the groups. For parameters
+/* Standard deviations and blocks of the covariance, from the loadings of the groups. For parameters
  * p and q it is (G[p] z) . (G[q] z); in one group, plus W[p] . W[q]; and in its segments a <= b,
  * plus T[p] T(a + 1) ... T(b - 1) L(b) . L[q]. */
 #ifndef SQRTFILT_MULTIGROUP_COVARIANCE_BLOCKS_C
@@ -39,7 +39,7 @@ typedef struct {
     index_t height, width;
 } request;
 
-static sf_status deviations_of_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status deviations_of_chunk(void *context, index_t item, void *space, sf_poller *poller)
 {
     const request *asked = context;
     sf_tree tree = asked->tree;
@@ -47,19 +47,20 @@ static sf_status deviations_of_chunk(void *context, index_t item, void *space, s
     index_t n = tree.z.rows;
     real *found = aligned(space), *rest = found + ROOTED * tree.z.step, *out = asked->out;
     for (const sf_group *g = tree.groups + item * asked->chunks.each; g < end; g++) {
-        matrix spread = spread_matrix(g, rest);
-        if (spread_group(tree, g, spread, rest + padded(sf_spread_size(g)), pulse).code != SF_OK)
+        matrix loadings = loadings_matrix(g, rest);
+        if (group_loadings(tree, g, loadings, rest + padded(sf_loadings_size(g)), poller).code !=
+            SF_OK)
             return status(SF_INTERRUPTED, 0, 0);
-        for (index_t i = 0; i < spread.rows; i += ROOTED) {
+        for (index_t i = 0; i < loadings.rows; i += ROOTED) {
             const real *rows[ROOTED];
-            int count = (int)fewer(ROOTED, spread.rows - i);
+            int count = (int)fewer(ROOTED, loadings.rows - i);
             for (int p = 0; p < count; p++)
-                rows[p] = matrix_row(spread, i + p);
+                rows[p] = matrix_row(loadings, i + p);
             global_roots(tree, g, rows, count, found);
             for (int p = 0; p < count; p++)
                 out[g->first + i + p] = length(norm(found + p * tree.z.step, n),
                                                norm(rows[p] + g->globals, g->locals + g->size));
-            if (interrupted(pulse, (double)(ROOTED * (g->globals + 32) * (n + 32))))
+            if (interrupted(poller, (double)(ROOTED * (g->globals + 32) * (n + 32))))
                 return status(SF_INTERRUPTED, 0, 0);
         }
     }
@@ -67,27 +68,28 @@ static sf_status deviations_of_chunk(void *context, index_t item, void *space, s
 }
 
 /* out <- the standard deviation of every parameter. The `room` numbers of `space` hold ROOTED rows
- * of z, and the most that any group needs of sf_spread_size and sf_spread_space together. */
-static sf_status all_deviations(sf_tree tree, real *out, void *space, index_t room, sf_pulse *pulse)
+ * of z, and the most that any group needs of sf_loadings_size and sf_loadings_space together. */
+static sf_status all_deviations(sf_tree tree, real *out, void *space, index_t room,
+                                sf_poller *poller)
 {
     index_t n = tree.z.rows;
     double products = 0;
     for (index_t j = 0; j < n; j++)
         out[j] = tree.units[j] * norm(matrix_row(tree.z, j), n);
     for (const sf_group *g = tree.groups; g < tree.groups + tree.count; g++)
-        products += (double)sf_spread_size(g) * (double)(n + 128);
+        products += (double)sf_loadings_size(g) * (double)(n + 128);
     request asked = {tree, chunks_of(tree.count, products, 0), .out = out};
     sf_items items = {chunk_count(asked.chunks), deviations_of_chunk, NULL, &asked, products,
                       room * REAL_BYTES};
-    return sf_for_each(items, space, pulse);
+    return sf_for_each(items, space, poller);
 }
 
 /* A parameter that is asked for. */
 typedef struct {
     sf_group *group; /* NULL for a global one */
-    const real *row; /* in its spread */
+    const real *row; /* in its loadings */
     index_t place;   /* among the parameters of its group's segments; negative for any other */
-} member;
+} parameter_place;
 
 static sf_group *group_of(sf_tree tree, index_t parameter)
 {
@@ -99,49 +101,51 @@ static sf_group *group_of(sf_tree tree, index_t parameter)
     return tree.groups + low;
 }
 
-/* Fills a group's spread, unless another thread has or will. Returns false if it is interrupted. */
-static bool require_spread(sf_tree tree, sf_group *g, real *space, sf_pulse *pulse)
+/* Fills a group's loadings, unless another thread has or will. Returns false if it is interrupted.
+ */
+static bool require_loadings(sf_tree tree, sf_group *g, real *space, sf_poller *poller)
 {
     for (index_t state; (state = g->filled) != 2;) {
         if (state == 0 && atomic_compare_exchange_strong(&g->filled, &state, 1)) {
             bool done =
-                spread_group(tree, g, spread_matrix(g, g->spread), space, pulse).code == SF_OK;
+                group_loadings(tree, g, loadings_matrix(g, g->loadings), space, poller).code ==
+                SF_OK;
             g->filled = 2 * done;
             return done;
         }
-        if (interrupted(pulse, 64))
+        if (interrupted(poller, 64))
             return false;
     }
     return true;
 }
 
 /* Finds the parameters, and leaves each one's G z in `roots`. */
-static sf_status enlist(sf_tree tree, const index_t *which, member *members, matrix roots,
-                        real *space, sf_pulse *pulse)
+static sf_status locate_parameters(sf_tree tree, const index_t *which, parameter_place *places,
+                                   matrix roots, real *space, sf_poller *poller)
 {
     for (index_t i = 0; i < roots.rows; i++) {
         sf_group *g = which[i] < tree.z.rows ? NULL : group_of(tree, which[i]);
-        members[i] = (member){g, NULL, -1};
+        places[i] = (parameter_place){g, NULL, -1};
         for (index_t j = 0; !g && j < roots.step; j += LANES)
             store(matrix_row(roots, i) + j,
                   tree.units[which[i]] * load(matrix_row(tree.z, which[i]) + j));
         if (!g)
             continue;
-        matrix spread = spread_matrix(g, g->spread);
-        if (!require_spread(tree, g, space, pulse))
+        matrix loadings = loadings_matrix(g, g->loadings);
+        if (!require_loadings(tree, g, space, poller))
             return status(SF_INTERRUPTED, 0, 0);
-        members[i] =
-            (member){g, matrix_row(spread, which[i] - g->first), which[i] - g->first - g->locals};
+        places[i] = (parameter_place){g, matrix_row(loadings, which[i] - g->first),
+                                      which[i] - g->first - g->locals};
     }
     for (index_t i = 0, count; i < roots.rows; i += count) {
-        const sf_group *g = members[i].group;
+        const sf_group *g = places[i].group;
         const real *rows[ROOTED];
-        for (count = 0; count < fewer(ROOTED, roots.rows - i) && members[i + count].group == g;
+        for (count = 0; count < fewer(ROOTED, roots.rows - i) && places[i + count].group == g;
              count++)
-            rows[count] = members[i + count].row;
+            rows[count] = places[i + count].row;
         if (g)
             global_roots(tree, g, rows, (int)count, matrix_row(roots, i));
-        if (interrupted(pulse, (double)(ROOTED * (g ? g->globals + 32 : 32) * (roots.step + 32))))
+        if (interrupted(poller, (double)(ROOTED * (g ? g->globals + 32 : 32) * (roots.step + 32))))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();
@@ -149,8 +153,8 @@ static sf_status enlist(sf_tree tree, const index_t *which, member *members, mat
 
 /* To out[k * step], adds what a chain of segments gives between q and others[k], if that is in an
  * earlier segment of its group. `chain` is scratch for the group's parameters. Returns the work. */
-static index_t add_chain(member q, const member *others, index_t count, real *out, index_t step,
-                         real *chain)
+static index_t add_chain(parameter_place q, const parameter_place *others, index_t count, real *out,
+                         index_t step, real *chain)
 {
     const sf_group *g = q.group;
     if (q.place < 0 || g->next == 0)
@@ -159,10 +163,10 @@ static index_t add_chain(member q, const member *others, index_t count, real *ou
     for (index_t k = 0; k < count; k++)
         if (others[k].group == g && others[k].place >= 0)
             lowest = fewer(lowest, others[k].place);
-    matrix spread = spread_matrix(g, g->spread);
+    matrix loadings = loadings_matrix(g, g->loadings);
     index_t at = g->globals + g->locals;
     for (index_t i = own + s - 1; lowest < own && i >= lowest; i--) {
-        const real *row = matrix_row(spread, g->locals + i) + at;
+        const real *row = matrix_row(loadings, g->locals + i) + at;
         chain[i] = i >= own ? dot(row, q.row + at, s) : dot(row + s, chain + (i / s + 1) * s, s);
     }
     for (index_t k = 0; k < count && lowest < own; k++)
@@ -172,7 +176,8 @@ static index_t add_chain(member q, const member *others, index_t count, real *ou
 }
 
 /* The part of a covariance that does not come down a chain. */
-INLINE real direct_covariance(member p, const real *p_root, member q, const real *q_root, index_t n)
+INLINE real direct_covariance(parameter_place p, const real *p_root, parameter_place q,
+                              const real *q_root, index_t n)
 {
     real sum = dot(p_root, q_root, n);
     const sf_group *g = p.group;
@@ -182,7 +187,7 @@ INLINE real direct_covariance(member p, const real *p_root, member q, const real
     return sum + dot(p.row + g->globals, q.row + g->globals, g->locals + (together ? g->size : 0));
 }
 
-static sf_status covariances_of_chunk(void *context, index_t item, void *space, sf_pulse *pulse)
+static sf_status covariances_of_chunk(void *context, index_t item, void *space, sf_poller *poller)
 {
     const request *asked = context;
     sf_tree tree = asked->tree;
@@ -195,11 +200,11 @@ static sf_status covariances_of_chunk(void *context, index_t item, void *space, 
     bool same = asked->rows == asked->columns && height == width;
     matrix left = matrix_from(&rest, height, tree.z.step);
     matrix right = same ? left : matrix_from(&rest, width, tree.z.step);
-    member *down = matrix_from(&rest, 1, 3 * (height + width)).data;
-    member *across = same ? down : down + height;
+    parameter_place *down = matrix_from(&rest, 1, 3 * (height + width)).data;
+    parameter_place *across = same ? down : down + height;
     for (; count > 0; count--, rows += height, columns += width, out += height * width) {
-        if (enlist(tree, rows, down, left, rest, pulse).code != SF_OK ||
-            (!same && enlist(tree, columns, across, right, rest, pulse).code != SF_OK))
+        if (locate_parameters(tree, rows, down, left, rest, poller).code != SF_OK ||
+            (!same && locate_parameters(tree, columns, across, right, rest, poller).code != SF_OK))
             return status(SF_INTERRUPTED, 0, 0);
         for (index_t first = 0; first < width; first += CACHED) {
             for (index_t i = 0; i < (same ? fewer(first + CACHED, height) : height); i++)
@@ -208,14 +213,14 @@ static sf_status covariances_of_chunk(void *context, index_t item, void *space, 
                     out[i * width + j] = out[same ? j * width + i : i * width + j] =
                         direct_covariance(down[i], matrix_row(left, i), across[j],
                                           matrix_row(right, j), tree.z.rows);
-            if (interrupted(pulse, (double)(CACHED * height * (tree.z.rows + 128) * 4)))
+            if (interrupted(poller, (double)(CACHED * height * (tree.z.rows + 128) * 4)))
                 return status(SF_INTERRUPTED, 0, 0);
         }
         for (index_t k = 0; k < height + width; k++) {
             index_t work = k < height ? add_chain(down[k], across, width, out + k * width, 1, rest)
                                       : add_chain(across[k - height], down, height,
                                                   out + k - height, width, rest);
-            if (interrupted(pulse, (double)(work + 16 * (height + width))))
+            if (interrupted(poller, (double)(work + 16 * (height + width))))
                 return status(SF_INTERRUPTED, 0, 0);
         }
     }
@@ -224,16 +229,17 @@ static sf_status covariances_of_chunk(void *context, index_t item, void *space, 
 
 /* For each of `count` pairs of lists of parameters, out <- their height x width block. If the lists
  * are the same, it is exactly symmetric. For each parameter in one pair, `space` holds a row of z
- * and three numbers; and the most that any group needs of sf_spread_space and of its parameters. */
+ * and three numbers; and the most that any group needs of sf_loadings_space and of its parameters.
+ */
 static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
                              const index_t *columns, index_t width, index_t count, real *out,
-                             void *space, index_t room, sf_pulse *pulse)
+                             void *space, index_t room, sf_poller *poller)
 {
     double n = (double)tree.z.rows + 64, down = (double)height, across = (double)width;
     double products = (double)count * n * (n * (down + across) + 4 * down * across);
     request asked = {tree, chunks_of(count, products, 0), out, rows, columns, height, width};
     sf_items items = {chunk_count(asked.chunks), covariances_of_chunk, NULL, &asked, products,
                       room * REAL_BYTES};
-    return sf_for_each(items, space, pulse);
+    return sf_for_each(items, space, poller);
 }
 #endif

@@ -1,7 +1,7 @@
 /* How the error of each parameter of a group arises, by Petrov's recursions in square-root form, so
  * that no covariance is ever subtracted from another.
  *
- * A group's spread has a row [G | W | L | T] for each of its parameters, in their order:
+ * A group's loadings have a row [G | W | L | T] for each of its parameters, in their order:
  *
  *     G  its change with each global parameter that the group touches, in the tree's units
  *     W  its change with l independent errors, those of the local parameters given the global
@@ -18,7 +18,7 @@
 #include "../filter/orthogonalize.c"
 #include "back_substitute.c"
 
-INLINE matrix spread_matrix(const sf_group *g, real *data)
+INLINE matrix loadings_matrix(const sf_group *g, real *data)
 {
     index_t width = sf_front_order(g) - 1;
     return (matrix){data, g->locals + g->segments * g->size, width, width};
@@ -40,8 +40,8 @@ static void solve_node(matrix node, matrix x)
 
 /* X <- the rows of node k, over the columns of `known`, then its own errors, then the next segment.
  * `known` has the rows of the parameters between its own and the global ones. */
-static void spread_node(sf_tree tree, const sf_group *g, index_t k, matrix known, matrix x,
-                        real *space)
+static void node_loadings(sf_tree tree, const sf_group *g, index_t k, matrix known, matrix x,
+                          real *space)
 {
     triangle packed = node_of(g, k);
     index_t count = x.rows, next = x.columns - known.columns - count;
@@ -60,9 +60,9 @@ static void spread_node(sf_tree tree, const sf_group *g, index_t k, matrix known
     solve_node(node, x);
 }
 
-/* Fills `out`. `space` is aligned, and holds sf_spread_space numbers. */
-static sf_status spread_group(sf_tree tree, const sf_group *g, matrix out, real *space,
-                              sf_pulse *pulse)
+/* Fills `out`. `space` is aligned, and holds sf_loadings_space numbers. */
+static sf_status group_loadings(sf_tree tree, const sf_group *g, matrix out, real *space,
+                                sf_poller *poller)
 {
     index_t l = g->locals, s = g->size, next = g->next, shared = g->globals + l;
     matrix known = matrix_from(&space, next + l, shared + next);
@@ -75,14 +75,14 @@ static sf_status spread_group(sf_tree tree, const sf_group *g, matrix out, real 
     vector_clear(known.data, known.rows * known.step);
 
     matrix locals = {matrix_row(known, next), l, shared, known.step};
-    spread_node(tree, g, g->segments, (matrix){known.data, 0, g->globals, known.step}, locals,
-                space);
+    node_loadings(tree, g, g->segments, (matrix){known.data, 0, g->globals, known.step}, locals,
+                  space);
     for (index_t i = 0; i < l; i++) {
         copy_numbers(matrix_row(out, i), matrix_row(locals, i), shared);
         memset(matrix_row(out, i) + shared, 0, (size_t)(s + next) * sizeof(real));
     }
     for (index_t k = g->segments - 1; k >= 0; k--) {
-        spread_node(tree, g, k, known, x, space);
+        node_loadings(tree, g, k, known, x, space);
         /* A segment has its own errors and those of the next, for which s new ones can stand. */
         for (index_t i = 0; i < next; i++) {
             vector_clear(matrix_row(both, i), 2 * s);
@@ -99,14 +99,14 @@ static sf_status spread_group(sf_tree tree, const sf_group *g, matrix out, real 
             if (next > 0)
                 copy_numbers(matrix_row(known, i), row, shared + s);
         }
-        if (interrupted(pulse, (double)(s * (s + l + 32) * (x.columns + 32) * 8)))
+        if (interrupted(poller, (double)(s * (s + l + 32) * (x.columns + 32) * 8)))
             return status(SF_INTERRUPTED, 0, 0);
     }
-    return status_after(pulse, (double)(l * (l + 32) * (shared + 32) * 4));
+    return status_after(poller, (double)(l * (l + 32) * (shared + 32) * 4));
 }
 
 /* z <- diag(R) inv(R) in a matrix of zeros. No pivot may be zero. Scratch: one strip. */
-static sf_status invert_globals(triangle r, matrix z, void *space, sf_pulse *pulse)
+static sf_status invert_globals(triangle r, matrix z, void *space, sf_poller *poller)
 {
     real *x = aligned(space);
     for (index_t first = 0; first < r.n; first += TILE_WIDTH) {
@@ -115,7 +115,7 @@ static sf_status invert_globals(triangle r, matrix z, void *space, sf_pulse *pul
         for (index_t i = 0; i < end; i++)
             for (index_t k = 0; k < end - first; k += LANES)
                 store(matrix_row(z, i) + first + k, pivot(r, i) * load(x + i * TILE_WIDTH + k));
-        if (interrupted(pulse, (double)(end * end * TILE_WIDTH)))
+        if (interrupted(poller, (double)(end * end * TILE_WIDTH)))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();

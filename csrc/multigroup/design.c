@@ -170,10 +170,10 @@ static void gather_rows(batch w, const sf_design *d, front_layout at, const row_
 }
 
 /* The memory of `count` rows from this place, where they lie together. It may run past the last. */
-INLINE upcoming rows_ahead(const sf_design *d, index_t place, index_t count)
+INLINE prefetch_queue rows_ahead(const sf_design *d, index_t place, index_t count)
 {
     const sf_block *blocks[] = {&d->y, &d->segment, &d->next, &d->local, &d->global};
-    upcoming ahead;
+    prefetch_queue ahead;
     ahead.count = 0;
     unrolled_for (int k = 0; k < MOST_STRETCHES; k++) {
         sf_block b = *blocks[k];

@@ -15,7 +15,7 @@ enum { ELIMINATED = 32 }; /* rows in one panel */
 
 /* Finishes row i, the p-th of its panel, in A and in the panel. A row whose pivot is not admitted
  * becomes zero, which holds its parameter at zero. */
-INLINE bool eliminate_row(triangle a, batch panel, index_t i, index_t p, watch *v)
+INLINE bool eliminate_row(triangle a, batch panel, index_t i, index_t p, pivot_monitor *v)
 {
     real *row = line(a, i), t[SF_PROBES] = {0};
     const real *factors = batch_entry(panel, 0, i);
@@ -33,12 +33,12 @@ INLINE bool eliminate_row(triangle a, batch panel, index_t i, index_t p, watch *
         store(batch_vector(panel, p, k), x + other);
     }
     real d = root(factors[p * LANES]);
-    bool admitted = watch_admits(v, i, d, t);
+    bool admitted = monitor_admits(v, i, d, t);
     for (index_t k = start; k < a.n; k += LANES) {
         vec x = {0};
         if (likely(admitted)) {
             x = keep(load(batch_vector(panel, p, k)) * (1 / d), span(i - k, LANES));
-            watch_pass_on(v, t, k, x);
+            monitor_propagate(v, t, k, x);
         }
         store(batch_vector(panel, p, k), x);
         store_span(row + k, i - k, a.n - k, x);
@@ -49,8 +49,8 @@ INLINE bool eliminate_row(triangle a, batch panel, index_t i, index_t p, watch *
 
 /* Eliminates the first `count` parameters. Without probes, it stops at the first pivot that is not
  * admitted. Scratch: ELIMINATED aligned vectors. */
-static sf_status eliminate_watched(triangle a, index_t count, watch *v, real *space,
-                                   sf_pulse *pulse)
+static sf_status eliminate_monitored(triangle a, index_t count, pivot_monitor *v, real *space,
+                                     sf_poller *poller)
 {
     for (index_t first = 0; first < count; first += ELIMINATED) {
         batch panel = {space, fewer(ELIMINATED, count - first)};
@@ -58,7 +58,7 @@ static sf_status eliminate_watched(triangle a, index_t count, watch *v, real *sp
             if (!eliminate_row(a, panel, first + p, p, v) && !v->step)
                 return status(SF_INDEFINITE, first + p, first + p);
         gram(a, panel, -1, first + panel.count, NULL);
-        if (interrupted(pulse, (double)(a.n - first) * (double)((a.n - first) * panel.count) / 2))
+        if (interrupted(poller, (double)(a.n - first) * (double)((a.n - first) * panel.count) / 2))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();
@@ -68,10 +68,10 @@ static sf_status eliminate_watched(triangle a, index_t count, watch *v, real *sp
  * `cholesky`. On failure A is partly overwritten. Scratch: one strip. */
 static sf_status eliminate(triangle a, index_t count, void *work)
 {
-    watch v = {aligned(work), 0, 1 / LEAST_PIVOT_SHARE, 0, 0};
+    pivot_monitor v = {aligned(work), 0, 1 / LEAST_PIVOT_SHARE, 0, 0};
     for (index_t i = 0; i < count; i++)
         v.norms[i] = root(pivot(a, i));
-    sf_status result = eliminate_watched(a, count, &v, v.norms + padded(a.n), NULL);
-    return result.code == SF_OK && isnan(total(a)) ? status(SF_OVERFLOW, 0, 0) : result;
+    sf_status result = eliminate_monitored(a, count, &v, v.norms + padded(a.n), NULL);
+    return result.code == SF_OK && isnan(abs_sum(a)) ? status(SF_OVERFLOW, 0, 0) : result;
 }
 #endif

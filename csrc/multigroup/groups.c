@@ -27,11 +27,11 @@ static void front_open(front *f, const sf_design *d, const sf_group *g, index_t 
     vector_clear(f->all.errors.data, (1 + SF_PROBES) * f->all.errors.step);
 }
 
-/* Adds the tail to the summary of the call, in which parameter j is column slots[j]. */
-static sf_status front_close(front *f, const sf_group *g, sf_summary out, const index_t *slots,
-                             index_t salt, queue *q)
+/* Adds the tail to the contribution of the call, in which parameter j is column slots[j]. */
+static sf_status front_close(front *f, const sf_group *g, sf_contribution out, const index_t *slots,
+                             index_t seed, queue *q)
 {
-    sf_summary tail = {trailing(f->all.t, f->at.global), f->all.errors, out.orthogonal};
+    sf_contribution tail = {trailing(f->all.t, f->at.global), f->all.errors, out.orthogonal};
     tail.errors.data = (real *)tail.errors.data + f->at.global;
     if (!out.orthogonal && !norms_in_range(tail.errors.data, tail.t.n))
         return status(SF_OVERFLOW, 0, 0);
@@ -39,13 +39,13 @@ static sf_status front_close(front *f, const sf_group *g, sf_summary out, const 
     for (index_t j = 0; j < g->globals; j++)
         places[j] = slots[g->columns[j]];
     places[g->globals] = out.t.n - 1;
-    return absorb_queued(out, tail, places, salt, q, f->pulse);
+    return absorb_queued(out, tail, places, seed, q, f->poller);
 }
 
 /* Eliminates the `count` parameters from column `at` into *node, and moves that on. The `next`
  * after them take their place, and the front is left with zeros where those were. */
 static sf_status front_step(front *f, index_t at, index_t count, index_t next, double roundings,
-                            watch *v, real **node)
+                            pivot_monitor *v, real **node)
 {
     triangle t = trailing(f->all.t, at);
     size_t size = (size_t)sf_node_size(count, t.n);
@@ -53,7 +53,7 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     v->limit = amplification_limit(roundings, t.n, !f->all.orthogonal);
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
-    sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->pulse);
+    sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
     *node += size;
@@ -66,21 +66,21 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     for (real *x = v->norms; x < v->norms + (1 + SF_PROBES) * v->step; x += v->step)
         for (index_t j = 0; j < count + next; j++)
             x[j] = j < next ? x[count + j] : 0;
-    return result.code == SF_OK ? status_after(f->pulse, (double)(64 * size + 4096)) : result;
+    return result.code == SF_OK ? status_after(f->poller, (double)(64 * size + 4096)) : result;
 }
 
 static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors, const sf_group *g,
-                                 const index_t *bins, watch *v)
+                                 const index_t *bins, pivot_monitor *v)
 {
-    bool sparse = zeros_pay(f, d, bins[0], bins[bins_of(g)]);
+    bool sparse = sparse_is_faster(f, d, bins[0], bins[bins_of(g)]);
     real *node = g->factor;
     double start = f->roundings, before_previous = start;
-    sf_status result = fold_prior(f, priors.local, f->at.local);
+    sf_status result = assemble_prior(f, priors.local, f->at.local);
     for (index_t k = 0; k < bins_of(g) && result.code == SF_OK; k++) {
         double before = f->roundings;
-        result = (sparse ? fold_sparsely : fold_densely)(f, d, bins[k], bins[k + 1]);
+        result = (sparse ? assemble_sparse : assemble_dense)(f, d, bins[k], bins[k + 1]);
         if (result.code == SF_OK && g->segments > 0)
-            result = fold_prior(f, k + 1 < g->segments ? priors.inner : priors.last, 0);
+            result = assemble_prior(f, k + 1 < g->segments ? priors.inner : priors.last, 0);
         if (result.code == SF_OK && g->segments > 0)
             result = front_step(f, 0, g->size, g->next, f->roundings - before_previous, v, &node);
         before_previous = before;
@@ -93,13 +93,13 @@ static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors,
 /* Fills the factors of the groups from:to, and adds what they leave to `out`, in which global
  * parameter j is column slots[j]. `places` is scratch for an integer for each of those. */
 static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                 index_t from, index_t to, index_t widest, sf_summary out,
+                                 index_t from, index_t to, index_t widest, sf_contribution out,
                                  const index_t *slots, index_t *places, bool stiff,
-                                 sf_report *report, real *space, sf_pulse *pulse)
+                                 sf_report *report, real *space, sf_poller *poller)
 {
     real *rest = space;
     front f = {
-        .all.orthogonal = out.orthogonal, .stiff = stiff, .pulse = pulse, .worst_group = groups};
+        .all.orthogonal = out.orthogonal, .stiff = stiff, .poller = poller, .worst_group = groups};
     f.all.errors = matrix_from(&rest, 1 + SF_PROBES, widest + LANES);
     f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
     f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
@@ -109,13 +109,13 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
     f.space = out.orthogonal ? q.space : rest + SF_BATCH * padded(widest);
 
     const index_t *bins = d->bins + groups[from].bin;
-    watch v = {0};
+    pivot_monitor v = {0};
     sf_status result = success();
     for (const sf_group *g = groups + from; g < groups + to && result.code == SF_OK; g++) {
         if (g == groups + from || g->columns != g[-1].columns || g->globals != g[-1].globals)
             front_open(&f, d, g, places);
         index_t run = out.orthogonal ? 0 : run_length(g, groups + to - g, bins);
-        if (run > 1 && !zeros_pay(&f, d, bins[0], bins[run])) {
+        if (run > 1 && !sparse_is_faster(&f, d, bins[0], bins[run])) {
             result = eliminate_run(&f, d, priors.local, g, run, bins, &v);
             g += run - 1, bins += run;
         } else {
@@ -129,6 +129,6 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
             result = front_close(&f, g, out, slots, g - groups, &q);
     }
     *report = (sf_report){f.roundings, f.worst, f.worst_group - groups};
-    return result.code == SF_OK ? queue_empty(&q, out, pulse) : result;
+    return result.code == SF_OK ? queue_empty(&q, out, poller) : result;
 }
 #endif

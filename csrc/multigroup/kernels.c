@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "eliminate.c"
 #include "kernels.h"
 #if REAL_BYTES == 8
@@ -15,7 +16,7 @@ static const sf_multigroup_kernels MULTIGROUP = {
     .find_columns = find_columns,
     .eliminate_groups = eliminate_groups,
     .absorb = absorb,
-    .factor_summary = factor_summary,
+    .factor_contribution = factor_contribution,
     .substitute_groups = substitute_groups,
     .invert_globals = invert_globals,
     .all_deviations = all_deviations,

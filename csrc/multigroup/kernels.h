@@ -40,17 +40,18 @@ typedef struct {
     double *factor;
     sf_index first;          /* its first parameter in the solution */
     sf_index bin;            /* and its first bin in the design */
-    double *spread;          /* see spread.c */
-    _Atomic sf_index filled; /* 1 while a thread fills `spread`, and 2 afterwards */
+    double *loadings;        /* see covariances.c */
+    _Atomic sf_index filled; /* 1 while a thread fills `loadings`, and 2 afterwards */
 } sf_group;
 
 /* What eliminated groups say of some global parameters and y: normal equations, or with
- * `orthogonal` their factor [R z; 0 e]. `errors` has the 1 + SF_PROBES vectors of watch.c. */
+ * `orthogonal` their factor [R z; 0 e]. `errors` has the 1 + SF_PROBES vectors of pivot_monitor.c.
+ */
 typedef struct {
     sf_triangle t;
     sf_matrix errors;
     bool orthogonal;
-} sf_summary;
+} sf_contribution;
 
 typedef struct {
     double roundings;
@@ -68,27 +69,27 @@ typedef struct {
     const double *units;
 } sf_tree;
 
-/* Only `eliminate` is there in float32 too. Those with a pulse can return SF_INTERRUPTED. */
+/* Only `eliminate` is there in float32 too. Those with a poller can return SF_INTERRUPTED. */
 typedef struct {
     sf_status (*eliminate)(sf_triangle a, sf_index count, void *work);
     sf_index (*find_columns)(const sf_design *d, sf_group *groups, sf_index count,
                              sf_index n_global, sf_index *found, sf_index *marks);
     sf_status (*eliminate_groups)(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                  sf_index count, sf_summary out, const sf_index *slots,
+                                  sf_index count, sf_contribution out, const sf_index *slots,
                                   sf_index n_global, bool stiff, sf_report *report, void *space,
-                                  sf_pulse *pulse);
-    sf_status (*absorb)(sf_summary to, sf_summary from, const sf_index *places, sf_index salt,
-                        void *space, sf_pulse *pulse);
-    sf_status (*factor_summary)(sf_summary s, sf_index count, bool squared, sf_report *report,
-                                void *space, sf_pulse *pulse);
+                                  sf_poller *poller);
+    sf_status (*absorb)(sf_contribution to, sf_contribution from, const sf_index *places,
+                        sf_index seed, void *space, sf_poller *poller);
+    sf_status (*factor_contribution)(sf_contribution s, sf_index count, bool squared,
+                                     sf_report *report, void *space, sf_poller *poller);
     sf_status (*substitute_groups)(const sf_group *groups, sf_index count, double *x, bool *dropped,
-                                   double *log_volume, void *space, sf_pulse *pulse);
-    sf_status (*invert_globals)(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse);
+                                   double *log_pivots, void *space, sf_poller *poller);
+    sf_status (*invert_globals)(sf_triangle r, sf_matrix z, void *space, sf_poller *poller);
     sf_status (*all_deviations)(sf_tree tree, double *out, void *space, sf_index room,
-                                sf_pulse *pulse);
+                                sf_poller *poller);
     sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
                              const sf_index *columns, sf_index width, sf_index count, double *out,
-                             void *space, sf_index room, sf_pulse *pulse);
+                             void *space, sf_index room, sf_poller *poller);
 } sf_multigroup_kernels;
 
 /* The order of a group's front. */
@@ -109,32 +110,33 @@ static inline sf_index sf_factor_size(const sf_group *g)
            sf_node_size(g->locals, g->locals + g->globals + 1);
 }
 
-/* Scratch to absorb into a summary of that order, or to factor one. */
-static inline sf_index sf_summary_space(sf_index order)
+/* Scratch to absorb into a contribution of that order, or to factor one. */
+static inline sf_index sf_contribution_space(sf_index order)
 {
     return (2 * SF_BATCH + 2) * sf_round_up(order, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
 }
 
-/* Groups are eliminated in chunks, each into a summary of its own, unless its order is above this.
+/* Groups are eliminated in chunks, each into a contribution of its own, unless its order is above
+ * this.
  */
 enum { SF_CHUNKED_ORDER = 2048 };
 
-/* Scratch to eliminate groups whose largest front, and whose summary, have these orders. */
-static inline sf_index sf_front_space(sf_index front, sf_index summary, sf_index n_global)
+/* Scratch to eliminate groups whose largest front, and whose contribution, have these orders. */
+static inline sf_index sf_front_space(sf_index front, sf_index contribution, sf_index n_global)
 {
-    sf_index own = summary > SF_CHUNKED_ORDER ? 0 : summary;
-    return sf_summary_space(front > summary ? front : summary) + sf_node_size(front, front) +
-           sf_node_size(own, own) + (SF_PROBES + 5) * (front + own + 4 * SF_WIDEST_VECTOR) +
-           n_global;
+    sf_index own = contribution > SF_CHUNKED_ORDER ? 0 : contribution;
+    return sf_contribution_space(front > contribution ? front : contribution) +
+           sf_node_size(front, front) + sf_node_size(own, own) +
+           (SF_PROBES + 5) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
 }
 
-static inline sf_index sf_spread_size(const sf_group *g)
+static inline sf_index sf_loadings_size(const sf_group *g)
 {
     return (g->locals + g->segments * g->size) * (sf_front_order(g) - 1);
 }
 
 /* Scratch to fill that. */
-static inline sf_index sf_spread_space(const sf_group *g)
+static inline sf_index sf_loadings_space(const sf_group *g)
 {
     sf_index width = sf_round_up(sf_front_order(g) + 2 * g->size, SF_WIDEST_VECTOR);
     return (3 * g->locals + 5 * g->size + 8) * width + SF_WIDEST_VECTOR;

@@ -40,8 +40,9 @@ INLINE void form_node(triangle node, index_t count, triangle a, batch w, index_t
     }
 }
 
-/* Starts to watch the columns of that node. Returns whether their squares were in range. */
-INLINE bool watch_node(watch *v, triangle node, index_t count, batch w, index_t from, index_t to)
+/* Starts to monitor the columns of that node. Returns whether their squares were in range. */
+INLINE bool monitor_node(pivot_monitor *v, triangle node, index_t count, batch w, index_t from,
+                         index_t to)
 {
     for (index_t j = 0; j < count; j++) {
         v->norms[j] = root(pivot(node, j));
@@ -62,14 +63,14 @@ INLINE void clear_errors(matrix errors, index_t count)
 
 /* Eliminates a run of `count` groups from g. */
 static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const sf_group *g,
-                               index_t count, const index_t *bins, watch *v)
+                               index_t count, const index_t *bins, pivot_monitor *v)
 {
     triangle t = f->all.t;
     index_t l = g->locals;
-    sf_status result = fold_prior(f, prior, 0);
+    sf_status result = assemble_prior(f, prior, 0);
     batch w = gather_batch(f, d, bins[0], bins[count] - bins[0]);
     if (result.code == SF_OK)
-        result = fold_batch(f, w, l, t.n, false);
+        result = assemble_batch(f, w, l, t.n, false);
     v->norms = f->all.errors.data, v->step = f->all.errors.step;
     v->limit = amplification_limit(1 + (prior.rows > 0), t.n, true);
     for (index_t k = 0; k < count; k++)
@@ -79,7 +80,7 @@ static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const
     batch nodes = {f->nodes, count * l};
     for (index_t k = 0; k < count && result.code == SF_OK; k++) {
         triangle node = sf_packed(g[k].factor, t.n, true);
-        if (!watch_node(v, node, l, w, bins[k] - bins[0], bins[k + 1] - bins[0]))
+        if (!monitor_node(v, node, l, w, bins[k] - bins[0], bins[k + 1] - bins[0]))
             return status(SF_OVERFLOW, 0, 0);
         for (index_t i = 0; i < l; i++)
             eliminate_row(node, (batch){nodes.data + k * l * LANES, nodes.count}, i, i, v);

@@ -1,4 +1,4 @@
-/* Finding the rotations of a grid, in the diagonal block of its rows.
+/* Finding the rotations of an exchange tile, in the diagonal block of its rows.
  *
  * Let t be the entry that x has in the column of r's pivot, over the first value of that pivot; and
  * let c be the weight of x, which for R and S starts at 1. With beta = 1 at first, each meeting has
@@ -12,7 +12,10 @@
 #include "exchange_tile.c"
 #include "shift.c"
 
-enum { CORNER_VECTORS = (GRID_ROWS + LANES - 1) / LANES, CORNER_WIDTH = CORNER_VECTORS * LANES };
+enum {
+    DIAGONAL_VECTORS = (EXCHANGE_ROWS + LANES - 1) / LANES,
+    DIAGONAL_WIDTH = DIAGONAL_VECTORS * LANES
+};
 
 /* Rows may grow by 1 / EPSILON before they are normalised. */
 #define MOST_BETA (1 / (EPSILON * EPSILON))
@@ -20,17 +23,17 @@ enum { CORNER_VECTORS = (GRID_ROWS + LANES - 1) / LANES, CORNER_WIDTH = CORNER_V
 /* The rows are in their new order: first the p that rise, then the q that sink. Along each, the
  * entries lie as they did in memory. */
 typedef struct {
-    ALIGNED real at[GRID_ROWS][CORNER_WIDTH];
-    real weight[GRID_ROWS], scale[GRID_ROWS];
-    int diagonal[GRID_ROWS]; /* where each row has its pivot */
-    int passes[STREAMED];    /* how many rows each rising one passes */
+    ALIGNED real at[EXCHANGE_ROWS][DIAGONAL_WIDTH];
+    real weight[EXCHANGE_ROWS], scale[EXCHANGE_ROWS];
+    int diagonal[EXCHANGE_ROWS]; /* where each row has its pivot */
+    int passes[STREAMED];        /* how many rows each rising one passes */
     int p, q;
-} corner;
+} diagonal_block;
 
 /* Clears the last q rows against the first p, and records the rotations. Fails if they would swap
  * in a zero pivot, or take the rows or their weights out of range. */
-INLINE bool corner_clear(corner *restrict c, grid *restrict g, bool unit, bool hold_rising,
-                         int vectors)
+INLINE bool diagonal_clear(diagonal_block *restrict c, exchange_tile *restrict g, bool unit,
+                           bool hold_rising, int vectors)
 {
     int q = c->q, p = c->p, step = hold_rising ? 2 * STREAMED : 2;
     real least[STREAMED];
@@ -45,7 +48,7 @@ INLINE bool corner_clear(corner *restrict c, grid *restrict g, bool unit, bool h
                     return false;
             inverse = 0;
         }
-        vec r[CORNER_VECTORS];
+        vec r[DIAGONAL_VECTORS];
         unrolled_for (int t = 0; t < vectors; t++)
             r[t] = load(c->at[i] + t * LANES);
         real *gains =
@@ -79,28 +82,28 @@ INLINE bool corner_clear(corner *restrict c, grid *restrict g, bool unit, bool h
     return true;
 }
 
-/* columns[t] <- for each lane of a row's vector t, its column of the corner; or -1 past the end. */
-INLINE void corner_columns(lanes columns[CORNER_VECTORS], int size, bool mirrored)
+/* columns[t] <- for each lane of a row's vector t, its column of the block; or -1 past the end. */
+INLINE void diagonal_columns(lanes columns[DIAGONAL_VECTORS], int size, bool mirrored)
 {
-    unrolled_for (int t = 0; t < CORNER_VECTORS; t++) {
+    unrolled_for (int t = 0; t < DIAGONAL_VECTORS; t++) {
         lanes place = lane_numbers() + t * LANES;
         columns[t] = (mirrored ? size - 1 - place : place) | (place >= size);
     }
 }
 
-/* Fills the corner from rows[old], the stretches of M over it, which run into other rows beyond the
+/* Fills the block from rows[old], the stretches of M over it, which run into other rows beyond the
  * diagonal. Old row `old` becomes row places[old]. */
-INLINE void corner_get(corner *restrict c, real *const *rows, const int *places, bool unit,
-                       bool mirrored)
+INLINE void diagonal_get(diagonal_block *restrict c, real *const *rows, const int *places,
+                         bool unit, bool mirrored)
 {
     int size = c->p + c->q;
-    lanes columns[CORNER_VECTORS];
-    corner_columns(columns, size, mirrored);
+    lanes columns[DIAGONAL_VECTORS];
+    diagonal_columns(columns, size, mirrored);
     for (int old = 0; old < size; old++) {
         int l = places[old], j = c->diagonal[l] = mirrored ? size - 1 - old : old;
         c->weight[l] = unit ? rows[old][j] : 1;
         real_bits first = c->weight[l] == 0 ? size : old;
-        unrolled_for (int t = 0; t < CORNER_VECTORS; t++)
+        unrolled_for (int t = 0; t < DIAGONAL_VECTORS; t++)
             store(c->at[l] + t * LANES,
                   keep(load_span(rows[old] + t * LANES, 0, size - t * LANES), columns[t] >= first));
         if (unit)
@@ -108,20 +111,21 @@ INLINE void corner_get(corner *restrict c, real *const *rows, const int *places,
     }
 }
 
-/* Writes the corner back, normalised, with its columns in their new order. */
-INLINE void corner_put(const corner *restrict c, real *const *rows, bool unit, bool mirrored)
+/* Writes the block back, normalised, with its columns in their new order. */
+INLINE void diagonal_put(const diagonal_block *restrict c, real *const *rows, bool unit,
+                         bool mirrored)
 {
     int size = c->p + c->q;
-    lanes columns[CORNER_VECTORS], sources[CORNER_VECTORS] = {0};
-    corner_columns(columns, size, mirrored);
+    lanes columns[DIAGONAL_VECTORS], sources[DIAGONAL_VECTORS] = {0};
+    diagonal_columns(columns, size, mirrored);
     for (int l = 0; l < size; l++) {
         int place = mirrored ? size - 1 - l : l;
         sources[place / LANES][place % LANES] = c->diagonal[l];
     }
     for (int l = 0; l < size; l++) {
-        unrolled_for (int t = 0; t < CORNER_VECTORS; t++)
+        unrolled_for (int t = 0; t < DIAGONAL_VECTORS; t++)
             store_where(rows[l] + t * LANES, columns[t] >= l,
-                        c->scale[l] * look_up(c->at[l], CORNER_VECTORS, sources[t]));
+                        c->scale[l] * look_up(c->at[l], DIAGONAL_VECTORS, sources[t]));
         if (unit)
             rows[l][mirrored ? size - 1 - l : l] = c->weight[l];
     }
@@ -129,27 +133,27 @@ INLINE void corner_put(const corner *restrict c, real *const *rows, bool unit, b
 
 /* Of the p + q columns from a, brings the p whose target is below `cut` before the others, in their
  * own rows. Or it fails, and nothing changes. */
-OUTLINE bool separate_by_grid(reordering *s, index_t a, int p, int q, index_t cut)
+OUTLINE bool separate_by_tile(reordering *s, index_t a, int p, int q, index_t cut)
 {
-    enum { SIDE = (CORNER_WIDTH + GRID_WIDTH - 1) / GRID_WIDTH * GRID_WIDTH };
-    corner c;
-    grid g;
-    ALIGNED real buffer[GRID_ROWS][SIDE];
-    real *rows[GRID_ROWS], *row = s->crossing ? buffer[0] : stretch(s, a, a, a + p + q);
-    position targets[GRID_ROWS];
-    int size = p + q, places[GRID_ROWS];
-    index_t n = s->t.n, b = a + size, rest = s->crossing ? 0 : s->mirrored ? b - n : size;
-    index_t step = s->crossing   ? SIDE
+    enum { SIDE = (DIAGONAL_WIDTH + EXCHANGE_WIDTH - 1) / EXCHANGE_WIDTH * EXCHANGE_WIDTH };
+    diagonal_block c;
+    exchange_tile g;
+    ALIGNED real buffer[EXCHANGE_ROWS][SIDE];
+    real *rows[EXCHANGE_ROWS], *row = s->strided ? buffer[0] : stretch(s, a, a, a + p + q);
+    position targets[EXCHANGE_ROWS];
+    int size = p + q, places[EXCHANGE_ROWS];
+    index_t n = s->t.n, b = a + size, rest = s->strided ? 0 : s->mirrored ? b - n : size;
+    index_t step = s->strided    ? SIDE
                    : s->mirrored ? -line_step(s->t, n - 2 - a)
                                  : line_step(s->t, a);
     bool hold_rising = q > HELD || (p <= HELD && p >= q);
-    grid_side *rising = hold_rising ? &g.held : &g.streamed;
-    grid_side *sinking = hold_rising ? &g.streamed : &g.held;
+    tile_side *rising = hold_rising ? &g.held : &g.streamed;
+    tile_side *sinking = hold_rising ? &g.streamed : &g.held;
     c.p = p, c.q = q, rising->first = STREAMED - p, sinking->first = STREAMED - q;
     for (int old = 0, risen = 0; old < size; old++) {
         int sunk = old - risen;
         bool rises = s->target[a + old] < cut;
-        grid_side *side = rises ? rising : sinking;
+        tile_side *side = rises ? rising : sinking;
         int slot = rises ? STREAMED - p + risen : STREAMED - 1 - sunk;
         int l = places[old] = rises ? risen : p + sunk;
         side->from[slot] = (rows[old] = row) + rest;
@@ -158,33 +162,33 @@ OUTLINE bool separate_by_grid(reordering *s, index_t a, int p, int q, index_t cu
         if (rises)
             c.passes[risen++] = sunk;
         row += step;
-        step += s->crossing ? 0 : s->t.growth;
+        step += s->strided ? 0 : s->t.growth;
     }
-    if (s->crossing)
+    if (s->strided)
         block_get(s->t, (block){a, size, a, size}, buffer[0], SIDE);
-    corner_get(&c, rows, places, s->unit, s->mirrored);
-    if (!(size <= CORNER_WIDTH - LANES
-              ? corner_clear(&c, &g, s->unit, hold_rising, CORNER_VECTORS - 1)
-              : corner_clear(&c, &g, s->unit, hold_rising, CORNER_VECTORS)))
+    diagonal_get(&c, rows, places, s->unit, s->mirrored);
+    if (!(size <= DIAGONAL_WIDTH - LANES
+              ? diagonal_clear(&c, &g, s->unit, hold_rising, DIAGONAL_VECTORS - 1)
+              : diagonal_clear(&c, &g, s->unit, hold_rising, DIAGONAL_VECTORS)))
         return false;
-    corner_put(&c, rows, s->unit, s->mirrored);
+    diagonal_put(&c, rows, s->unit, s->mirrored);
 
     for (int l = 0; l < size; l++) {
-        grid_side *side = l < p ? rising : sinking;
+        tile_side *side = l < p ? rising : sinking;
         int slot = l < p ? STREAMED - p + l : STREAMED - 1 - (l - p);
         side->to[slot] = rows[l] + rest, side->scale[slot] = c.scale[l];
         s->target[a + l] = targets[l];
     }
     g.full = g.held.first == STREAMED - HELD && c.passes[0] == q;
-    if (!s->crossing) {
-        grid_apply(&g, n - b);
+    if (!s->strided) {
+        exchange_apply(&g, n - b);
         return true;
     }
     block_put(s->t, (block){a, size, a, size}, buffer[0], SIDE);
     for (index_t j = b; j < n; j += SIDE) {
         block part = {a, size, j, fewer(SIDE, n - j)};
         block_get(s->t, part, buffer[0], SIDE);
-        grid_apply(&g, part.columns);
+        exchange_apply(&g, part.columns);
         block_put(s->t, part, buffer[0], SIDE);
     }
     return true;

@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "kernels.h"
 #include "permute.c"
 

@@ -25,8 +25,8 @@ static void exchange(reordering *s, index_t a, index_t middle, index_t b, index_
         swap_neighbours(s, a);
         return;
     }
-    if (in_blocks && fits_grid(p, q)) {
-        if (!separate_by_grid(s, a, (int)p, (int)q, cut))
+    if (in_blocks && fits_tile(p, q)) {
+        if (!separate_by_tile(s, a, (int)p, (int)q, cut))
             exchange(s, a, middle, b, cut, false);
         return;
     }
@@ -107,7 +107,7 @@ static index_t separate(reordering *s, index_t top, index_t a, index_t b, index_
             middle = nearer(aim, middle, j);
     }
     move_entries(s, top, a, a, b - a);
-    if (b - a > 2 && fits_grid(early, late) && separate_by_grid(s, a, (int)early, (int)late, cut))
+    if (b - a > 2 && fits_tile(early, late) && separate_by_tile(s, a, (int)early, (int)late, cut))
         return a + early;
     index_t left = separate(s, a, a, middle, cut);
     exchange_from(s, a, left, middle, separate(s, a, middle, b, cut), cut);
@@ -129,7 +129,7 @@ static index_t choose_cut(reordering *s, index_t a, index_t b)
 }
 
 /* Puts the columns from:to at their targets, which are in that range, in the rows top:to. */
-static void settle(reordering *s, index_t top, index_t from, index_t to)
+static void place_columns(reordering *s, index_t top, index_t from, index_t to)
 {
     for (index_t a = from, b; a < to; a = b) {
         /* a:b is the shortest range that keeps its columns to itself. */
@@ -143,8 +143,8 @@ static void settle(reordering *s, index_t top, index_t from, index_t to)
         move_entries(s, top, a, a, b - a);
         index_t cut = choose_cut(s, a, b);
         separate(s, a, a, b, cut);
-        settle(s, a, a, cut);
-        settle(s, a, cut, b);
+        place_columns(s, a, a, cut);
+        place_columns(s, a, cut, b);
     }
 }
 
@@ -154,12 +154,12 @@ static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
 {
     if (form == SF_UD)
         return partial_trace(leading(t, to), form, from) <= SQUARE_MAX;
-    bool crossing = form == SF_INFORMATION && !t.by_rows;
+    bool strided = form == SF_INFORMATION && !t.by_rows;
     vec sum = {0};
-    for (index_t i = from; i < (crossing ? t.n : to); i++) {
-        index_t start = crossing ? from : line_start(t, i);
+    for (index_t i = from; i < (strided ? t.n : to); i++) {
+        index_t start = strided ? from : line_start(t, i);
         sum += add_magnitudes(splat(0), line(t, i) + start,
-                              (crossing ? fewer(to, i + 1) : line_end(t, i)) - start);
+                              (strided ? fewer(to, i + 1) : line_end(t, i)) - start);
     }
     return lane_sum(sum) <= SAFE_ABS_SUM * EPSILON;
 }
@@ -179,7 +179,7 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
     reordering s = {.t = t,
                     .unit = form == SF_UD,
                     .mirrored = mirrored,
-                    .crossing = !mirrored && !t.by_rows,
+                    .strided = !mirrored && !t.by_rows,
                     .in_blocks = method == SF_AUTO,
                     .target = (position *)(spare + padded(t.n)),
                     .moves = (position *)(spare + 2 * padded(t.n)),
@@ -187,6 +187,7 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
     index_t last = t.n - 1, first = mirrored ? t.n - count : 0;
     for (index_t i = 0; i < count; i++)
         s.target[mirrored ? last - order[i] : order[i]] = (position)(mirrored ? last - i : i);
-    s.in_blocks ? settle(&s, 0, first, first + count) : shift_in_turn(&s, first, first + count);
+    s.in_blocks ? place_columns(&s, 0, first, first + count)
+                : shift_in_turn(&s, first, first + count);
 }
 #endif

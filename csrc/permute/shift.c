@@ -14,7 +14,7 @@ typedef int32_t position __attribute__((may_alias));
 typedef struct {
     triangle t;
     bool unit, mirrored;
-    bool crossing;    /* R in a column layout, where the rows of M are not contiguous */
+    bool strided;     /* R in a column layout, where the rows of M are not contiguous */
     bool in_blocks;   /* if not, one rotation at a time */
     position *target; /* where each column is to end */
     position *moves;  /* scratch */
@@ -108,11 +108,11 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     index_t first = s->mirrored ? b - middle : middle - a, second = b - a - first;
     if (first == 0 || second == 0 || top == bottom)
         return;
-    if (s->crossing && fewer(first, second) == 1) {
+    if (s->strided && fewer(first, second) == 1) {
         cycle_columns(s->t, top, bottom, first == 1 ? a : b - 1, first == 1 ? b - 1 : a);
         return;
     }
-    if (s->crossing) {
+    if (s->strided) {
         for (index_t j = 0; j < b - a; j++)
             s->moves[j] = (position)(j < first ? j + second : j - first);
         move_columns(s, top, bottom, a, b - a);
@@ -144,7 +144,7 @@ OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, inde
         shift_entries(s, top, bottom, a, a + second, a + count);
         return;
     }
-    if (s->crossing) {
+    if (s->strided) {
         move_columns(s, top, bottom, a, count);
         return;
     }

@@ -46,7 +46,7 @@ static void swap_neighbours(reordering *s, index_t i)
     target[0] = target[1], target[1] = passed;
 
     index_t n = s->t.n, count = n - i - 2;
-    if (s->crossing) {
+    if (s->strided) {
         real *pair = line(s->t, i + 1) + i;
         for (index_t j = i + 2; j < n; j++) {
             pair += line_step(s->t, j - 1);

@@ -57,10 +57,10 @@ typedef struct {
 } sf_status;
 
 /* A long call asks `stop` every few hundredths of a second. */
-typedef struct sf_pulse {
+typedef struct sf_poller {
     double work;
-    bool (*stop)(struct sf_pulse *self);
-} sf_pulse;
+    bool (*stop)(struct sf_poller *self);
+} sf_poller;
 
 typedef enum {
     SF_INFORMATION, /* R, or [R z; 0 e], by rows */

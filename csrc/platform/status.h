@@ -14,18 +14,18 @@ INLINE sf_status success(void)
 }
 
 /* Counts `work` products, and now and then asks the caller whether to give up. */
-INLINE bool interrupted(sf_pulse *pulse, double work)
+INLINE bool interrupted(sf_poller *poller, double work)
 {
     enum { PERIOD = 200000000 }; /* products that take a few hundredths of a second */
-    if (!pulse || likely((pulse->work += work) < PERIOD))
+    if (!poller || likely((poller->work += work) < PERIOD))
         return false;
-    pulse->work = 0;
-    return pulse->stop(pulse);
+    poller->work = 0;
+    return poller->stop(poller);
 }
 
 /* The same, as the status of a step that is otherwise done. */
-INLINE sf_status status_after(sf_pulse *pulse, double work)
+INLINE sf_status status_after(sf_poller *poller, double work)
 {
-    return status(interrupted(pulse, work) ? SF_INTERRUPTED : SF_OK, 0, 0);
+    return status(interrupted(poller, work) ? SF_INTERRUPTED : SF_OK, 0, 0);
 }
 #endif

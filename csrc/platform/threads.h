@@ -31,7 +31,7 @@ bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context,
  * waits of microseconds. */
 void sf_await(const _Atomic sf_index *counter, sf_index least);
 
-typedef sf_status (*sf_step)(void *context, sf_index item, void *space, sf_pulse *pulse);
+typedef sf_status (*sf_step)(void *context, sf_index item, void *space, sf_poller *poller);
 
 /* Independent items. `finish`, if not NULL, follows `run` with the same scratch, for one item at a
  * time and in their order. */
@@ -44,6 +44,6 @@ typedef struct {
 } sf_items;
 
 /* Returns the status of the first item that fails. Only the calling thread uses `space` and
- * `pulse`, which may be NULL. */
-sf_status sf_for_each(sf_items items, void *space, sf_pulse *pulse);
+ * `poller`, which may be NULL. */
+sf_status sf_for_each(sf_items items, void *space, sf_poller *poller);
 #endif

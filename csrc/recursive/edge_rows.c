@@ -1,4 +1,4 @@
-/* The rows that a few consecutive windows add to their common core, for leaf.c. */
+/* The rows that a few consecutive windows add to their common core, for lane_fits.c. */
 #ifndef SQRTFILT_RECURSIVE_EDGE_ROWS_C
 #define SQRTFILT_RECURSIVE_EDGE_ROWS_C
 #include "../triangle/measure.c"
@@ -26,14 +26,15 @@ typedef struct {
     bool all_active;
     index_t times[EDGES];
     row_kind kinds[EDGES];
-    real y[EDGES];                     /* in the scale of the core; for an idle row, in its own */
+    real y[EDGES]; /* in the scale of the core; for a row with a = 0, in its own */
     ALIGNED real from[LEAF], to[LEAF]; /* the stretch of each lane; edge `to` is its next row */
     ALIGNED real gram[LEAF_COLUMNS * EDGES]; /* V [V' z], as strips */
 } edges;
 
 /* Lists the edges for the rows a:b, and puts E' in the strips. A leaf that is not full also has row
  * a - 1, in its last lane, if `previous`. Fails if the edges are too many, or too heavy. */
-static bool read_edges(windows *s, const pool *f, index_t a, index_t b, bool previous, edges *e)
+static bool read_edges(windows *s, const window_factor *f, index_t a, index_t b, bool previous,
+                       edges *e)
 {
     const sf_regression *p = s->in.p;
     index_t n = p->n, oldest = first_of(p, a - previous), left = first_of(p, b - 1) - oldest;
@@ -50,14 +51,14 @@ static bool read_edges(windows *s, const pool *f, index_t a, index_t b, bool pre
     for (int k = 0; k < e->count; k++) {
         index_t t = e->times[k] = k < left ? oldest + k : a + k - left;
         e->kinds[k] = t < p->count ? fetch_row(&s->in, t, w) : MISSING;
-        e->y[k] = e->kinds[k] == IDLE ? w[n] : 0;
+        e->y[k] = e->kinds[k] == ZERO_DESIGN ? w[n] : 0;
         e->all_active &= e->kinds[k] == ACTIVE;
         if (e->kinds[k] != ACTIVE)
             continue;
         real scale = !s->in.forgets ? 1
                      : t > f->time  ? 1 / aged(&s->in, t - f->time)
                                     : aged(&s->in, f->time - t);
-        if (scale < FADED && scale * vector_total(w, n + 1) < FADED)
+        if (scale < FADED && scale * vector_abs_sum(w, n + 1) < FADED)
             continue;
         real *column = strip_entry(s->strips, n, 0, k);
         unrolled_by_four (index_t j = 0; j < n; j++)
@@ -67,7 +68,7 @@ static bool read_edges(windows *s, const pool *f, index_t a, index_t b, bool pre
     return true;
 }
 
-INLINE void solve_strips(const pool *f, bool transpose, real *strips)
+INLINE void solve_strips(const window_factor *f, bool transpose, real *strips)
 {
     index_t n = f->r.n - 1;
     for (int c = 0; c < LEAF_COLUMNS; c += TILE_WIDTH)
@@ -76,7 +77,7 @@ INLINE void solve_strips(const pool *f, bool transpose, real *strips)
 
 /* Leaves [V' z] in the strips. Returns whether the core, and so each window, is far from singular.
  */
-static bool whiten_edges(windows *s, const pool *f)
+static bool whiten_edges(windows *s, const window_factor *f)
 {
     index_t n = s->in.p->n;
     real *g = aligned(s->in.work), noise = noise_level(history_of(s, f).roundings, n + 1);

@@ -26,6 +26,6 @@ typedef struct {
 typedef struct {
     sf_index (*space)(const sf_regression *p, sf_index longest);
     sf_status (*fit_windows)(const sf_regression *p, sf_index longest, sf_fits out, void *space,
-                             sf_pulse *pulse);
+                             sf_poller *poller);
 } sf_recursive_kernels;
 #endif

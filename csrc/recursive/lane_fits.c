@@ -1,4 +1,5 @@
-/* The fits of a few consecutive rows, side by side in the lanes of a vector.
+/* The fits of a few consecutive rows, side by side in the lanes of a vector. They are a leaf of the
+ * tree in windows.c.
  *
  * Their windows share a core, with the factor [R z; 0 e]. Each adds its own stretch of the rows
  * [E y] at the edges. With V = E inv(R), the Kalman form of that update is
@@ -58,17 +59,17 @@ INLINE vec forward_lanes(const lane_factor *h, int count, vec v[EDGES])
 /* Each has a row of LEAF numbers for each parameter, or is one such row. */
 typedef struct {
     real *x, *std;
-    ALIGNED real residual[LEAF], spread[LEAF];
+    ALIGNED real residual[LEAF], innovation_std[LEAF];
 } lane_fits;
 
 /* The strips hold inv(R) [V' z]. Returns whether every x is finite. */
-OUTLINE bool solve_lanes(windows *s, const pool *f, edges *e, int lane, lane_fits *fits)
+OUTLINE bool solve_lanes(windows *s, const window_factor *f, edges *e, int lane, lane_fits *fits)
 {
     index_t n = s->in.p->n;
     lane_factor h;
     vec v[EDGES] = {0}, u[EDGES], total = {0};
     factor_lanes(&h, e, lane);
-    store(fits->spread + lane, roots(h.next));
+    store(fits->innovation_std + lane, roots(h.next));
     unrolled_for (int i = 0; i < EDGES; i++)
         if (i < e->count && e->kinds[i] == ACTIVE)
             v[i] = splat(e->y[i] - *strip_entry(e->gram, EDGES, i, EDGES));
@@ -111,14 +112,14 @@ OUTLINE bool solve_lanes(windows *s, const pool *f, edges *e, int lane, lane_fit
 }
 
 /* Whether the std of row a - 1 can stand in for those of the core, which take O(n^3) to find. */
-static bool can_carry_deviations(windows *s, const pool *f, index_t a, index_t b)
+static bool can_carry_deviations(windows *s, const window_factor *f, index_t a, index_t b)
 {
     enum { MOST_GROWTH = 8 }; /* of their squared errors */
     const sf_regression *p = s->in.p;
     bool can = s->out.std.data && s->width < LEAF && s->std_row == a - 1 &&
                first_of(p, b - 1) - first_of(p, a - 1) + b - a < EDGES;
     for (index_t j = 0; can && j < p->n; j++)
-        can = s->drift[j] < MOST_GROWTH;
+        can = s->error_growth[j] < MOST_GROWTH;
     return can && f->time >= s->std_time && aged(&s->in, f->time - s->std_time) > FADED;
 }
 
@@ -127,30 +128,32 @@ static void finish_deviations(windows *s, lane_fits *fits, bool carried, index_t
 {
     for (index_t j = 0, n = s->in.p->n; j < n; j++) {
         real *std = fits->std + j * LEAF, core = 1 + (carried ? std[LEAF - 1] : 0);
-        s->drift[j] = (s->drift[j] + core - 1 + std[last] + 4 / (real)n) / (core - std[last]);
+        s->error_growth[j] =
+            (s->error_growth[j] + core - 1 + std[last] + 4 / (real)n) / (core - std[last]);
         for (int k = 0; k < LEAF; k += LANES)
             store(std + k, s->std[j] * roots(core - load(std + k)));
         s->std[j] = std[last];
     }
 }
 
-INLINE census lane_census(const source *in, const pool *f, const edges *e, int lane, index_t t)
+INLINE row_counts lane_counts(const row_source *in, const window_factor *f, const edges *e,
+                              int lane, index_t t)
 {
-    census c = census_at(in, f->census, t);
+    row_counts c = counts_at(in, f->counts, t);
     if (!in->forgets && e->all_active)
-        return (census){t, c.count + e->to[lane] - e->from[lane], c.idle};
+        return (row_counts){t, c.count + e->to[lane] - e->from[lane], c.zero_design_norm};
     for (int i = (int)e->from[lane]; i < (int)e->to[lane]; i++) {
         real age = aged(in, t - e->times[i]);
         c.count += e->kinds[i] == MISSING ? 0 : times_age(age, age);
-        if (e->kinds[i] == IDLE && e->y[i] != 0)
-            c.idle = length(c.idle, age * e->y[i]);
+        if (e->kinds[i] == ZERO_DESIGN && e->y[i] != 0)
+            c.zero_design_norm = length(c.zero_design_norm, age * e->y[i]);
     }
     return c;
 }
 
-/* Reports the rows a:b, from the pool of the rows first_of(b - 1):a, and returns 0. Or it refuses,
- * and returns about how many times fewer rows it could take. */
-static real fit_leaf(windows *s, const pool *f, index_t a, index_t b)
+/* Reports the rows a:b, from the factor of the rows first_of(b - 1):a, and returns 0. Or it
+ * refuses, and returns about how many times fewer rows it could take. */
+static real fit_leaf(windows *s, const window_factor *f, index_t a, index_t b)
 {
     index_t n = s->in.p->n;
     edges e;
@@ -179,10 +182,10 @@ static real fit_leaf(windows *s, const pool *f, index_t a, index_t b)
         finish_deviations(s, &fits, carried, b - a - 1), s->std_row = b - 1;
 
     for (int k = 0; k < b - a; k++)
-        report(s, a + k,
-               (solution){f->time, lane_census(&s->in, f, &e, k, a + k), fits.x + k, fits.std + k,
-                          LEAF, fits.residual[k],
-                          e.kinds[(int)e.to[k]] == MISSING ? NAN : fits.spread[k]});
+        put_fit(s, a + k,
+                (solution){f->time, lane_counts(&s->in, f, &e, k, a + k), fits.x + k, fits.std + k,
+                           LEAF, fits.residual[k],
+                           e.kinds[(int)e.to[k]] == MISSING ? NAN : fits.innovation_std[k]});
     count_work(&s->in, (double)(48 * (n + 32) * (n + 32)));
     return 0;
 }

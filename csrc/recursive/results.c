@@ -11,15 +11,15 @@
 #include "window_factor.c"
 
 typedef struct {
-    source in;
+    row_source in;
     sf_fits out;
     real *strips;  /* LEAF_COLUMNS vectors; or a strip and three more, for `fit_alone` */
     real *probes;  /* LEAF_PROBES for each parameter */
-    real *spare;   /* room for a pool */
+    real *spare;   /* room for a factor */
     index_t width; /* the most rows that a leaf reports */
-    /* The standard deviations of the last row reported, in the scale of a pool of that time; and
+    /* The standard deviations of the last row reported, in the scale of a factor of that time; and
      * their squared errors, as multiples of those of a fresh solution. */
-    real *std, *drift;
+    real *std, *error_growth;
     index_t std_row, std_time;
     index_t overflow; /* the first row whose estimate is too large, or -1 */
 } windows;
@@ -29,17 +29,17 @@ INLINE index_t first_of(const sf_regression *p, index_t t)
     return p->first ? p->first[t] : t < p->window ? 0 : t - p->window + 1;
 }
 
-/* A window of full rank. All but its census is in the scale of a pool of that time. */
+/* A window of full rank. All but its counts are in the scale of a factor of that time. */
 typedef struct {
     index_t time;
-    census census;
+    row_counts counts;
     const real *x, *std; /* `step` apart */
     index_t step;
-    real residual; /* the norm of those of its active rows */
-    real spread;   /* of the next row's weighted innovation; NaN if that row is missing */
+    real residual;       /* the norm of those of its active rows */
+    real innovation_std; /* of the next row's weighted innovation; NaN if that row is missing */
 } solution;
 
-static void report_none(windows *s, index_t t, index_t rank, real count)
+static void put_no_fit(windows *s, index_t t, index_t rank, real count)
 {
     s->out.rank[t] = rank, s->out.nobs[t] = count;
     for (index_t j = 0; j < s->in.p->n; j++) {
@@ -64,11 +64,11 @@ INLINE void put_estimate(sf_series out, index_t t, index_t n, solution fit, sf_s
     }
 }
 
-INLINE void report(windows *s, index_t t, solution fit)
+INLINE void put_fit(windows *s, index_t t, solution fit)
 {
     const sf_regression *p = s->in.p;
     if (t < p->start) {
-        report_none(s, t, p->n, fit.census.count);
+        put_no_fit(s, t, p->n, fit.counts.count);
         return;
     }
     index_t next = fewer(t + 1, p->count - 1);
@@ -83,20 +83,23 @@ INLINE void report(windows *s, index_t t, solution fit)
         put_estimate(out, t, n, fit, a, next, &prediction, &largest);
     if (largest > (s->out.x.single ? FLT_MAX : LARGEST) && s->overflow < 0)
         s->overflow = t, s->in.stopped = true;
-    s->out.rank[t] = p->n, s->out.nobs[t] = fit.census.count;
-    real own = age * fit.residual, idle = fit.census.idle;
+    s->out.rank[t] = p->n, s->out.nobs[t] = fit.counts.count;
+    real own = age * fit.residual, zero_design_norm = fit.counts.zero_design_norm;
     if (p->magnify != 1)
-        own /= p->magnify, idle /= p->magnify;
-    series_put(s->out.chi2, t, 0, (own < root(SMALLEST) ? 0 : own * own) + idle * idle);
+        own /= p->magnify, zero_design_norm /= p->magnify;
+    series_put(s->out.chi2, t, 0,
+               (own < root(SMALLEST) ? 0 : own * own) + zero_design_norm * zero_design_norm);
     if (next > t) {
         real innovation = series_get(p->y, next, 0) - prediction;
         series_put(s->out.prediction, next, 0, prediction);
-        series_put(s->out.residual, next, 0, innovation / fit.spread * root_weight(p, next));
+        series_put(s->out.residual, next, 0,
+                   innovation / fit.innovation_std * root_weight(p, next));
     }
     if (!s->out.std.data)
         return;
-    real all = idle == 0 ? fit.residual : length(fit.residual, fit.census.idle / age);
-    real dof = fit.census.count - (real)p->n, sigma = dof > 0 ? all / root(dof) : NAN;
+    real all = zero_design_norm == 0 ? fit.residual
+                                     : length(fit.residual, fit.counts.zero_design_norm / age);
+    real dof = fit.counts.count - (real)p->n, sigma = dof > 0 ? all / root(dof) : NAN;
     real unit = p->magnify / age;
     for (index_t j = 0; j < p->n; j++) {
         series_put(s->out.std, t, j, unit * fit.std[j * fit.step]);
@@ -104,47 +107,47 @@ INLINE void report(windows *s, index_t t, solution fit)
     }
 }
 
-/* The rounding errors of a pool, and those that its data came with. Under forgetting, steady rows
+/* The rounding errors of a factor, and those that its data came with. Under forgetting, steady rows
  * can bring a factor to a fixed point, where the same errors recur and add up in step. */
-INLINE sf_history history_of(const windows *s, const pool *f)
+INLINE sf_history history_of(const windows *s, const window_factor *f)
 {
     return (sf_history){.roundings = f->roundings * (s->in.forgets ? 1 + f->roundings : 1) +
                                      roundings_of(s->in.p->precision)};
 }
 
-/* s->std <- those of the pool itself. */
-static void renew_deviations(windows *s, const pool *f)
+/* s->std <- those of the factor itself. */
+static void renew_deviations(windows *s, const window_factor *f)
 {
     index_t n = s->in.p->n;
     deviations(leading(f->r, n), SF_INFORMATION, s->std, s->in.work);
     for (index_t j = 0; j < n; j++)
-        s->drift[j] = 1;
+        s->error_growth[j] = 1;
     s->std_row = -2, s->std_time = f->time;
     count_work(&s->in, (double)n * (double)(n * n) / 4);
 }
 
-static index_t rank_of(windows *s, const pool *f)
+static index_t rank_of(windows *s, const window_factor *f)
 {
     index_t n = s->in.p->n;
     if (first_zero_pivot(leading(f->r, n)) == n &&
         rank_margin(f->r, n, history_of(s, f), s->in.work) > 0)
         return n;
-    triangle r = leading(pool_copy(f, s->spare).r, n);
+    triangle r = leading(factor_copy(f, s->spare).r, n);
     clear_dependents(r, n, history_of(s, f), s->in.work);
-    return n - volume(r).zeros;
+    return n - log_determinant(r).zeros;
 }
 
-/* Reports row t, from a pool of exactly its window. */
-static void fit_alone(windows *s, const pool *f, index_t t)
+/* Reports row t, from a factor of exactly its window. */
+static void fit_alone(windows *s, const window_factor *f, index_t t)
 {
     index_t n = s->in.p->n, rank = rank_of(s, f);
-    census now = census_at(&s->in, f->census, t);
+    row_counts now = counts_at(&s->in, f->counts, t);
     count_work(&s->in, (double)(16 * (n + 8) * (n + 8)) * (double)(1 + (n - rank) / 8));
     if (rank < n) {
-        report_none(s, t, rank, now.count);
+        put_no_fit(s, t, rank, now.count);
         return;
     }
-    real *x = s->strips, *v = x + padded(n + 1), spread = NAN;
+    real *x = s->strips, *v = x + padded(n + 1), innovation_std = NAN;
     if (estimate(f->r, x).code != SF_OK)
         x[0] = INFINITY;
     row_kind kind = t + 1 < s->in.p->count ? fetch_row(&s->in, t + 1, v) : MISSING;
@@ -159,10 +162,12 @@ static void fit_alone(windows *s, const pool *f, index_t t)
             substitute(leading(f->r, n), true, v);
         }
         size = all_finite(v, n) ? size * norm(v, n) : INFINITY;
-        spread = length(1, size / aged(&s->in, t + 1 - f->time));
+        innovation_std = length(1, size / aged(&s->in, t + 1 - f->time));
     }
     if (s->out.std.data && t >= s->in.p->start)
         renew_deviations(s, f), s->std_row = t;
-    report(s, t, (solution){f->time, now, x, s->std, 1, pivot(f->r, n), kind == IDLE ? 1 : spread});
+    put_fit(s, t,
+            (solution){f->time, now, x, s->std, 1, pivot(f->r, n),
+                       kind == ZERO_DESIGN ? 1 : innovation_std});
 }
 #endif

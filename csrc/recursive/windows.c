@@ -11,20 +11,20 @@
 #include "results.c"
 #include "window_factor.c"
 
-/* Room for pools. */
+/* Room for factors. */
 typedef struct {
     real *space;
     index_t count;
-} shelf;
+} factor_stack;
 
-INLINE real *shelf_take(shelf *room, index_t n)
+INLINE real *stack_take(factor_stack *room, index_t n)
 {
     real *space = room->space;
-    room->space += pool_size(n), room->count--;
+    room->space += factor_size(n), room->count--;
     return space;
 }
 
-/* Halving a stretch adds one row to a pool for each of its rows. Cutting it into many parts adds
+/* Halving a stretch adds one row to a factor for each of its rows. Cutting it into many parts adds
  * two, and a triangle for each part. These are the bounds within which that pays. */
 enum { FEWEST_PARTS = 8, MOST_PARTS = 32 };
 
@@ -33,37 +33,40 @@ INLINE index_t least_part(index_t n)
     return n > 2 * LEAF ? n : 2 * LEAF;
 }
 
-/* The pools that halving takes, at most: two more than the bits of `size`. */
+/* The factors that halving takes, at most: two more than the bits of `size`. */
 INLINE index_t halvings(index_t size)
 {
     return 2 + 64 - __builtin_clzll((unsigned long long)size);
 }
 
-static void fit_stretch(windows *s, pool *f, index_t a, index_t b, real excess, shelf room);
+static void fit_stretch(windows *s, window_factor *f, index_t a, index_t b, real excess,
+                        factor_stack room);
 
 /* Each part's core is the rows before a that it needs, found from the last part back; and the rows
- * from a up to that part, which one pool gathers on the way forward. */
-static void fit_parts(windows *s, pool *f, index_t a, index_t b, index_t size, shelf room)
+ * from a up to that part, which one factor gathers on the way forward. */
+static void fit_parts(windows *s, window_factor *f, index_t a, index_t b, index_t size,
+                      factor_stack room)
 {
     const sf_regression *p = s->in.p;
     index_t last = (b - a - 1) / size;
-    pool before[MOST_PARTS], since = pool_empty(p->n, shelf_take(&room, p->n), a);
+    window_factor before[MOST_PARTS], since = factor_empty(p->n, stack_take(&room, p->n), a);
     for (index_t k = last - 1; k >= 0; k--) {
-        before[k] = pool_copy(k + 1 < last ? before + k + 1 : f, shelf_take(&room, p->n));
-        pool_add(&s->in, before + k, first_of(p, a + (k + 1) * size - 1),
-                 first_of(p, fewer(a + (k + 2) * size, b) - 1));
+        before[k] = factor_copy(k + 1 < last ? before + k + 1 : f, stack_take(&room, p->n));
+        factor_add(&s->in, before + k, first_of(p, a + (k + 1) * size - 1),
+                   first_of(p, fewer(a + (k + 2) * size, b) - 1));
     }
     for (index_t k = 0; k <= last && !s->in.stopped; k++) {
-        pool *own = k < last ? before + k : f;
-        pool_extend(&s->in, &since, a + k * size);
-        pool_merge(&s->in, own, &since);
+        window_factor *own = k < last ? before + k : f;
+        factor_extend(&s->in, &since, a + k * size);
+        factor_merge(&s->in, own, &since);
         fit_stretch(s, own, a + k * size, fewer(a + (k + 1) * size, b), 0, room);
     }
 }
 
 /* Reports the rows a:b, given their core; to which it may add rows from a on. A leaf is thought to
  * need `excess` times fewer rows. */
-static void fit_stretch(windows *s, pool *f, index_t a, index_t b, real excess, shelf room)
+static void fit_stretch(windows *s, window_factor *f, index_t a, index_t b, real excess,
+                        factor_stack room)
 {
     const sf_regression *p = s->in.p;
     while (!s->in.stopped) {
@@ -71,7 +74,7 @@ static void fit_stretch(windows *s, pool *f, index_t a, index_t b, real excess, 
         if (size <= s->width && excess <= 1 && (excess = fit_leaf(s, f, a, b)) == 0)
             return;
         if (size == 1) {
-            pool_extend(&s->in, f, b);
+            factor_extend(&s->in, f, b);
             fit_alone(s, f, a);
             return;
         }
@@ -88,17 +91,17 @@ static void fit_stretch(windows *s, pool *f, index_t a, index_t b, real excess, 
         if (first_of(p, middle - 1) == first_of(p, b - 1)) {
             fit_stretch(s, f, a, middle, excess, room);
         } else {
-            shelf rest = room;
-            pool left = pool_copy(f, shelf_take(&rest, p->n));
-            pool_add(&s->in, &left, first_of(p, middle - 1), first_of(p, b - 1));
+            factor_stack rest = room;
+            window_factor left = factor_copy(f, stack_take(&rest, p->n));
+            factor_add(&s->in, &left, first_of(p, middle - 1), first_of(p, b - 1));
             fit_stretch(s, &left, a, middle, excess, rest);
         }
-        pool_extend(&s->in, f, a = middle);
+        factor_extend(&s->in, f, a = middle);
     }
 }
 
-/* The pools for windows of at most that many rows: two are spare and outermost. */
-static index_t pool_count(const sf_regression *p, index_t longest)
+/* The factors for windows of at most that many rows: two are spare and outermost. */
+static index_t factor_count(const sf_regression *p, index_t longest)
 {
     if (p->count == 0 || first_of(p, p->count - 1) == 0)
         return 2;
@@ -110,38 +113,39 @@ static index_t pool_count(const sf_regression *p, index_t longest)
 static index_t windows_space(const sf_regression *p, index_t longest)
 {
     return sf_work_size(p->n + 1, SF_BATCH) + (SF_BATCH + LEAF_COLUMNS + 10) * padded(p->n + 1) +
-           pool_count(p, longest) * pool_size(p->n) + SF_WIDEST_VECTOR;
+           factor_count(p, longest) * factor_size(p->n) + SF_WIDEST_VECTOR;
 }
 
 /* Fills `out`, but for the first prediction and residual. No window has more than `longest` rows.
  * SF_OVERFLOW names a row whose estimate is too large. */
 static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits out, void *space,
-                             sf_pulse *pulse)
+                             sf_poller *poller)
 {
     index_t n = p->n;
     real *rest = aligned(space);
-    windows s = {.in = {p, p->forgetting < 1, .pulse = pulse}, out, .std_row = -2, .overflow = -1};
+    windows s = {
+        .in = {p, p->forgetting < 1, .poller = poller}, out, .std_row = -2, .overflow = -1};
     s.width = out.std.data && n > 2 * LEAF ? LEAF - 1 : LEAF;
     for (int age = 0; age < AGES; age++)
         s.in.ages[age] = times_age(1, pow(p->forgetting, (real)age / 2));
     s.in.rows = matrix_from(&rest, SF_BATCH, n + 1);
     s.in.work = matrix_from(&rest, 1, sf_work_size(n + 1, SF_BATCH)).data;
     s.strips = matrix_from(&rest, LEAF_COLUMNS, n + 1).data;
-    s.std = matrix_from(&rest, 1, n).data, s.drift = matrix_from(&rest, 1, n).data;
+    s.std = matrix_from(&rest, 1, n).data, s.error_growth = matrix_from(&rest, 1, n).data;
     s.probes = matrix_from(&rest, LEAF_PROBES, n).data;
     for (index_t k = 0; k < LEAF_PROBES * n; k++)
         s.probes[k] = probe(k);
-    shelf room = {rest, pool_count(p, longest)};
-    s.spare = shelf_take(&room, n);
-    real *outermost = shelf_take(&room, n);
+    factor_stack room = {rest, factor_count(p, longest)};
+    s.spare = stack_take(&room, n);
+    real *outermost = stack_take(&room, n);
 
     for (index_t a = 0, b; a < p->count && !s.in.stopped; a = b) {
         b = a + 1; /* as far as the windows reach back to a */
         for (index_t step = 1LL << (halvings(longest) - 2); step > 0; step /= 2)
             b += b + step <= p->count && first_of(p, b + step - 1) <= a ? step : 0;
         b -= b < p->count && b - a > s.width ? (b - a) % s.width : 0;
-        pool f = pool_empty(n, outermost, a);
-        pool_add(&s.in, &f, first_of(p, b - 1), a);
+        window_factor f = factor_empty(n, outermost, a);
+        factor_add(&s.in, &f, first_of(p, b - 1), a);
         fit_stretch(&s, &f, a, b, 0, room);
     }
     if (s.overflow >= 0)

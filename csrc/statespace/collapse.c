@@ -1,8 +1,8 @@
 /* What the observations say of the diffuse b, and turning that into sources.
  *
  * The filter runs as if b were known, and its innovations are rows of a least-squares problem for
- * b, whose factor [R z; 0 e] is s->known. That is as accurate as any QR factorisation, however
- * nearly collinear the first rows are. At any time the state has
+ * b, whose factor [R z; 0 e] is s->information. That is as accurate as any QR factorisation,
+ * however nearly collinear the first rows are. At any time the state has
  *
  *     the sources W and S = inv(R') D,    and the mean x - S'z.
  *
@@ -19,7 +19,7 @@
 #include "state.c"
 
 /* How many times larger than W it may be. */
-#define MODEST 0x1p8
+#define COLLAPSE_RATIO 0x1p8
 
 /* Row l of s->resolved <- that of D, less its part along S; `terms` <- their sizes. */
 INLINE void substitute_direction(kalman *s, index_t l, index_t width, real *terms)
@@ -39,11 +39,11 @@ INLINE void substitute_direction(kalman *s, index_t l, index_t width, real *term
  * size of the terms in that sum. */
 static real find_dependence(const kalman *s, index_t l, real *out)
 {
-    real size = s->heft[l];
+    real size = s->error_scale[l];
     for (index_t i = l - 1; i >= 0; i--) {
         const real *row = matrix_row(s->cleared, i);
         out[i] = row[i] == 0 ? 0 : (row[l] - dot(row + i + 1, out + i + 1, l - i - 1)) / row[i];
-        size += magnitude(out[i]) * s->heft[i];
+        size += magnitude(out[i]) * s->error_scale[i];
     }
     return size;
 }
@@ -54,46 +54,48 @@ INLINE bool is_determined(const kalman *s, index_t l)
 }
 
 /* Fills s->resolved with a row of S for each direction that is determined, and for each other with
- * the combination of which nothing is known. s->spread bounds the columns of S, and s->errors
- * their errors over EPSILON. */
+ * the combination of which nothing is known. s->resolved_sizes bounds the columns of S, and
+ * s->errors their errors over EPSILON. */
 static void resolve(kalman *s)
 {
     index_t width = columns_from(s, s->d, 0).columns;
-    sf_history history = {.blur = s->heft,
-                          .roundings = s->terms + 4 * s->drift * s->drift +
+    sf_history history = {.column_error_scale = s->error_scale,
+                          .roundings = s->terms + 4 * s->transitions * s->transitions +
                                        roundings_of(s->model->precision)};
-    real noise = PROBE_MARGIN * noise_level(history.roundings, s->known.rows);
-    matrix_copy(s->cleared, s->known);
+    real noise = PROBE_MARGIN * noise_level(history.roundings, s->information.rows);
+    matrix_copy(s->cleared, s->information);
     clear_dependents(triangle_in(s->cleared), s->model->diffuse, history, s->work);
 
     real *terms = s->work, *scale = terms + padded(width), *own = scale + padded(width);
     real *spare = own + padded(width);
-    vector_clear(s->spread, width), vector_clear(s->errors, width);
+    vector_clear(s->resolved_sizes, width), vector_clear(s->errors, width);
     vector_clear(scale, width);
     column_sizes(s->predicted, own + s->at, spare);
     for (index_t l = 0; l < s->d.rows; l++) {
         real *row = matrix_row(s->resolved, l), d = matrix_row(s->cleared, l)[l];
         substitute_direction(s, l, width, terms);
-        real size = d == 0 && !is_fresh(s, l) ? find_dependence(s, l, spare) : 0;
-        s->doubt[l] = is_fresh(s, l) ? s->doubt[l] : noise * size;
-        for (index_t k = 0; k < width && !is_fresh(s, l); k += LANES) {
-            vec units = load(scale + k) + magnitudes(load(matrix_row(s->d, l) + k)) / s->heft[l];
+        real size = d == 0 && !is_unobserved(s, l) ? find_dependence(s, l, spare) : 0;
+        s->error_share[l] = is_unobserved(s, l) ? s->error_share[l] : noise * size;
+        for (index_t k = 0; k < width && !is_unobserved(s, l); k += LANES) {
+            vec units =
+                load(scale + k) + magnitudes(load(matrix_row(s->d, l) + k)) / s->error_scale[l];
             store(scale + k, units);
             if (d != 0) {
                 store(row + k, load(row + k) / d);
-                store(s->spread + k, load(s->spread + k) + magnitudes(load(row + k)));
+                store(s->resolved_sizes + k,
+                      load(s->resolved_sizes + k) + magnitudes(load(row + k)));
                 store(s->errors + k, load(s->errors + k) + load(terms + k) / d);
                 continue;
             }
             /* Errors in R give the first bound, which says nothing if R is all but singular. */
-            vec error =
-                -maxima(-noise * load(s->spread + k), -larger(MOST_ERROR_SHARE, 4 * noise) * units);
+            vec error = -maxima(-noise * load(s->resolved_sizes + k),
+                                -larger(MOST_ERROR_SHARE, 4 * noise) * units);
             store(row + k, unless_cancelled(load(row + k), size * error));
         }
         if (size == 0)
             continue;
         /* Errors in the innovations come back through the gain, which the prediction bounds. */
-        drop_doubtful(row + s->at, s->doubt[l], own + s->at, s->n);
+        drop_within_error(row + s->at, s->error_share[l], own + s->at, s->n);
         row_times(terms, row + s->at, s->h, true);
         for (index_t j = 0; j < s->m; j++)
             row[j] = terms[j] == 0 ? 0 : row[j];
@@ -113,13 +115,13 @@ static void gather(const kalman *s, real *x, matrix *sources, matrix *unknown)
     }
 }
 
-/* After `resolve`, leaves only fresh directions, and adds what was known to the likelihood. */
+/* After `resolve`, leaves only unobserved directions, and adds what was known to the likelihood. */
 static void collapse(kalman *s)
 {
     index_t last = s->model->diffuse, count = s->d.rows;
     real *mean = matrix_row(s->means, MEAN), e = matrix_row(s->cleared, last)[last];
     for (index_t l = 0; l < count; l++) {
-        if (is_determined(s, l) || is_fresh(s, l))
+        if (is_determined(s, l) || is_unobserved(s, l))
             continue;
         find_dependence(s, l, s->work);
         for (index_t i = 0; i < l; i++)
@@ -137,7 +139,7 @@ static void collapse(kalman *s)
         }
         for (index_t k = 0; k < last; k++)
             swap(matrix_row(s->origin, kept) + k, matrix_row(s->origin, l) + k);
-        s->doubt[kept] = s->doubt[l], s->rescaled[kept++] = s->rescaled[l];
+        s->error_share[kept] = s->error_share[l], s->rescaled[kept++] = s->rescaled[l];
     }
     if (s->model->exact) {
         real *sizes = s->errors + s->at, shift = 0;
@@ -145,12 +147,12 @@ static void collapse(kalman *s)
         for (index_t l = 0; l < count; l++)
             shift = larger(shift, magnitude(matrix_row(s->cleared, l)[last]));
         for (index_t j = 0; j < s->n; j++)
-            sizes[j] = shift * s->spread[s->at + j];
+            sizes[j] = shift * s->resolved_sizes[s->at + j];
         add_errors(s, 2, MEAN_ERROR, ROOT_ERRORS, s->at, s->at + s->n, sizes);
     }
     s->squares += e * e;
-    matrix_clear(s->known);
-    vector_clear(s->heft, last), vector_clear(s->former, last);
+    matrix_clear(s->information);
+    vector_clear(s->error_scale, last), vector_clear(s->earlier_size, last);
 }
 
 /* Whether a direction has grown faster than a polynomial could, since step t was last a power of 2.
@@ -159,33 +161,33 @@ static bool directions_explode(kalman *s, index_t t)
 {
     bool explode = false;
     for (index_t l = 0; l < s->d.rows; l++) {
-        real size = is_fresh(s, l) ? 0 : vector_total(matrix_row(s->d, l) + s->at, s->n);
-        explode |= t > 1 && s->former[l] > 0 && size > MODEST * s->former[l];
-        if (s->former[l] == 0 || (t & (t - 1)) == 0)
-            s->former[l] = larger(s->former[l], size);
+        real size = is_unobserved(s, l) ? 0 : vector_abs_sum(matrix_row(s->d, l) + s->at, s->n);
+        explode |= t > 1 && s->earlier_size[l] > 0 && size > COLLAPSE_RATIO * s->earlier_size[l];
+        if (s->earlier_size[l] == 0 || (t & (t - 1)) == 0)
+            s->earlier_size[l] = larger(s->earlier_size[l], size);
     }
     return explode;
 }
 
 /* Collapses at the end of step t, if it is time to. */
-static void settle_directions(kalman *s, index_t t)
+static void collapse_if_due(kalman *s, index_t t)
 {
     bool forced = directions_explode(s, t), informed = false;
     real *sizes = s->sizes + s->at;
     column_sizes(state_part(s, s->w), sizes, s->work);
     for (index_t l = 0; l < s->d.rows && !forced; l++)
-        for (index_t j = 0; j < s->n && !is_fresh(s, l); j++, informed = true)
+        for (index_t j = 0; j < s->n && !is_unobserved(s, l); j++, informed = true)
             if (sizes[j] == 0 && matrix_row(s->d, l)[s->at + j] != 0)
                 return;
     if (!informed && !forced)
         return;
     resolve(s);
     for (index_t j = 0; j < s->n && !forced; j++)
-        if (!(s->spread[s->at + j] <= MODEST * sizes[j]))
+        if (!(s->resolved_sizes[s->at + j] <= COLLAPSE_RATIO * sizes[j]))
             return;
     for (index_t l = 0; l < s->d.rows && !forced; l++)
-        if (!is_determined(s, l) && !is_fresh(s, l) &&
-            vector_total(matrix_row(s->resolved, l) + s->at, s->n) != 0)
+        if (!is_determined(s, l) && !is_unobserved(s, l) &&
+            vector_abs_sum(matrix_row(s->resolved, l) + s->at, s->n) != 0)
             return;
     collapse(s);
 }
@@ -197,9 +199,9 @@ static void finish_directions(kalman *s)
     resolve(s);
     collapse(s);
     index_t count = s->model->diffuse;
-    triangle r = leading(triangle_in(s->known), count);
+    triangle r = leading(triangle_in(s->information), count);
     update(r, (sf_rows){s->origin.data, count, 1, s->origin.step, NULL, NULL}, SF_GIVENS, s->work);
-    s->pivots.rest.log += volume(r).log;
-    matrix_clear(s->known);
+    s->pivots.rest.log += log_determinant(r).log;
+    matrix_clear(s->information);
 }
 #endif

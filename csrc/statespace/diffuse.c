@@ -1,4 +1,4 @@
-/* Diffuse directions: the rows of D. One that no observation has reached is fresh. It is a source
+/* Diffuse directions: the rows of D. One that is still unobserved is a source
  * of infinite variance, so any multiple of it may be taken from another row. Whether a direction
  * reaches something must not hang on rounding error, so its entries that cancel become zero. */
 #ifndef SQRTFILT_STATESPACE_DIFFUSE_C
@@ -18,9 +18,9 @@ INLINE real negligible_share(const sf_model *model)
     return larger(NEGLIGIBLE, 16 * model->precision);
 }
 
-INLINE bool is_fresh(const kalman *s, index_t l)
+INLINE bool is_unobserved(const kalman *s, index_t l)
 {
-    return s->heft[l] == 0;
+    return s->error_scale[l] == 0;
 }
 
 /* out <- D B. Scratch: two rows of B. `out` may be D. */
@@ -64,7 +64,7 @@ static void subtract_origin(kalman *s, index_t l, real factor, index_t p)
                  s->origin.columns, 0);
 }
 
-/* Moves direction l to just past the others. Nothing may be known of it, and s->known must be
+/* Moves direction l to just past the others. Nothing may be known of it, and s->information must be
  * refolded afterwards. */
 static void retire_direction(kalman *s, index_t l)
 {
@@ -73,12 +73,12 @@ static void retire_direction(kalman *s, index_t l)
         swap(matrix_row(s->d, l) + k, matrix_row(s->d, last) + k);
     for (index_t k = 0; k < s->origin.columns; k++) {
         swap(matrix_row(s->origin, l) + k, matrix_row(s->origin, last) + k);
-        swap(matrix_row(s->known, k) + l, matrix_row(s->known, k) + last);
+        swap(matrix_row(s->information, k) + l, matrix_row(s->information, k) + last);
     }
     swap(s->rescaled + l, s->rescaled + last);
-    swap(s->heft + l, s->heft + last);
-    swap(s->doubt + l, s->doubt + last);
-    swap(s->former + l, s->former + last);
+    swap(s->error_scale + l, s->error_scale + last);
+    swap(s->error_share + l, s->error_share + last);
+    swap(s->earlier_size + l, s->earlier_size + last);
 }
 
 INLINE triangle triangle_in(matrix a)
@@ -92,38 +92,38 @@ INLINE void fold_rows(matrix r, matrix a, real *work)
     update(triangle_in(r), rows_of(a), SF_GIVENS, work);
 }
 
-/* Makes s->known triangular again, after a change to its columns. */
+/* Makes s->information triangular again, after a change to its columns. */
 static void refold(kalman *s)
 {
-    matrix_copy(s->cleared, s->known);
-    matrix_clear(s->known);
-    fold_rows(s->known, s->cleared, s->work);
+    matrix_copy(s->cleared, s->information);
+    matrix_clear(s->information);
+    fold_rows(s->information, s->cleared, s->work);
 }
 
-/* Scales a row and its doubt by a power of 2, if its first `count` entries are far from 1, and
- * returns the logarithm of the divisor. */
-static real keep_in_range(real *row, index_t count, index_t width, real *doubt)
+/* Scales a row and its error share by a power of 2, if its first `count` entries are far from 1,
+ * and returns the logarithm of the divisor. */
+static real keep_in_range(real *row, index_t count, index_t width, real *error_share)
 {
-    real total = vector_total(row, count);
+    real total = vector_abs_sum(row, count);
     if (!(total > 0 && total <= LARGEST) || (total > 1 / MOST_SIZE && total < MOST_SIZE))
         return 0;
     int exponent = ilogb(total);
     for (index_t k = 0; k < width; k++)
         row[k] = ldexp(row[k], -exponent);
-    *doubt = ldexp(*doubt, -exponent);
+    *error_share = ldexp(*error_share, -exponent);
     return exponent * log(2);
 }
 
-/* Zeroes the entries of a direction that are within its doubt of the states' deviations `sizes`. A
- * direction that has only shrunk as a whole stays as it is. */
-static void drop_doubtful(real *row, real doubt, const real *sizes, index_t count)
+/* Zeroes the entries of a direction that are within its error share of the states' deviations
+ * `sizes`. A direction that has only shrunk as a whole stays as it is. */
+static void drop_within_error(real *row, real error_share, const real *sizes, index_t count)
 {
     real most = 0;
     for (index_t k = 0; k < count; k++)
         most = row[k] == 0 ? most : larger(magnitude(row[k]) / sizes[k], most);
-    doubt = fmin(doubt, MOST_ERROR_SHARE * most);
+    error_share = fmin(error_share, MOST_ERROR_SHARE * most);
     for (index_t k = 0; k < count; k += LANES)
-        store(row + k, unless_cancelled(load(row + k), doubt * load(sizes + k)));
+        store(row + k, unless_cancelled(load(row + k), error_share * load(sizes + k)));
 }
 
 /* Whether entry a of direction l was larger than entry b of direction p, before any rescaling. */
@@ -133,16 +133,16 @@ INLINE bool outweighs(const kalman *s, real a, index_t l, real b, index_t p)
     return gap == 0 ? magnitude(a) > magnitude(b) : log(magnitude(a)) + gap > log(magnitude(b));
 }
 
-/* Transitions may turn all the fresh directions one way. Elimination with complete pivoting keeps
- * them apart. Copies them to `fresh`, and counts its rows. */
-static void separate_directions(kalman *s, matrix *fresh)
+/* Transitions may turn all the unobserved directions one way. Elimination with complete pivoting
+ * keeps them apart. Copies them to `unobserved`, and counts its rows. */
+static void separate_directions(kalman *s, matrix *unobserved)
 {
     matrix d = columns_from(s, s->d, s->at);
     index_t *left = (index_t *)s->work, count = 0;
     for (index_t l = 0; l < d.rows; l++)
-        if (is_fresh(s, l))
+        if (is_unobserved(s, l))
             left[count++] = l;
-    for (fresh->rows = 0; count > 0; fresh->rows++) {
+    for (unobserved->rows = 0; count > 0; unobserved->rows++) {
         index_t best = 0, column = 0;
         for (index_t i = 0; i < count; i++) {
             const real *row = matrix_row(d, left[i]);
@@ -164,14 +164,14 @@ static void separate_directions(kalman *s, matrix *fresh)
                 eliminate_with(submatrix(d, left[i], 1, 0, d.columns), own, column,
                                negligible_share(s->model));
             }
-        s->rescaled[p] += keep_in_range(own, s->n, d.columns, s->doubt + p);
-        copy_numbers(matrix_row(*fresh, fresh->rows), own, padded(d.columns));
+        s->rescaled[p] += keep_in_range(own, s->n, d.columns, s->error_share + p);
+        copy_numbers(matrix_row(*unobserved, unobserved->rows), own, padded(d.columns));
     }
 }
 
-/* Takes from x and the sources their parts along the fresh directions, which mean nothing but could
- * grow and swamp the rest. Spoils `fresh`. */
-static void trim_sources(kalman *s, matrix sources, matrix fresh)
+/* Takes from x and the sources their parts along the unobserved directions, which mean nothing but
+ * could grow and swamp the rest. Spoils `unobserved`. */
+static void trim_sources(kalman *s, matrix sources, matrix unobserved)
 {
     index_t n = s->n;
     real *sizes = s->work;
@@ -179,8 +179,8 @@ static void trim_sources(kalman *s, matrix sources, matrix fresh)
     column_sizes(submatrix(sources, 0, sources.rows, 0, n), sizes, sizes + padded(n));
     for (index_t j = 0; j < n; j++)
         sizes[j] += magnitude(matrix_row(means, MEAN)[j]);
-    for (index_t l = 0; l < fresh.rows; l++) {
-        real *own = matrix_row(fresh, l), most = -1;
+    for (index_t l = 0; l < unobserved.rows; l++) {
+        real *own = matrix_row(unobserved, l), most = -1;
         index_t best = -1;
         for (index_t j = 0; j < n; j++)
             if (own[j] != 0 && magnitude(own[j]) / sizes[j] > most)
@@ -189,29 +189,29 @@ static void trim_sources(kalman *s, matrix sources, matrix fresh)
             continue;
         eliminate_with(sources, own, best, 4 * EPSILON);
         eliminate_with(means, own, best, 0);
-        eliminate_with(submatrix(fresh, l + 1, fresh.rows - l - 1, 0, fresh.columns), own, best,
-                       negligible_share(s->model));
+        eliminate_with(submatrix(unobserved, l + 1, unobserved.rows - l - 1, 0, unobserved.columns),
+                       own, best, negligible_share(s->model));
     }
 }
 
-/* The time update of the directions. The fresh ones that it removes are retired. */
-static void advance_directions(kalman *s, matrix sources)
+/* The time update of the directions. The unobserved ones that it removes are retired. */
+static void predict_directions(kalman *s, matrix sources)
 {
     matrix d = state_part(s, s->d), old = submatrix(d, s->model->diffuse, d.rows, 0, s->n);
-    matrix fresh = columns_from(s, submatrix(s->d, s->model->diffuse, 0, 0, 0), s->at);
+    matrix unobserved = columns_from(s, submatrix(s->d, s->model->diffuse, 0, 0, 0), s->at);
     matrix_copy(old, d);
     multiply_directions(d, d, s->f, negligible_share(s->model), s->work);
     matrix_flush(d);
     for (index_t l = 0; l < d.rows; l++)
         if (memcmp(matrix_row(d, l), matrix_row(old, l), (size_t)s->n * sizeof(real)) != 0) {
-            s->drift++;
+            s->transitions++;
             break;
         }
-    separate_directions(s, &fresh);
-    if (fresh.rows > 0)
-        trim_sources(s, sources, fresh);
+    separate_directions(s, &unobserved);
+    if (unobserved.rows > 0)
+        trim_sources(s, sources, unobserved);
     for (index_t l = d.rows - 1; l >= 0; l--)
-        if (is_fresh(s, l) && vector_total(matrix_row(d, l), s->n) == 0)
+        if (is_unobserved(s, l) && vector_abs_sum(matrix_row(d, l), s->n) == 0)
             retire_direction(s, l);
     if (s->d.rows < d.rows)
         refold(s);
@@ -223,10 +223,10 @@ static index_t constrain(kalman *s, const real *c, matrix z, index_t j)
 {
     index_t p = -1, width = columns_from(s, s->d, 0).columns, last = s->model->diffuse;
     for (index_t l = 0; l < s->d.rows; l++)
-        if (c[l] != 0 &&
-            (p < 0 || (is_fresh(s, l) && is_fresh(s, p)
-                           ? outweighs(s, c[l], l, c[p], p)
-                           : magnitude(c[l]) / s->heft[l] > magnitude(c[p]) / s->heft[p])))
+        if (c[l] != 0 && (p < 0 || (is_unobserved(s, l) && is_unobserved(s, p)
+                                        ? outweighs(s, c[l], l, c[p], p)
+                                        : magnitude(c[l]) / s->error_scale[l] >
+                                              magnitude(c[p]) / s->error_scale[p])))
             p = l;
     const real *spent = matrix_row(s->d, p);
     for (index_t i = 0; i < s->means.rows; i++)
@@ -236,9 +236,10 @@ static index_t constrain(kalman *s, const real *c, matrix z, index_t j)
             subtract_row(matrix_row(s->d, l), c[l] / c[p], spent, width,
                          negligible_share(s->model));
             subtract_origin(s, l, c[l] / c[p], p);
-            s->heft[l] = length(s->heft[l], c[l] / c[p] * s->heft[p]);
+            s->error_scale[l] = length(s->error_scale[l], c[l] / c[p] * s->error_scale[p]);
         }
-    for (real *row = s->known.data; row < matrix_row(s->known, last); row += s->known.step) {
+    for (real *row = s->information.data; row < matrix_row(s->information, last);
+         row += s->information.step) {
         real factor = row[p] / c[p];
         for (index_t l = 0; l < s->d.rows; l++)
             row[l] -= factor * c[l];
@@ -246,7 +247,7 @@ static index_t constrain(kalman *s, const real *c, matrix z, index_t j)
     }
     s->pivots.rest.log += log(magnitude(c[p])) + s->rescaled[p];
     vector_clear(matrix_row(s->origin, p), last);
-    s->heft[p] = 0;
+    s->error_scale[p] = 0;
     return p;
 }
 #endif

@@ -36,7 +36,7 @@ static bool find_reach(kalman *s, index_t j, real *c)
 /* The first observation that has no noise if b is known, or m. It is INFORMATIVE if it bears on b,
  * through c. `terms` has the sizes of those in each residual, and is negative for an observation
  * with noise of its own. Leaves the residuals given the earlier ones in s->spare_means. */
-static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdict)
+static index_t first_known(kalman *s, const real *terms, real *c, exact_kind *verdict)
 {
     matrix z = submatrix(s->spare_means, 0, MEANS, 0, s->m);
     real moved = 0; /* the standardised innovations so far */
@@ -44,21 +44,21 @@ static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdi
     for (index_t j = 0; j < s->m; j++) {
         if (!s->used[j])
             continue;
-        real spread = matrix_row(s->gain, j)[j], error = 0;
+        real deviation = matrix_row(s->gain, j)[j], error = 0;
         for (int p = ROOT_ERRORS; p < MEANS; p++)
             error = larger(magnitude(matrix_row(z, p)[j]), error);
         /* Singular matrices may come with errors far larger than the filter's own. */
-        real doubtful = SAMPLE_MARGIN * error + 4 * s->model->precision * s->sizes[j];
-        if (terms[j] >= 0 && spread <= doubtful) {
+        real most_error = SAMPLE_MARGIN * error + 4 * s->model->precision * s->sizes[j];
+        if (terms[j] >= 0 && deviation <= most_error) {
             *verdict = INFORMATIVE;
             if (find_reach(s, j, c))
                 return j;
             real excess = magnitude(matrix_row(z, MEAN)[j]) - root(s->model->precision) * terms[j] -
                           magnitude(matrix_row(z, MEAN_ERROR)[j]) -
                           SURE_MARGIN * s->model->precision * moved * s->sizes[j];
-            bool sure = spread <= SURE_MARGIN * error;
+            bool sure = deviation <= SURE_MARGIN * error;
             *verdict = excess <= (sure ? AGREEMENT_MARGIN * error : 0) ? REPEATED : CONTRADICTORY;
-            if (sure || *verdict == REPEATED || excess > INCREDIBLE * spread)
+            if (sure || *verdict == REPEATED || excess > IMPLAUSIBLE_SIGMAS * deviation)
                 return j;
         }
         moved += magnitude(take_innovation(s, matrix_row(z, MEAN), j, s->m));
@@ -69,7 +69,7 @@ static index_t first_known(kalman *s, const real *terms, real *c, novelty *verdi
 }
 
 /* Takes in observation j as an exact relation on b. */
-static void spend_direction(kalman *s, index_t j, const real *c, real *terms)
+static void constrain_direction(kalman *s, index_t j, const real *c, real *terms)
 {
     index_t p = constrain(s, c, s->spare_means, j);
     real shift = magnitude(matrix_row(s->spare_means, MEAN)[j] / c[p]);
@@ -84,10 +84,10 @@ static void spend_direction(kalman *s, index_t j, const real *c, real *terms)
 static sf_status reflect_exact(kalman *s, index_t t, real *terms)
 {
     matrix w = columns_from(s, s->w, 0), saved = submatrix(s->spare, 0, w.rows, 0, w.columns);
-    real *c = s->spread;
+    real *c = s->resolved_sizes;
     matrix_copy(saved, w);
     for (;;) {
-        novelty verdict;
+        exact_kind verdict;
         reflect_observations(s);
         index_t j = first_known(s, terms, c, &verdict);
         if (j == s->m)
@@ -95,10 +95,10 @@ static sf_status reflect_exact(kalman *s, index_t t, real *terms)
         if (verdict == CONTRADICTORY)
             return status(SF_CONTRADICTION, t, j);
         if (verdict == INFORMATIVE)
-            spend_direction(s, j, c, terms);
+            constrain_direction(s, j, c, terms);
         s->used[j] = false;
         matrix_copy(w, saved);
-        lay_noise(s, t, false);
+        load_noise_root(s, t, false);
     }
     matrix_clean(state_part(s, s->w), s->sizes + s->at);
     return success();
@@ -126,7 +126,7 @@ static bool prepare_exact(kalman *s, const real *y, real *terms)
 static void finish_exact(kalman *s, bool exact, const real *before)
 {
     real *sizes = s->work, *x = matrix_row(s->means, MEAN) + s->at,
-         moved = fmin(root(s->surprise), 1 / EPSILON);
+         moved = fmin(root(s->nis), 1 / EPSILON);
     column_sizes(state_part(s, s->w), sizes, sizes + padded(s->n));
     for (index_t j = 0; j < s->n; j++)
         if (exact && sizes[j] == 0) /* it is known exactly, whatever errors it had */

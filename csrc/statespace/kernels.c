@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "roots.c"
 #include "run.c"
 #include "state.c"

@@ -65,11 +65,11 @@ typedef struct {
     sf_index (*roots_space)(sf_index n, sf_index q);
     sf_status (*find_roots)(sf_varying covariance, sf_index q, sf_varying g, sf_index n,
                             sf_index count, double precision, double *out, void *space,
-                            sf_pulse *pulse);
+                            sf_poller *poller);
     sf_index (*run_space)(const sf_model *model);
-    sf_status (*run_batch)(const sf_batch *batch, void *space, sf_pulse *pulse);
+    sf_status (*run_batch)(const sf_batch *batch, void *space, sf_poller *poller);
     sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, sf_index count, sf_series out, void *space,
-                               sf_pulse *pulse);
+                               sf_poller *poller);
 } sf_statespace_kernels;
 #endif

@@ -28,7 +28,7 @@ INLINE void expect(kalman *s, index_t t)
 }
 
 /* s->gain <- the root of R for the observations that are used, and zeros. */
-static void lay_noise(kalman *s, index_t t, bool complete)
+static void load_noise_root(kalman *s, index_t t, bool complete)
 {
     matrix gain = columns_from(s, s->gain, 0);
     triangle r = sf_dense(gain.data, s->m, gain.step, true);
@@ -84,16 +84,17 @@ INLINE void take_innovations(kalman *s)
         if (s->used[j]) {
             real e = take_innovation(s, matrix_row(s->means, MEAN), j, width);
             squares = fused(e, e, squares), s->terms++;
-            matrix_row(s->news, j)[s->model->diffuse] = e;
+            matrix_row(s->new_rows, j)[s->model->diffuse] = e;
             for (index_t p = MEAN + 1; p < s->means.rows; p++)
-                take_innovation(s, matrix_row(s->means, p), j, s->riding);
+                take_innovation(s, matrix_row(s->means, p), j, s->previous_at);
         }
-    s->surprise = squares;
+    s->nis = squares;
     s->squares += s->d.rows > 0 ? 0 : squares;
     multiply_pivots(&s->pivots, sf_dense(s->gain.data, s->m, s->gain.step, true));
 }
 
-/* The same for the directions, whose innovations then join those of x as rows for s->known. */
+/* The same for the directions, whose innovations then join those of x as rows for s->information.
+ */
 static void inform_directions(kalman *s, bool exact)
 {
     index_t width = columns_from(s, s->d, 0).columns;
@@ -104,9 +105,11 @@ static void inform_directions(kalman *s, bool exact)
         row_times(terms, z + s->at, s->h, true);
         copy_numbers(old, z + s->at, padded(s->n));
         for (index_t j = 0; j < s->m; j++) {
-            real e = matrix_row(s->news, j)[l] = s->used[j] ? take_innovation(s, z, j, width) : 0;
+            real e = matrix_row(s->new_rows, j)[l] =
+                s->used[j] ? take_innovation(s, z, j, width) : 0;
             if (e != 0)
-                s->heft[l] = length(s->heft[l], length(e, terms[j] / matrix_row(s->gain, j)[j]));
+                s->error_scale[l] =
+                    length(s->error_scale[l], length(e, terms[j] / matrix_row(s->gain, j)[j]));
             total += magnitude(e);
         }
         for (index_t k = s->at; k < s->at + s->n; k += LANES)
@@ -114,6 +117,6 @@ static void inform_directions(kalman *s, bool exact)
                   unless_cancelled(load(z + k), negligible * magnitudes(load(terms + k)) +
                                                     4 * EPSILON * total * load(s->sizes + k)));
     }
-    fold_rows(s->known, s->news, s->work);
+    fold_rows(s->information, s->new_rows, s->work);
 }
 #endif

@@ -7,7 +7,7 @@
 #include "sources.c"
 #include "state.c"
 
-INLINE void advance_means(kalman *s, index_t t)
+INLINE void predict_means(kalman *s, index_t t)
 {
     const real *offset = at_time(s->model->state_offset, t);
     real *moved = s->work, *sizes = moved + padded(s->n);
@@ -25,9 +25,9 @@ INLINE void advance_means(kalman *s, index_t t)
         add_errors(s, 0, MEAN_ERROR, ROOT_ERRORS, s->at, s->at + s->n, sizes);
 }
 
-/* Leaves the new root in the first n rows of W, and in s->spare the riders of the sources that no
- * longer reach the state. Retired directions follow those in s->d. */
-static void advance_sources(kalman *s, index_t t)
+/* Leaves the new root in the first n rows of W, and in s->spare the previous sources' part in those
+ * that no longer reach the state. Retired directions follow those in s->d. */
+static void predict_sources(kalman *s, index_t t)
 {
     index_t n = s->n;
     s->spare.rows = s->w.rows;
@@ -38,11 +38,11 @@ static void advance_sources(kalman *s, index_t t)
         add_errors(s, 0, ROOT_ERRORS, MEANS, s->at, s->at + n, s->work);
     }
     multiply(moved, state_part(s, s->w), s->f, false);
-    matrix_copy(rider_part(s, s->spare), rider_part(s, s->w));
+    matrix_copy(previous_part(s, s->spare), previous_part(s, s->w));
     if (s->d.rows > 0)
-        advance_directions(s, moved);
+        predict_directions(s, moved);
     matrix_unpack(top, at_time(s->model->noise, t), n);
-    matrix_clear(submatrix(top, n, s->riders ? paneled(n) - n : 0, 0, top.columns));
+    matrix_clear(submatrix(top, n, s->previous ? paneled(n) - n : 0, 0, top.columns));
     reflect_sources(top, n, moved, s->work);
     s->w.rows = n;
 }

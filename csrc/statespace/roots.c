@@ -45,7 +45,7 @@ static sf_status find_sources(matrix *sources, matrix a, double precision, real 
         real *row = matrix_row(a, i);
         if ((variances[i] = row[i]) < 0)
             return status(SF_INDEFINITE, i, i);
-        row[i] = 0, others += vector_total(row, q), row[i] = variances[i];
+        row[i] = 0, others += vector_abs_sum(row, q), row[i] = variances[i];
         matrix_row(*sources, i)[i] = root(variances[i]);
     }
     if (others == 0)
@@ -69,7 +69,7 @@ static sf_status find_sources(matrix *sources, matrix a, double precision, real 
  * If G has no data it is the identity. A failure has the time as its row. */
 static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, index_t n,
                             index_t count, double precision, real *out, void *space,
-                            sf_pulse *pulse)
+                            sf_poller *poller)
 {
     real *rest = aligned(space);
     matrix a = matrix_from(&rest, q, q), sources = matrix_from(&rest, q, q);
@@ -100,7 +100,7 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
         } else {
             copy(u, sf_dense(sources.data, n, sources.step, true));
         }
-        if (interrupted(pulse, (double)(n + q + 16) * (double)((n + q + 16) * (q + 16))))
+        if (interrupted(poller, (double)(n + q + 16) * (double)((n + q + 16) * (q + 16))))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();
@@ -129,7 +129,7 @@ static bool put_product(sf_series out, index_t t, matrix a, matrix b, real *spar
  * H U'U H' + R at that time. `space` holds run_space numbers. */
 static sf_status root_products(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, index_t count, sf_series out, void *space,
-                               sf_pulse *pulse)
+                               sf_poller *poller)
 {
     index_t n = model->n, m = model->m, step = sf_round_up(n > m ? n : m, SF_WIDEST_VECTOR);
     real *rest = aligned(space);
@@ -151,7 +151,7 @@ static sf_status root_products(const sf_model *model, bool observed, sf_series r
         }
         if (!put_product(out, t, observed ? seen : u, observed ? seen : right.data ? b : u, rest))
             return status(SF_OVERFLOW, t, 0);
-        if (interrupted(pulse, (double)(step * step) * (double)(2 * step)))
+        if (interrupted(poller, (double)(step * step) * (double)(2 * step)))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();

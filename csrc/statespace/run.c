@@ -54,11 +54,11 @@ INLINE index_t read_observations(kalman *s, sf_series series, index_t t, real *y
 
 /* The update with y, of which those in s->used are there; the means hold their residuals. `terms`
  * is scratch for a row. *exact becomes whether any of them was exact. */
-static sf_status innovate(kalman *s, index_t t, const real *y, bool complete, real *terms,
-                          bool *exact)
+static sf_status observe_step(kalman *s, index_t t, const real *y, bool complete, real *terms,
+                              bool *exact)
 {
     multiply_from_upper(s->w, s->predicted, s->h, false);
-    lay_noise(s, t, complete);
+    load_noise_root(s, t, complete);
     if (s->model->exact || s->d.rows > 0)
         measure_terms(s);
     *exact = s->model->exact && prepare_exact(s, y, terms);
@@ -72,7 +72,7 @@ static sf_status innovate(kalman *s, index_t t, const real *y, bool complete, re
         reflect_observations(s);
     }
     if (s->d.rows > 0)
-        matrix_clear(s->news);
+        matrix_clear(s->new_rows);
     take_innovations(s);
     if (s->d.rows > 0)
         inform_directions(s, *exact);
@@ -84,7 +84,7 @@ static sf_status innovate(kalman *s, index_t t, const real *y, bool complete, re
 INLINE bool state_is_finite(const kalman *s)
 {
     index_t last = s->model->diffuse;
-    vec total = splat(0 * s->pivots.rest.log + 0 * matrix_row(s->known, last)[last]);
+    vec total = splat(0 * s->pivots.rest.log + 0 * matrix_row(s->information, last)[last]);
     for (index_t k = s->at; k < s->at + s->n; k += LANES) {
         total += 0 * load(matrix_row(s->means, MEAN) + k);
         for (index_t l = 0; l < s->d.rows; l++)
@@ -94,20 +94,21 @@ INLINE bool state_is_finite(const kalman *s)
 }
 
 /* Filters one series, and smooths it if there is a tape. A failure has the time as its row. */
-static sf_status run_series(const sf_model *model, const sf_run *run, void *space, sf_pulse *pulse)
+static sf_status run_series(const sf_model *model, const sf_run *run, void *space,
+                            sf_poller *poller)
 {
     index_t n = model->n, m = model->m;
     real *rest = aligned(space), *beyond = (real *)space + run_space(model);
     bool smooths = run->tape_size > 0;
     kalman s = kalman_open(model, smooths, &rest);
     matrix root = matrix_from(&rest, paneled(n), n);
-    real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.riding).data;
+    real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.previous_at).data;
     real *z = matrix_row(s.means, MEAN);
-    tape notes = {beyond, beyond + run->tape_size};
+    tape record = {beyond, beyond + run->tape_size};
     bool can_settle =
         !smooths && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
     bool steady = false, plain = false, exact = false; /* of the last step */
-    shown filtered = {0};
+    state_estimate filtered = {0};
     root.rows = n;
     vector_clear(y, m);
     load_state(&s, run->start);
@@ -120,24 +121,24 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         if (t == 0 || model->h.step)
             matrix_copy(s.h, contiguous(at_time(model->h, t), n, m));
         if (moves)
-            advance_means(&s, t - 1);
+            predict_means(&s, t - 1);
         if (!repeats) {
             index_t directions = s.d.rows;
             if (moves)
-                advance_sources(&s, t - 1);
+                predict_sources(&s, t - 1);
             if (moves && smooths)
-                note_riders(&s, &notes, directions, exact, false);
+                record_previous(&s, &record, directions, exact, false);
             steady = keep_prediction(&s) && plain;
         }
-        if (smooths && notes.end - notes.top < sf_tape_size(n, s.d.rows))
+        if (smooths && record.end - record.top < sf_tape_size(n, s.d.rows))
             return status(SF_NO_ROOM, t, 0);
         if (smooths)
-            note_prediction(&s, &notes);
+            record_prediction(&s, &record);
 
         expect(&s, t);
-        if (run->predicted.x.data &&
-            !put_prediction(&s, run, t,
-                            repeats ? (shown){z, s.predicted, s.d} : show(&s, true, root)))
+        if (run->predicted.x.data && !put_prediction(&s, run, t,
+                                                     repeats ? (state_estimate){z, s.predicted, s.d}
+                                                             : current_estimate(&s, true, root)))
             return status(SF_OVERFLOW, t, 0);
         real counted = s.terms;
         plain = can_settle && s.d.rows == 0, exact = false;
@@ -146,7 +147,7 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         if (repeats) {
             take_innovations(&s);
         } else if (present > 0) {
-            sf_status result = innovate(&s, t, y, present == m, terms, &exact);
+            sf_status result = observe_step(&s, t, y, present == m, terms, &exact);
             if (result.code != SF_OK)
                 return state_is_finite(&s) ? result : status(SF_OVERFLOW, t, 0);
         }
@@ -155,14 +156,14 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         if (model->diffuse > 0 && t == run->count - 1)
             finish_directions(&s);
         else if (s.d.rows > 0)
-            settle_directions(&s, t);
+            collapse_if_due(&s, t);
         if (run->filtered.x.data && !repeats)
-            filtered = show(&s, present == 0 && s.w.rows == n, root);
+            filtered = current_estimate(&s, present == 0 && s.w.rows == n, root);
         if (!state_is_finite(&s) ||
-            (run->filtered.x.data && !put_shown(&s, run->filtered, run->row + t, filtered)))
+            (run->filtered.x.data && !put_state(&s, run->filtered, run->row + t, filtered)))
             return status(SF_OVERFLOW, t, 0);
-        double side = (double)(n + m + s.riders + s.d.rows + 16);
-        if (interrupted(pulse, side * side * (repeats ? 4 : (double)(2 * n + m + 16))))
+        double side = (double)(n + m + s.previous + s.d.rows + 16);
+        if (interrupted(poller, side * side * (repeats ? 4 : (double)(2 * n + m + 16))))
             return status(SF_INTERRUPTED, 0, 0);
     }
     double log_det = s.pivots.rest.log + log(s.pivots.part);
@@ -171,11 +172,11 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         save_state(&s, filtered.root, run->end);
     if (!smooths || run->count == 0)
         return success();
-    note_riders(&s, &notes, s.d.rows, exact, true);
-    return smooth_back(model, run, notes, aligned(space), pulse);
+    record_previous(&s, &record, s.d.rows, exact, true);
+    return smooth_back(model, run, record, aligned(space), poller);
 }
 
-static sf_status run_member(void *context, index_t k, void *space, sf_pulse *pulse)
+static sf_status run_member(void *context, index_t k, void *space, sf_poller *poller)
 {
     const sf_batch *all = context;
     index_t state = sf_state_size(all->model->n, all->model->diffuse);
@@ -183,19 +184,19 @@ static sf_status run_member(void *context, index_t k, void *space, sf_pulse *pul
     run.y.data = (char *)run.y.data + k * all->y_bytes;
     run.row = k * run.count, run.start += k * state, run.loglike += k;
     run.end = run.end ? run.end + k * state : NULL;
-    sf_status result = run_series(all->model, &run, space, pulse);
+    sf_status result = run_series(all->model, &run, space, poller);
     result.row += run.row;
     return result;
 }
 
 /* A failure has its row of the results. A tape that is too short gives SF_NO_ROOM. `space` holds
  * run_space numbers, and then the tape. */
-static sf_status run_batch(const sf_batch *all, void *space, sf_pulse *pulse)
+static sf_status run_batch(const sf_batch *all, void *space, sf_poller *poller)
 {
     double side = (double)(all->model->n + all->model->m + 12);
     double products = (double)all->count * (double)all->first.count * side * side * side;
     index_t bytes = (run_space(all->model) + all->first.tape_size) * REAL_BYTES;
     return sf_for_each((sf_items){all->count, run_member, NULL, (void *)all, products, bytes},
-                       space, pulse);
+                       space, poller);
 }
 #endif

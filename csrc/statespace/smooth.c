@@ -1,4 +1,4 @@
-/* The backward pass. At each time, the riders have given the predicted sources c as
+/* The backward pass. At each time, the previous sources have given the predicted sources c as
  *
  *     c[t] = shift + M'c[t + 1] + B'e + L'b,
  *
@@ -18,38 +18,39 @@ enum { SMOOTHER_MARGIN = 32 }; /* a direction comes back with the errors of both
 /* What follows each step's matrices on the tape. */
 enum { DIRECTIONS, CARRIED, INDEPENDENT, LOST, WAS_EXACT, COUNTS };
 
-/* Notes the prediction, and makes its sources the riders. */
-INLINE void note_prediction(kalman *s, tape *notes)
+/* Records the prediction, and makes its sources the previous sources. */
+INLINE void record_prediction(kalman *s, tape *record)
 {
-    s->riders = s->n + s->d.rows;
+    s->previous = s->n + s->d.rows;
     for (index_t i = 0; i < s->n; i++)
-        tape_push(notes, submatrix(s->predicted, i, 1, i, s->n - i));
-    tape_push(notes, submatrix(s->means, MEAN, 1, s->at, s->n));
-    tape_push(notes, state_part(s, s->d));
-    matrix_clear(rider_part(s, s->means));
-    for (index_t i = 0; i < s->riders; i++) {
-        real *row = (i < s->n ? matrix_row(s->w, i) : matrix_row(s->d, i - s->n)) + s->riding;
-        for (index_t k = 0; k < s->riders; k += LANES)
+        tape_push(record, submatrix(s->predicted, i, 1, i, s->n - i));
+    tape_push(record, submatrix(s->means, MEAN, 1, s->at, s->n));
+    tape_push(record, state_part(s, s->d));
+    matrix_clear(previous_part(s, s->means));
+    for (index_t i = 0; i < s->previous; i++) {
+        real *row = (i < s->n ? matrix_row(s->w, i) : matrix_row(s->d, i - s->n)) + s->previous_at;
+        for (index_t k = 0; k < s->previous; k += LANES)
             store(row + k, keep(splat(1), lane_numbers() == i - k));
     }
 }
 
-/* Notes the riders after a time update, before which there were `directions`; or after the `last`
- * observation, when all that is left of them is independent or lost. */
-INLINE void note_riders(kalman *s, tape *notes, index_t directions, bool exact, bool last)
+/* Records the previous sources after a time update, before which there were `directions`; or after
+ * the `last` observation, when all that is left of them is independent or lost. */
+INLINE void record_previous(kalman *s, tape *record, index_t directions, bool exact, bool last)
 {
     index_t kept = last ? 0 : s->d.rows;
-    matrix independent = rider_part(s, last ? s->w : s->spare);
-    tape_push(notes, submatrix(s->means, MEAN, 1, s->riding, s->riders));
-    tape_push(notes, submatrix(s->w, 0, last ? 0 : s->n, s->riding, s->riders));
-    tape_push(notes, submatrix(s->d, 0, directions, s->riding, s->riders));
-    tape_push(notes, independent);
-    tape_push(notes, contiguous(s->doubt + kept, 1, directions - kept));
-    real *counts = notes->top;
-    counts[DIRECTIONS] = (real)(s->riders - s->n), counts[CARRIED] = last ? 0 : (real)(s->n + kept);
+    matrix independent = previous_part(s, last ? s->w : s->spare);
+    tape_push(record, submatrix(s->means, MEAN, 1, s->previous_at, s->previous));
+    tape_push(record, submatrix(s->w, 0, last ? 0 : s->n, s->previous_at, s->previous));
+    tape_push(record, submatrix(s->d, 0, directions, s->previous_at, s->previous));
+    tape_push(record, independent);
+    tape_push(record, contiguous(s->error_share + kept, 1, directions - kept));
+    real *counts = record->top;
+    counts[DIRECTIONS] = (real)(s->previous - s->n),
+    counts[CARRIED] = last ? 0 : (real)(s->n + kept);
     counts[INDEPENDENT] = (real)independent.rows, counts[LOST] = (real)(directions - kept);
     counts[WAS_EXACT] = exact;
-    notes->top += COUNTS;
+    record->top += COUNTS;
 }
 
 typedef struct {
@@ -58,7 +59,7 @@ typedef struct {
     matrix sources;       /* [Z M; B] */
     matrix basis;         /* the predicted [x; root; directions] */
     matrix later, top;    /* [the smoothed root at the later time, J], and its triangle */
-    real *doubt;          /* of each lost direction */
+    real *error_share;    /* of each lost direction */
     real *work;
 } smoother;
 
@@ -98,7 +99,7 @@ static bool put_smoothed(smoother *s, const sf_model *model, const sf_run *run, 
     if (lost.rows > 0)
         column_sizes(submatrix(basis, 0, n, 0, n), s->work, s->work + padded(n));
     for (index_t l = 0; l < lost.rows; l++)
-        drop_doubtful(matrix_row(lost, l), s->doubt[l], s->work, n);
+        drop_within_error(matrix_row(lost, l), s->error_share[l], s->work, n);
     if (k > n) {
         triangularize_copy(s->top, root, submatrix(s->sources, lost.rows, k, 0, n), s->work);
         root = submatrix(s->top, 0, n, 0, n);
@@ -106,8 +107,8 @@ static bool put_smoothed(smoother *s, const sf_model *model, const sf_run *run, 
     return put_estimates(run->smoothed, run->row + t, x, root, lost, s->work);
 }
 
-static sf_status smooth_back(const sf_model *model, const sf_run *run, tape notes, real *space,
-                             sf_pulse *pulse)
+static sf_status smooth_back(const sf_model *model, const sf_run *run, tape record, real *space,
+                             sf_poller *poller)
 {
     index_t n = model->n, most = n + model->diffuse, width = paneled(most);
     real *start = space;
@@ -120,20 +121,20 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
         .basis = matrix_from(&space, 1 + most, width),
         .later = matrix_from(&space, most, 2 * paneled(n)),
         .top = matrix_from(&space, paneled(n), 2 * paneled(n)),
-        .doubt = matrix_from(&space, 1, model->diffuse).data,
+        .error_share = matrix_from(&space, 1, model->diffuse).data,
     };
     vector_clear(start, space - start);
     s.work = space, s.lost.rows = 0;
     for (index_t t = run->count - 1; t >= 0; t--) {
-        const real *counts = notes.top -= COUNTS;
+        const real *counts = record.top -= COUNTS;
         index_t k = n + (index_t)counts[DIRECTIONS], carried = (index_t)counts[CARRIED];
         index_t own = (index_t)counts[INDEPENDENT], lost = (index_t)counts[LOST];
-        copy_numbers(s.doubt + s.lost.rows, notes.top -= lost, lost);
-        tape_pop(&notes, submatrix(s.sources, carried, own, 0, k));
-        tape_pop(&notes, submatrix(s.step, 0, 1 + carried + lost, 0, k));
-        tape_pop(&notes, submatrix(s.basis, 1 + n, k - n, 0, n));
-        tape_pop(&notes, submatrix(s.basis, 0, 1, 0, n));
-        matrix_unpack(submatrix(s.basis, 1, n, 0, n), notes.top -= n * (n + 1) / 2, n);
+        copy_numbers(s.error_share + s.lost.rows, record.top -= lost, lost);
+        tape_pop(&record, submatrix(s.sources, carried, own, 0, k));
+        tape_pop(&record, submatrix(s.step, 0, 1 + carried + lost, 0, k));
+        tape_pop(&record, submatrix(s.basis, 1 + n, k - n, 0, n));
+        tape_pop(&record, submatrix(s.basis, 0, 1, 0, n));
+        matrix_unpack(submatrix(s.basis, 1, n, 0, n), record.top -= n * (n + 1) / 2, n);
         matrix m = submatrix(s.step, 1, carried, 0, k), basis = submatrix(s.basis, 1, k, 0, n);
         matrix moved = submatrix(s.sources, 0, carried, 0, k);
 
@@ -152,11 +153,11 @@ static sf_status smooth_back(const sf_model *model, const sf_run *run, tape note
                     submatrix(s.step, 1 + carried, lost, 0, k));
         s.lost.rows += lost;
         for (index_t l = 0; l < s.lost.rows; l++)
-            keep_in_range(matrix_row(s.lost, l), k, k, s.doubt + l);
+            keep_in_range(matrix_row(s.lost, l), k, k, s.error_share + l);
 
         if (!put_smoothed(&s, model, run, t, basis, counts[WAS_EXACT] != 0))
             return status(SF_OVERFLOW, t, 0);
-        if (interrupted(pulse, (double)(6 * k + 96) * (double)((k + 16) * (k + 16))))
+        if (interrupted(poller, (double)(6 * k + 96) * (double)((k + 16) * (k + 16))))
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();

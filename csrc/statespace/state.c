@@ -1,10 +1,11 @@
 /* A filter on its way through a series. The state is x + W'a + D'b, where the sources a have unit
  * variance, and b is diffuse. All of its matrices have the columns
  *
- *     [ y - its observed value | the state | the riders ].
+ *     [ y - its observed value | the state | the previous sources ].
  *
- * The riders are the a and b of the last prediction. They follow every change of the rows, so they
- * always say what the old sources are in terms of the new ones, and that is all the smoother needs.
+ * The previous sources are the a and b of the last prediction. They follow every change of the
+ * rows, so they always say what the old sources are in terms of the new ones, and that is all the
+ * smoother needs.
  */
 #ifndef SQRTFILT_STATESPACE_STATE_C
 #define SQRTFILT_STATESPACE_STATE_C
@@ -21,8 +22,8 @@ enum { MEAN, MEAN_ERROR, ROOT_ERRORS, MEANS = ROOT_ERRORS + 3 };
 typedef struct {
     const sf_model *model;
     index_t n, m;
-    index_t at, riding; /* the first column of the state, and of the riders */
-    index_t riders;
+    index_t at, previous_at; /* the first column of the state, and of the previous sources */
+    index_t previous;
     matrix w, d, means;
     matrix gain;      /* [the root of the innovations' covariance, its product with the gain] */
     matrix f, h;      /* F' and H' */
@@ -33,18 +34,18 @@ typedef struct {
     bool *used;  /* for each observation */
     pivot_product pivots;
     real squares, terms; /* of the standardised innovations, and their number */
-    real surprise;       /* the squares of this step alone */
+    real nis;            /* the squares of this step alone */
 
-    matrix known, news;       /* [R z; 0 e] for b, and the rows that this step adds to it */
-    matrix cleared, resolved; /* see `resolve` */
-    real *spread, *errors;
-    real drift; /* the transitions that have rounded the directions */
+    matrix information, new_rows; /* [R z; 0 e] for b, and the rows that this step adds to it */
+    matrix cleared, resolved;     /* see `resolve` */
+    real *resolved_sizes, *errors;
+    real transitions; /* that have rounded the directions */
     /* For each direction: */
-    matrix origin;  /* what it is, in terms of the first ones */
-    real *rescaled; /* the logarithm of what it has since been divided by */
-    real *heft;     /* the size of the terms in its column of R */
-    real *doubt;  /* if it is not determined, the share of a deviation that its errors may reach */
-    real *former; /* see directions_explode */
+    matrix origin;      /* what it is, in terms of the first ones */
+    real *rescaled;     /* the logarithm of what it has since been divided by */
+    real *error_scale;  /* the size of the terms in its column of R */
+    real *error_share;  /* if it is undetermined, its errors as a share of a deviation */
+    real *earlier_size; /* see directions_explode */
 } kalman;
 
 INLINE matrix state_part(const kalman *s, matrix a)
@@ -52,15 +53,16 @@ INLINE matrix state_part(const kalman *s, matrix a)
     return submatrix(a, 0, a.rows, s->at, s->n);
 }
 
-INLINE matrix rider_part(const kalman *s, matrix a)
+INLINE matrix previous_part(const kalman *s, matrix a)
 {
-    return submatrix(a, 0, a.rows, s->riding, s->riders);
+    return submatrix(a, 0, a.rows, s->previous_at, s->previous);
 }
 
 /* The columns from `from` to the last that is in use. */
 INLINE matrix columns_from(const kalman *s, matrix a, index_t from)
 {
-    return submatrix(a, 0, a.rows, from, (s->riders ? s->riding + s->riders : s->at + s->n) - from);
+    return submatrix(a, 0, a.rows, from,
+                     (s->previous ? s->previous_at + s->previous : s->at + s->n) - from);
 }
 
 INLINE index_t row_width(const sf_model *model)
@@ -76,11 +78,11 @@ static index_t run_space(const sf_model *model)
 }
 
 /* Takes its matrices from *space, and moves that on. */
-static kalman kalman_open(const sf_model *model, bool riding, real **space)
+static kalman kalman_open(const sf_model *model, bool smooths, real **space)
 {
     index_t n = model->n, m = model->m, most = n + model->diffuse;
     kalman s = {model, n, m, paneled(m), paneled(m) + paneled(n), .pivots = {1, {0, 0}}};
-    index_t width = s.riding + (riding ? paneled(most) : 0);
+    index_t width = s.previous_at + (smooths ? paneled(most) : 0);
     real *start = *space;
     s.w = matrix_from(space, paneled(n) + model->diffuse, width);
     s.spare = matrix_from(space, paneled(n) + model->diffuse, width);
@@ -89,15 +91,16 @@ static kalman kalman_open(const sf_model *model, bool riding, real **space)
     s.gain = matrix_from(space, paneled(m), width);
     s.f = matrix_from(space, n, n), s.h = matrix_from(space, n, m);
     s.predicted = matrix_from(space, n, n);
-    s.signs = matrix_from(space, 3 * MEANS, s.riding);
+    s.signs = matrix_from(space, 3 * MEANS, s.previous_at);
     s.sizes = matrix_from(space, 1, width).data;
     index_t d = model->diffuse;
-    s.known = matrix_from(space, d + 1, d + 1), s.cleared = matrix_from(space, d + 1, d + 1);
-    s.news = matrix_from(space, m, d + 1), s.origin = matrix_from(space, d, d);
+    s.information = matrix_from(space, d + 1, d + 1), s.cleared = matrix_from(space, d + 1, d + 1);
+    s.new_rows = matrix_from(space, m, d + 1), s.origin = matrix_from(space, d, d);
     s.resolved = matrix_from(space, d, width);
-    s.spread = matrix_from(space, 1, width).data, s.errors = matrix_from(space, 1, width).data;
-    s.rescaled = matrix_from(space, 1, d).data, s.heft = matrix_from(space, 1, d).data;
-    s.former = matrix_from(space, 1, d).data, s.doubt = matrix_from(space, 1, d).data;
+    s.resolved_sizes = matrix_from(space, 1, width).data,
+    s.errors = matrix_from(space, 1, width).data;
+    s.rescaled = matrix_from(space, 1, d).data, s.error_scale = matrix_from(space, 1, d).data;
+    s.earlier_size = matrix_from(space, 1, d).data, s.error_share = matrix_from(space, 1, d).data;
     s.used = matrix_from(space, 1, m).data;
     vector_clear(start, *space - start);
     s.work = matrix_from(space, SF_BATCH + 1, width).data;
@@ -125,20 +128,20 @@ INLINE void add_errors(kalman *s, int occasion, int first, int end, index_t from
         }
 }
 
-/* The smoother's notes, as a stack. */
+/* The smoother's record, as a stack. */
 typedef struct {
     real *top, *end;
 } tape;
 
-INLINE void tape_push(tape *notes, matrix a)
+INLINE void tape_push(tape *record, matrix a)
 {
-    for (index_t i = 0; i < a.rows; i++, notes->top += a.columns)
-        copy_numbers(notes->top, matrix_row(a, i), a.columns);
+    for (index_t i = 0; i < a.rows; i++, record->top += a.columns)
+        copy_numbers(record->top, matrix_row(a, i), a.columns);
 }
 
-INLINE void tape_pop(tape *notes, matrix a)
+INLINE void tape_pop(tape *record, matrix a)
 {
-    notes->top -= a.rows * a.columns;
-    matrix_copy(a, contiguous(notes->top, a.rows, a.columns));
+    record->top -= a.rows * a.columns;
+    matrix_copy(a, contiguous(record->top, a.rows, a.columns));
 }
 #endif

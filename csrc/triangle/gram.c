@@ -10,10 +10,10 @@ enum { MOST_STRETCHES = 5 }; /* one for each block of a multigroup design */
 typedef struct {
     const char *start[MOST_STRETCHES], *end[MOST_STRETCHES];
     int count;
-} upcoming;
+} prefetch_queue;
 
 /* The next `lines` cache lines to fetch; or `idle`, if there are no more. */
-INLINE const char *upcoming_next(upcoming *ahead, index_t lines, const void *idle)
+INLINE const char *prefetch_next(prefetch_queue *ahead, index_t lines, const void *idle)
 {
     if (!ahead || ahead->count == 0)
         return idle;
@@ -50,7 +50,7 @@ INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, in
 }
 
 INLINE void gram_tile(triangle a, batch w, real sign, index_t from, index_t i, index_t j,
-                      int vectors, upcoming *ahead)
+                      int vectors, prefetch_queue *ahead)
 {
     multipliers m = {.step = LANES, .count = w.count};
     operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
@@ -59,13 +59,13 @@ INLINE void gram_tile(triangle a, batch w, real sign, index_t from, index_t i, i
         m.line[p] = TILE_ROWS <= LANES
                         ? batch_entry(w, 0, i) + p
                         : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
-    tile_gather_fetching(&y, vectors, m, x, true, upcoming_next(ahead, w.count, x.data));
+    tile_gather_fetching(&y, vectors, m, x, true, prefetch_next(ahead, w.count, x.data));
     tile_add(a, &y, sign, from, i, j, vectors);
 }
 
 /* A[from:, from:] += sign W[:, from:]'W[:, from:], in a row layout. The columns of W count as those
  * of A do, and it is read only from the strip that holds column `from`. `ahead` may be NULL. */
-OUTLINE void gram(triangle a, batch w, real sign, index_t from, upcoming *ahead)
+OUTLINE void gram(triangle a, batch w, real sign, index_t from, prefetch_queue *ahead)
 {
     index_t left = from - from % LANES, top = from - from % TILE_ROWS;
     for (index_t end = padded(a.n); end > left && from < a.n; end -= TILE_WIDTH)

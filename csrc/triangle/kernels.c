@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "cholesky.c"
 #include "column.c"
 #include "covariance.c"
@@ -8,10 +9,10 @@
 #include "storage.c"
 
 static const sf_triangle_kernels TRIANGLE = {
-    .total = total,
-    .rows_total = rows_total,
+    .abs_sum = abs_sum,
+    .rows_abs_sum = rows_abs_sum,
     .is_diagonal = is_diagonal,
-    .volume = volume,
+    .log_determinant = log_determinant,
     .trace = trace,
     .copy = copy,
     .scale = scale,

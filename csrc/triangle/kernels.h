@@ -6,13 +6,13 @@
 typedef struct {
     double log; /* of the product of the pivots that are not zero */
     sf_index zeros;
-} sf_volume;
+} sf_determinant;
 
 typedef struct {
-    double (*total)(sf_triangle r);
-    double (*rows_total)(sf_rows rows, sf_index n);
+    double (*abs_sum)(sf_triangle r);
+    double (*rows_abs_sum)(sf_rows rows, sf_index n);
     bool (*is_diagonal)(sf_triangle r);
-    sf_volume (*volume)(sf_triangle r);
+    sf_determinant (*log_determinant)(sf_triangle r);
     double (*trace)(sf_triangle s, sf_form form);
     void (*copy)(sf_triangle to, sf_triangle from);
     void (*scale)(sf_triangle r, double factor);

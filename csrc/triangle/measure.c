@@ -23,14 +23,14 @@ INLINE vec add_magnitudes(vec sum, const real *x, index_t count)
     return sum + (second + (third + fourth));
 }
 
-static real vector_total(const real *x, index_t count)
+static real vector_abs_sum(const real *x, index_t count)
 {
     return lane_sum(add_magnitudes(splat(0), x, count));
 }
 
 static bool all_finite(const real *x, index_t count)
 {
-    if (likely(vector_total(x, count) <= LARGEST))
+    if (likely(vector_abs_sum(x, count) <= LARGEST))
         return true;
     for (index_t k = 0; k < count; k++)
         if (!isfinite(x[k]))
@@ -41,7 +41,7 @@ static bool all_finite(const real *x, index_t count)
 /* The sum of the magnitudes: one pass that bounds every column norm. It is NaN exactly when an
  * entry is not finite. A large triangle is read from its last line, which leaves in the cache what
  * a sweep reads first. */
-static double total(triangle r)
+static double abs_sum(triangle r)
 {
     vec sums = {0};
     if (is_packed(r) && r.n < CACHED_ORDER)
@@ -142,7 +142,7 @@ static void column_norms(triangle r, real *out, real *work)
 #define MOST_PRODUCT 0x1p900
 typedef struct {
     double part;
-    sf_volume rest;
+    sf_determinant rest;
 } pivot_product;
 
 INLINE void multiply_pivots(pivot_product *p, triangle r)
@@ -159,11 +159,11 @@ INLINE void multiply_pivots(pivot_product *p, triangle r)
 }
 
 /* The logarithm of |det R|, leaving out zero pivots. */
-static sf_volume volume(triangle r)
+static sf_determinant log_determinant(triangle r)
 {
     pivot_product p = {1, {0, 0}};
     multiply_pivots(&p, r);
-    sf_volume v = {p.rest.log + log(p.part), p.rest.zeros};
+    sf_determinant v = {p.rest.log + log(p.part), p.rest.zeros};
     return v;
 }
 #endif

@@ -16,7 +16,7 @@ INLINE real scaled_entry(real x, double factor)
 }
 
 /* Writes row l, with zeros to the end of its last vector, into every `gap`-th vector of w. */
-INLINE void row_spread(sf_rows rows, index_t l, index_t n, real *restrict w, index_t gap)
+INLINE void row_scatter(sf_rows rows, index_t l, index_t n, real *restrict w, index_t gap)
 {
     const real *x = row_start(rows, l);
     index_t count = n - (rows.rhs != NULL), k = 0;
@@ -40,21 +40,21 @@ INLINE void row_spread(sf_rows rows, index_t l, index_t n, real *restrict w, ind
 /* w <- row l, padded. */
 INLINE void row_fetch(sf_rows rows, index_t l, index_t n, real *restrict w)
 {
-    row_spread(rows, l, n, w, 1);
+    row_scatter(rows, l, n, w, 1);
 }
 
 /* The sum of the magnitudes of the scaled rows. It is not finite if an entry is not. */
-static double rows_total(sf_rows rows, index_t n)
+static double rows_abs_sum(sf_rows rows, index_t n)
 {
     index_t count = n - (rows.rhs != NULL);
     if (!rows.scale && !rows.rhs && rows.column_step == 1 && rows.row_step == count)
-        return vector_total(rows.data, rows.count * count);
+        return vector_abs_sum(rows.data, rows.count * count);
     double sum = 0;
     for (index_t l = 0; l < rows.count; l++) {
         const real *x = row_start(rows, l);
         double factor = rows.scale ? rows.scale[l] : 1, size = 0;
         if (rows.column_step == 1)
-            size = vector_total(x, count);
+            size = vector_abs_sum(x, count);
         else
             for (index_t k = 0; k < count; k++)
                 size += magnitude(x[k * rows.column_step]);

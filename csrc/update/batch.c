@@ -57,7 +57,7 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
     for (index_t done = 0; done < rows.count && result.breakdown < 0;) {
         batch w = {work + padded(r.n), next_batch(rows.count - done)};
         for (index_t l = 0; l < w.count; l++)
-            row_spread(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
+            row_scatter(rows, done + l, r.n, batch_vector(w, l, 0), w.count);
         sweep_result part = reflect_batch(r, w, sign, true, commit, work, saved);
         saved.data = NULL;
         result = (sweep_result){part.breakdown, length(result.last, part.last)};

@@ -17,7 +17,7 @@ static sf_status border(triangle whole, const void *column, sf_history history, 
     const real *a = column;
     real *new = aligned(work), *g = new + padded(n), *spare = g + padded(n), size = root(a[n]);
     if (!(size > 0))
-        return size == 0 && vector_total(a, n) == 0 ? success() : status(SF_INDEFINITE, n, n);
+        return size == 0 && vector_abs_sum(a, n) == 0 ? success() : status(SF_INDEFINITE, n, n);
     error_scales(r, history, g, spare);
     /* In units of sqrt(c), r has at most unit norm, and no square is out of range. */
     for (index_t j = 0; j < n; j++)
@@ -25,7 +25,7 @@ static sf_status border(triangle whole, const void *column, sf_history history, 
     substitute(r, true, new);
     for (index_t j = 0; j < n; j++)
         if (pivot(r, j) == 0 &&
-            !(magnitude(unexplained(r, j, a[j] / size, new)) <= HALF_DIGITS * g[j]))
+            !(magnitude(column_residual(r, j, a[j] / size, new)) <= HALF_DIGITS * g[j]))
             return status(SF_INDEFINITE, n, n);
 
     /* The new column is a combination of the others, with terms this large, and a remainder. */
@@ -33,15 +33,16 @@ static sf_status border(triangle whole, const void *column, sf_history history, 
     real noise = noise_level(history.roundings, n), error = noise * (1 + 2 * terms);
     real explained = norm(new, n), left = (1 - explained) * (1 + explained);
     /* If R came from A and not from rows, its errors count with the square of those terms. */
-    real more = noise * terms * terms, doubt = error + (more < HALF_DIGITS ? more : HALF_DIGITS);
-    if (!(left >= -doubt && left >= -root(HALF_DIGITS)))
+    real more = noise * terms * terms,
+         tolerance = error + (more < HALF_DIGITS ? more : HALF_DIGITS);
+    if (!(left >= -tolerance && left >= -root(HALF_DIGITS)))
         return status(SF_INDEFINITE, n, n);
     bool dependent = !(left > error);
     for (index_t j = 0; j < n; j++)
         line(whole, j)[n] = dependent && magnitude(new[j]) <= noise ? 0 : size * new[j];
     line(whole, n)[n] = dependent ? 0 : size * root(left);
     if (dependent)
-        ((real *)history.blur)[n] = size * (1 + terms);
+        ((real *)history.column_error_scale)[n] = size * (1 + terms);
     return left < HALF_DIGITS * (1 + terms) ? status(SF_INACCURATE, n, n) : success();
 }
 #endif

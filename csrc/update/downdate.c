@@ -21,7 +21,7 @@ static index_t hyperbolic_pass(triangle r, sf_rows row, sf_method method, bool c
 static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_history history,
                               real *residual, real *w)
 {
-    verdict v = judge(r, row, history, w);
+    verdict v = check_downdate(r, row, history, w);
     if (v.status.code != SF_OK)
         return v.status;
     *residual = magnitude(v.residual);
@@ -41,10 +41,10 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
      * as the residual. */
     index_t pivots = r.n - (row.rhs != NULL);
     if (row.rhs) {
-        w[pivots] = v.residual * root(v.kept);
+        w[pivots] = v.residual * root(v.gamma2);
         *entry(r, pivots, pivots) = v.e;
     }
-    sweep(r, (sweep_state){method, -1, v.kept, pivots}, true, w);
+    sweep(r, (sweep_state){method, -1, v.gamma2, pivots}, true, w);
     return success();
 }
 
@@ -95,14 +95,14 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
         *residual = done.last;
         for (index_t j = 0; j < r.n; j++)
             removed[j] += mixture[j];
-        if (review_due(history, rows.count))
-            result = review(parameters, trial, w), result.row = rows.count - 1;
+        if (history_check_due(history, rows.count))
+            result = check_history(parameters, trial, w), result.row = rows.count - 1;
     } else {
         reflectors ? copy(r, saved) : copy(saved, r);
         result = downdate_in_turn(r, rows, method, trial, residual, w);
         if (result.code != SF_INDEFINITE) {
             sf_status whole =
-                judge_together(parameters, leading(saved, parameters.n), trial, mixture, w);
+                check_rows_together(parameters, leading(saved, parameters.n), trial, mixture, w);
             if (whole.code == SF_INDEFINITE || result.code == SF_OK)
                 result = status(whole.code, rows.count - 1, whole.column);
         }

@@ -1,3 +1,4 @@
+/* The table that kernels.h describes. */
 #include "border.c"
 #include "downdate.c"
 #include "kernels.h"

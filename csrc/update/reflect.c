@@ -115,7 +115,7 @@ static void reflect_panel(const panel *h, triangle r, batch w, index_t first, in
 static bool nothing_to_reflect(triangle r, batch w, index_t first, index_t width)
 {
     const real *x = batch_vector(w, 0, first);
-    if (likely(x[0] != 0) || vector_total(x, padded(width) * w.count) != 0)
+    if (likely(x[0] != 0) || vector_abs_sum(x, padded(width) * w.count) != 0)
         return false;
     for (index_t j = first; j < first + width; j++)
         if (pivot(r, j) < 0)

@@ -9,7 +9,7 @@
 #include "sweep.c"
 
 /* Whether reflectors beat one sweep for each row. */
-INLINE bool reflectors_pay(triangle r, sf_rows rows)
+INLINE bool reflectors_are_faster(triangle r, sf_rows rows)
 {
     enum {
         MEMORY_BOUND_ORDER = 1000
@@ -27,7 +27,7 @@ static double update(triangle r, sf_rows rows, sf_method method, void *work)
         make_pivots_positive(r);
         return 0;
     }
-    if (method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_pay(r, rows)))
+    if (method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_are_faster(r, rows)))
         return reflect(r, rows, 1, true, w, NULL).last;
     for (index_t l = 0; l < rows.count; l++) {
         row_fetch(rows, l, r.n, w);
@@ -44,7 +44,7 @@ static void clear_row(triangle r, index_t j, real *w)
     size_t bytes = (size_t)(r.n - j - 1) * sizeof(real);
     memcpy(w, row + 1, bytes);
     memset(row, 0, bytes + sizeof(real));
-    if (j + 1 < r.n && vector_total(w, r.n - j - 1) != 0)
+    if (j + 1 < r.n && vector_abs_sum(w, r.n - j - 1) != 0)
         sweep(trailing(r, j + 1), (sweep_state){SF_GIVENS, 1, 1, r.n - j - 1}, true, w);
 }
 

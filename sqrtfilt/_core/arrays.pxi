@@ -97,10 +97,10 @@ cdef const sf_kernels *open_packed(value, str argument, bint by_rows, bint chang
     return k
 
 
-cdef double checked_total(const sf_kernels *k, sf_triangle r, value, str argument) except -1:
+cdef double checked_abs_sum(const sf_kernels *k, sf_triangle r, value, str argument) except -1:
     """The sum of the magnitudes in a triangle, which must be finite. `value` is its array."""
     cdef PyThreadState *thread = release_gil(r.n >> 1, 1)
-    cdef double total = k.triangle.total(r)
+    cdef double total = k.triangle.abs_sum(r)
     retake_gil(thread)
     if isnan(total):
         if value.ndim == 1:
@@ -122,7 +122,7 @@ cdef cnp.ndarray copy_columns(value, const sf_kernels *k, sf_index n):
     else:
         b = _arrays.as_columns(value, "b", n, dtype_of(k))
     cdef sf_index size = cnp.PyArray_SIZE(b)
-    if not k.triangle.rows_total(sf_rows(cnp.PyArray_DATA(b), 1, size, 1, NULL, NULL), size) < INFINITY:
+    if not k.triangle.rows_abs_sum(sf_rows(cnp.PyArray_DATA(b), 1, size, 1, NULL, NULL), size) < INFINITY:
         _arrays.require_finite(b, "b")
     return b
 

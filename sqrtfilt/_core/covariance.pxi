@@ -2,7 +2,7 @@
 
 @cython.final
 cdef class Covariance(Filter):
-    cdef double squares, most_squares  # chi2, and its peak
+    cdef double chi2_now, chi2_peak  # chi2, and its peak
     cdef double trace                  # at least that of P
 
     def __init__(self, packed, bint unit, *, x, double chi2=0, double chi2_peak=0, **fields):
@@ -10,17 +10,17 @@ cdef class Covariance(Filter):
         Filter.__init__(self, packed, **fields)
         self.x = np.empty(self.n, packed.dtype)
         self.x[:] = x
-        self.squares, self.most_squares = chi2, chi2_peak
+        self.chi2_now, self.chi2_peak = chi2, chi2_peak
         self.trace = self.k.triangle.trace(self.whole, self.form)
 
     cdef dict fields(self):
-        return {**Filter.fields(self), "x": self.x.copy(), "chi2": self.squares,
-                "chi2_peak": self.most_squares}
+        return {**Filter.fields(self), "x": self.x.copy(), "chi2": self.chi2_now,
+                "chi2_peak": self.chi2_peak}
 
-    cdef void resemble(self, Factor other) noexcept:
+    cdef void copy_scalars(self, Factor other) noexcept:
         cdef Covariance twin = <Covariance>other
-        Filter.resemble(self, other)
-        self.squares, self.most_squares, self.trace = twin.squares, twin.most_squares, twin.trace
+        Filter.copy_scalars(self, other)
+        self.chi2_now, self.chi2_peak, self.trace = twin.chi2_now, twin.chi2_peak, twin.trace
 
     cdef bint is_small(self) noexcept:
         return self.trace < self.k.safe_square
@@ -29,10 +29,10 @@ cdef class Covariance(Filter):
         memcpy(x, cnp.PyArray_DATA(self.x), self.n * self.k.bytes)
         return 0
 
-    cdef int take_in(self, Observed *o, R, bint downdate, Evidence *evidence,
+    cdef int take_observed(self, Observed *o, R, bint downdate, Likelihood *likelihood,
                      Arena *arena) except -1:
         cdef sf_filter f = sf_filter(self.form, self.whole, cnp.PyArray_DATA(self.x))
-        cdef sf_tally tally = sf_tally(self.squares, self.most_squares, 0, 0, 0, 0, NULL)
+        cdef sf_tally tally = sf_tally(self.chi2_now, self.chi2_peak, 0, 0, 0, 0, NULL)
         if not downdate:
             self.warn_if_too_deep(o.present)
         elif first_exact(o, self.k) >= 0:
@@ -44,14 +44,14 @@ cdef class Covariance(Filter):
             in_range = self.k.filter.cannot_overflow(f, o.rows, o.variances, downdate, self.trace)
         observe_covariance(self.k, f, o, downdate, SF_AUTO, self.history(), in_range, &tally,
                            take(arena, self.k, sf_work_size(self.n, 1)), arena, self.names)
-        self.squares, self.most_squares = tally.chi2, tally.chi2_peak
+        self.chi2_now, self.chi2_peak = tally.chi2, tally.chi2_peak
         self.count_sweeps(tally.used, downdate)
         if downdate:
             self.trace = INFINITY
-        evidence[0] = Evidence(tally.used, tally.nis, tally.log_det)
+        likelihood[0] = Likelihood(tally.used, tally.nis, tally.log_det)
         return 0
 
-    cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
+    cdef int time_update(self, sf_transition t, const double *q, void *space, bint passes_time,
                      Arena *arena) except -1:
         cdef sf_filter f = sf_filter(self.form, self.whole, take(arena, self.k, self.n))
         cdef double growth
@@ -61,14 +61,14 @@ cdef class Covariance(Filter):
         f.t.data = take(arena, self.k, sf_backup_size(self.n))
         self.k.triangle.copy(f.t, self.whole)
         self.find_estimate(f.x, arena)
-        self.advance_copy(f, t, q, space, &growth)
+        self.predict_copy(f, t, q, space, &growth)
         self.k.triangle.copy(self.whole, f.t)
         memcpy(cnp.PyArray_DATA(self.x), f.x, self.n * self.k.bytes)
         self.clear_history(2)
-        self.most_squares, self.trace = 0, INFINITY
+        self.chi2_peak, self.trace = 0, INFINITY
         return 0
 
-    cdef int fade(self, double factor, Arena *arena) except -1:
+    cdef int apply_forgetting(self, double factor, Arena *arena) except -1:
         cdef sf_triangle s = self.whole
         cdef double growth = 1 / sqrt(factor)
         cdef sf_index j
@@ -83,35 +83,35 @@ cdef class Covariance(Filter):
                 raise _errors.overflow("the new covariance", self.k.bytes)
             for j in range(self.n):
                 set_number(self.k, s.data, diagonal_place(j), number_at(self.k, weights, j))
-        elif growth * (1 + sqrt(self.trace)) < self.k.safe_total:
+        elif growth * (1 + sqrt(self.trace)) < self.k.safe_abs_sum:
             self.k.triangle.scale(s, growth)
         else:
             s.data = take(arena, self.k, sf_backup_size(self.n))
             for j in range(self.n * (self.n + 1) // 2):
                 set_number(self.k, s.data, j, growth * number_at(self.k, self.whole.data, j))
-            if isnan(self.k.triangle.total(s)):
+            if isnan(self.k.triangle.abs_sum(s)):
                 raise _errors.overflow("the new covariance", self.k.bytes)
             self.k.triangle.copy(self.whole, s)
             self.trace = self.k.triangle.trace(s, self.form) * factor
         self.scale_history(0, 1 / factor if self.form == SF_UD else growth)
         self.scale_history(1, sqrt(factor))
-        self.squares *= factor
-        self.most_squares *= factor
+        self.chi2_now *= factor
+        self.chi2_peak *= factor
         self.trace /= factor
         return 0
 
     def chi2(self):
-        if isinf(self.squares):
+        if isinf(self.chi2_now):
             raise _errors.overflow("chi2", 8)
-        return self.squares
+        return self.chi2_now
 
     def logdet(self):
         """log det P"""
         cdef Arena arena
         self.enter(&arena)
-        cdef sf_volume volume = self.k.triangle.volume(self.whole)
+        cdef sf_determinant determinant = self.k.triangle.log_determinant(self.whole)
         self.leave(&arena)
-        return -INFINITY if volume.zeros else volume.log * (1 if self.form == SF_UD else 2)
+        return -INFINITY if determinant.zeros else determinant.log * (1 if self.form == SF_UD else 2)
 
 
 def change_form(packed, bint to_unit):
@@ -124,5 +124,5 @@ def change_form(packed, bint to_unit):
         k.filter.change_form(s, to_unit, take(&arena, k, sf_work_size(s.n, 1)))
     finally:
         arena_close(&arena)
-    if isnan(k.triangle.total(s)):
+    if isnan(k.triangle.abs_sum(s)):
         raise _errors.overflow("the factor in that form", k.bytes)

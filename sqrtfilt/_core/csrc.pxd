@@ -7,9 +7,9 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef bint sf_bool "bool"
 
-    struct sf_pulse:
+    struct sf_poller:
         double work
-        sf_bool (*stop)(sf_pulse *) noexcept
+        sf_bool (*stop)(sf_poller *) noexcept
 
     ctypedef struct sf_series:
         void *data
@@ -42,12 +42,12 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sf_history:
         void *peak
         void *removed
-        void *blur
+        void *column_error_scale
         sf_index removals
         double roundings
         bint accept_loss
 
-    ctypedef struct sf_volume:
+    ctypedef struct sf_determinant:
         double log
         sf_index zeros
 
@@ -79,10 +79,10 @@ cdef extern from "kernels.h" nogil:
         const void *x
 
     ctypedef struct sf_triangle_kernels:
-        double total(sf_triangle r)
-        double rows_total(sf_rows rows, sf_index n)
+        double abs_sum(sf_triangle r)
+        double rows_abs_sum(sf_rows rows, sf_index n)
         bint is_diagonal(sf_triangle r)
-        sf_volume volume(sf_triangle r)
+        sf_determinant log_determinant(sf_triangle r)
         double trace(sf_triangle s, sf_form form)
         void copy(sf_triangle to, sf_triangle source)
         void scale(sf_triangle r, double factor)
@@ -101,7 +101,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_conditioning_kernels:
         double rank_margin(sf_triangle r, sf_index count, sf_history history, void *work)
-        void blur_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
+        void grow_error_scales(sf_triangle r, sf_index count, sf_history history, void *work)
 
     ctypedef struct sf_update_kernels:
         double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
@@ -116,7 +116,7 @@ cdef extern from "kernels.h" nogil:
                      sf_method method, void *work)
 
     ctypedef struct sf_filter_kernels:
-        void carry_inverse(sf_triangle s, const void *a, bint downdate, void *work)
+        void update_inverse(sf_triangle s, const void *a, bint downdate, void *work)
         sf_status observe(sf_filter f, sf_rows rows, const double *variances, bint downdate,
                           sf_method method, sf_history history, sf_tally *tally, void *work)
         bint cannot_overflow(sf_filter f, sf_rows rows, const double *variances, bint downdate,
@@ -125,13 +125,13 @@ cdef extern from "kernels.h" nogil:
         void change_form(sf_triangle s, bint to_unit, void *work)
         sf_status eliminate_sources(sf_matrix a, double precision, bint pivoting, sf_index *order,
                                     void *weights, void *work)
-        bint can_drift(sf_form form, sf_transition t, sf_index n, double *q)
+        bint can_predict_diagonal(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
-        void restore_constraints(sf_triangle s, sf_form form, const void *blur, void *work)
+        void restore_constraints(sf_triangle s, sf_form form, const void *error_scale, void *work)
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
-        void release_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
+        void marginalize_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
                            void *work)
 
     ctypedef struct sf_block:
@@ -155,10 +155,10 @@ cdef extern from "kernels.h" nogil:
         const sf_index *columns
         double *factor
         sf_index first, bin
-        double *spread
+        double *loadings
         sf_index filled
 
-    ctypedef struct sf_summary:
+    ctypedef struct sf_contribution:
         sf_triangle t
         sf_matrix errors
         bint orthogonal
@@ -178,32 +178,32 @@ cdef extern from "kernels.h" nogil:
         sf_index find_columns(const sf_design *d, sf_group *groups, sf_index count,
                               sf_index n_global, sf_index *found, sf_index *marks) nogil
         sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                   sf_index count, sf_summary out, const sf_index *slots,
+                                   sf_index count, sf_contribution out, const sf_index *slots,
                                    sf_index n_global, bint stiff, sf_report *report, void *space,
-                                   sf_pulse *pulse) nogil
-        sf_status absorb(sf_summary to, sf_summary source, const sf_index *places, sf_index salt,
-                         void *space, sf_pulse *pulse) nogil
-        sf_status factor_summary(sf_summary s, sf_index count, bint squared, sf_report *report,
-                                 void *space, sf_pulse *pulse) nogil
+                                   sf_poller *poller) nogil
+        sf_status absorb(sf_contribution to, sf_contribution source, const sf_index *places, sf_index seed,
+                         void *space, sf_poller *poller) nogil
+        sf_status factor_contribution(sf_contribution s, sf_index count, bint squared, sf_report *report,
+                                 void *space, sf_poller *poller) nogil
         sf_status substitute_groups(const sf_group *groups, sf_index count, double *x,
-                                    sf_bool *dropped, double *log_volume, void *space,
-                                    sf_pulse *pulse) nogil
-        sf_status invert_globals(sf_triangle r, sf_matrix z, void *space, sf_pulse *pulse) nogil
+                                    sf_bool *dropped, double *log_pivots, void *space,
+                                    sf_poller *poller) nogil
+        sf_status invert_globals(sf_triangle r, sf_matrix z, void *space, sf_poller *poller) nogil
         sf_status all_deviations(sf_tree tree, double *out, void *space, sf_index room,
-                                 sf_pulse *pulse) nogil
+                                 sf_poller *poller) nogil
         sf_status covariances(sf_tree tree, const sf_index *rows, sf_index height,
                               const sf_index *columns, sf_index width, sf_index count, double *out,
-                              void *space, sf_index room, sf_pulse *pulse) nogil
+                              void *space, sf_index room, sf_poller *poller) nogil
 
     enum:
         SF_PROBES, SF_ROOT_UNIT
 
     sf_index sf_front_order(const sf_group *g)
     sf_index sf_factor_size(const sf_group *g)
-    sf_index sf_summary_space(sf_index order)
-    sf_index sf_front_space(sf_index front, sf_index summary, sf_index n_global)
-    sf_index sf_spread_size(const sf_group *g)
-    sf_index sf_spread_space(const sf_group *g)
+    sf_index sf_contribution_space(sf_index order)
+    sf_index sf_front_space(sf_index front, sf_index contribution, sf_index n_global)
+    sf_index sf_loadings_size(const sf_group *g)
+    sf_index sf_loadings_space(const sf_group *g)
 
     ctypedef struct sf_regression:
         sf_series a, y, weights
@@ -220,7 +220,7 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sf_recursive_kernels:
         sf_index space(const sf_regression *p, sf_index longest)
         sf_status fit_windows(const sf_regression *p, sf_index longest, sf_fits out, void *space,
-                              sf_pulse *pulse) nogil
+                              sf_poller *poller) nogil
 
     ctypedef struct sf_varying:
         const double *data
@@ -256,19 +256,19 @@ cdef extern from "kernels.h" nogil:
         sf_index roots_space(sf_index n, sf_index q)
         sf_status find_roots(sf_varying covariance, sf_index q, sf_varying g, sf_index n,
                              sf_index count, double precision, double *out, void *space,
-                             sf_pulse *pulse) nogil
+                             sf_poller *poller) nogil
         sf_index run_space(const sf_model *model)
-        sf_status run_batch(const sf_batch *batch, void *space, sf_pulse *pulse) nogil
+        sf_status run_batch(const sf_batch *batch, void *space, sf_poller *poller) nogil
         sf_status root_products(const sf_model *model, bint observed, sf_series roots,
                                 sf_series right, sf_index count, sf_series out, void *space,
-                                sf_pulse *pulse) nogil
+                                sf_poller *poller) nogil
 
     sf_index sf_tape_size(sf_index n, sf_index diffuse)
 
     ctypedef struct sf_kernels:
         sf_index bytes
         const void *public_table
-        double epsilon, safe_total, safe_square
+        double epsilon, safe_abs_sum, safe_square
         const sf_triangle_kernels *triangle
         const sf_conditioning_kernels *conditioning
         const sf_update_kernels *update
@@ -282,7 +282,7 @@ cdef extern from "kernels.h" nogil:
         SF_WIDEST_VECTOR, SF_CACHE_LINE, SF_ROWS_A_ROUNDING
 
     sf_index sf_round_up(sf_index n, sf_index unit)
-    sf_index sf_predict_size(sf_index n, sf_index sources, bint drifts, bint information)
+    sf_index sf_predict_size(sf_index n, sf_index sources, bint diagonal, bint information)
     sf_index sf_work_size(sf_index n, sf_index rows)
     sf_index sf_strip_size(sf_index n)
     sf_index sf_backup_size(sf_index n)

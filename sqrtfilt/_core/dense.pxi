@@ -45,7 +45,7 @@ def pack(cnp.ndarray a, layout, str argument, bint lower=False, bint is_factor=F
     a = read_dense(a, lower, &source)
     packed = _arrays.zero_triangle(source.n, a.dtype)
     cdef const sf_kernels *k = open_packed(packed, "packed", by_rows, True, &to)
-    checked_total(k, source, a, argument)
+    checked_abs_sum(k, source, a, argument)
     if is_factor:
         require_named_triangle(k, source, lower)
     copy_triangle(k, to, source)
@@ -56,7 +56,7 @@ def unpack(packed, layout):
     cdef sf_triangle source
     cdef const sf_kernels *k = open_packed(packed, "packed", is_row_layout(layout), False, &source)
     cdef cnp.ndarray a = _arrays.zero_square(source.n, dtype_of(k))
-    checked_total(k, source, packed, "packed")
+    checked_abs_sum(k, source, packed, "packed")
     copy_triangle(k, sf_dense(cnp.PyArray_DATA(a), source.n, source.n, True), source)
     return a
 
@@ -123,7 +123,7 @@ def cholupdate(R, rows, is_lower, is_downdate, overwrites):
     arena_open(&arena)
     try:
         rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>result, &arena)
-        modify(k, r, checked_total(k, r, R, "R"), &change, &arena, None)
+        modify(k, r, checked_abs_sum(k, r, R, "R"), &change, &arena, None)
     finally:
         arena_close(&arena)
     return result

@@ -8,7 +8,7 @@ cdef class Factor:
     """
 
     cdef readonly cnp.ndarray packed
-    cdef cnp.ndarray past             # peak, removed and blur
+    cdef cnp.ndarray histories             # peak, removed and blur
     cdef cnp.ndarray x                # the estimate, in the covariance forms; otherwise None
     cdef readonly sf_index removals
     cdef readonly double roundings, depth
@@ -24,7 +24,7 @@ cdef class Factor:
     def __init__(self, packed, *, peak=0, removed=0, blur=0, sf_index removals=0,
                  double roundings=0, double depth=0):
         self.k = open_packed(packed, "packed", self.form == SF_INFORMATION, True, &self.whole)
-        self.bound = checked_total(self.k, self.whole, packed, "packed")
+        self.bound = checked_abs_sum(self.k, self.whole, packed, "packed")
         if self.form == SF_INFORMATION:
             self.k.triangle.make_pivots_positive(self.whole)
         elif self.form == SF_ROOT:
@@ -33,22 +33,22 @@ cdef class Factor:
             require_weights(self.k, self.whole, "packed")
         self.packed = packed
         self.n = self.whole.n
-        self.past = np.empty((3, self.n), packed.dtype)
-        self.past[0], self.past[1], self.past[2] = peak, removed, blur
+        self.histories = np.empty((3, self.n), packed.dtype)
+        self.histories[0], self.histories[1], self.histories[2] = peak, removed, blur
         self.removals = removals
         self.roundings = roundings
         self.depth = depth
         self.ceiling = -INFINITY
 
-    cdef void resemble(self, Factor other) noexcept:
+    cdef void copy_scalars(self, Factor other) noexcept:
         """Take on all of another's state but its arrays."""
         self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
         self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
         self.bound, self.ceiling, self.names = other.bound, other.ceiling, other.names
 
-    cdef void hold(self, cnp.ndarray packed, cnp.ndarray past, cnp.ndarray x) noexcept:
-        self.packed, self.past, self.x = packed, past, x
-        self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(past, 1),
+    cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept:
+        self.packed, self.histories, self.x = packed, histories, x
+        self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(histories, 1),
                                self.whole.by_rows)
 
     def clone(self):
@@ -58,9 +58,9 @@ cdef class Factor:
         try:
             if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
                 _limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
-            twin.resemble(self)
+            twin.copy_scalars(self)
             twin.hold(cnp.PyArray_NewCopy(self.packed, cnp.NPY_CORDER),
-                      cnp.PyArray_NewCopy(self.past, cnp.NPY_CORDER),
+                      cnp.PyArray_NewCopy(self.histories, cnp.NPY_CORDER),
                       None if self.x is None else cnp.PyArray_NewCopy(self.x, cnp.NPY_CORDER))
         finally:
             self.leave(&arena)
@@ -68,7 +68,7 @@ cdef class Factor:
 
     cdef bint is_small(self) noexcept:
         """Whether can_permute is known to hold, with no look at the triangle."""
-        return self.bound < self.k.safe_total * self.k.epsilon
+        return self.bound < self.k.safe_abs_sum * self.k.epsilon
 
     cdef inline sf_triangle leading(self) noexcept:
         cdef sf_triangle r = self.whole
@@ -76,9 +76,9 @@ cdef class Factor:
         return r
 
     cdef inline sf_history history(self) noexcept:
-        cdef char *past = cnp.PyArray_BYTES(self.past)
+        cdef char *histories = cnp.PyArray_BYTES(self.histories)
         cdef sf_index size = self.whole.n * self.k.bytes
-        return sf_history(past, past + size, past + 2 * size, self.removals, self.roundings, False)
+        return sf_history(histories, histories + size, histories + 2 * size, self.removals, self.roundings, False)
 
     cdef inline int enter(self, Arena *arena) except -1:
         """Begin a call that uses the triangle. Kernels run without the GIL, so calls can meet."""
@@ -113,8 +113,8 @@ cdef class Factor:
             if change.method == SF_AUTO or change.method == SF_HOUSEHOLDER:
                 sweeps = (sweeps + 31) // 32
             self.warn_if_too_deep(sweeps)
-        if not self.bound + change.total < self.k.safe_total:
-            self.bound = self.k.triangle.total(self.whole)
+        if not self.bound + change.total < self.k.safe_abs_sum:
+            self.bound = self.k.triangle.abs_sum(self.whole)
         change.history = self.history()
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
@@ -137,10 +137,10 @@ cdef class Factor:
     cdef bint has_full_rank(self, Arena *arena) except -1:
         """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
         more than it enlarges det R, and makes no variance larger."""
-        cdef sf_volume volume = self.k.triangle.volume(self.leading())
-        if volume.zeros > 0:
+        cdef sf_determinant determinant = self.k.triangle.log_determinant(self.leading())
+        if determinant.zeros > 0:
             return False
-        cdef double level = volume.log + log(self.roundings + self.whole.n) / 2, margin
+        cdef double level = determinant.log + log(self.roundings + self.whole.n) / 2, margin
         if level > self.ceiling:
             scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
             thread = release_gil(self.n, 4)
@@ -184,7 +184,7 @@ cdef class Factor:
         try:
             if not self.has_full_rank(&arena):
                 return -INFINITY
-            return 2 * self.k.triangle.volume(self.leading()).log
+            return 2 * self.k.triangle.log_determinant(self.leading()).log
         finally:
             self.leave(&arena)
 
@@ -233,6 +233,6 @@ cdef class Factor:
             self.leave(&arena)
 
     cdef dict fields(self):
-        peak, removed, blur = [vector.copy() for vector in self.past]
+        peak, removed, blur = [vector.copy() for vector in self.histories]
         return {"packed": self.packed.copy(), "peak": peak, "removed": removed, "blur": blur,
                 "removals": self.removals, "roundings": self.roundings, "depth": self.depth}

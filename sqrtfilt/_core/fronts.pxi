@@ -17,9 +17,9 @@ cdef sf_matrix matrix_of(cnp.ndarray a) noexcept:
     return sf_matrix(data_of(a), cnp.PyArray_DIM(a, 0), columns, columns)
 
 
-cdef sf_summary summary_of(summary) except *:
-    cdef sf_triangle t = sf_packed(data_of(summary.packed), summary.order, True)
-    return sf_summary(t, matrix_of(summary.errors), summary.orthogonal)
+cdef sf_contribution contribution_of(contribution) except *:
+    cdef sf_triangle t = sf_packed(data_of(contribution.packed), contribution.order, True)
+    return sf_contribution(t, matrix_of(contribution.errors), contribution.orthogonal)
 
 
 def reach_of_groups(group, segment, sf_index count):
@@ -93,7 +93,7 @@ cdef class Groups:
             for k in range(len(part.segments)):
                 g.locals, g.size, g.next, g.segments = locals, size, next, segments[k]
                 g.globals, g.columns = spans[2 * k + 1], columns + spans[2 * k]
-                g.factor, g.first, g.bin, g.spread, g.filled = factor, first, bins, NULL, 0
+                g.factor, g.first, g.bin, g.loadings, g.filled = factor, first, bins, NULL, 0
                 bins += max(segments[k], 1)
                 factor += sf_factor_size(g)
                 first += locals + size * segments[k]
@@ -123,50 +123,50 @@ def find_columns(rows, order, bins, part, sf_index n_global):
     return found[:room].copy()
 
 
-def eliminate_groups(rows, order, bins, priors, part, summary, cnp.ndarray places, bint stiff):
-    """Fill the part's factor and the summary. Returns None if the method cannot hold the rows; or
+def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray places, bint stiff):
+    """Fill the part's factor and the contribution. Returns None if the method cannot hold the rows; or
     the roundings, the worst amplification, and its group."""
     cdef Groups table = Groups([part], 0)
     cdef sf_design d = design_of(rows, order, bins)
     cdef sf_priors known = sf_priors(matrix_of(priors.local), matrix_of(priors.inner),
                                      matrix_of(priors.last))
-    cdef sf_summary out = summary_of(summary)
+    cdef sf_contribution out = contribution_of(contribution)
     cdef sf_report report = sf_report(0, 0, 0)
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_poller poller = new_poller()
     cdef sf_index n_global = len(places)
     space = new_space(sf_front_space(table.widest(), out.t.n, n_global))
     cdef void *scratch = data_of(space)
     cdef sf_index *slots = <sf_index *>data_of(places)
     with nogil:
         status = MULTIGROUP.eliminate_groups(&d, known, table.groups, table.count, out, slots,
-                                             n_global, stiff, &report, scratch, &pulse)
+                                             n_global, stiff, &report, scratch, &poller)
     raise_if_interrupted(status)
     return (report.roundings, report.worst, report.worst_group) if status.code == SF_OK else None
 
 
-def absorb(to, source, cnp.ndarray places, sf_index salt, then=()):
-    """Add a summary to one of its kind. `then` holds pairs of a built-in method and its argument,
+def absorb(to, source, cnp.ndarray places, sf_index seed, then=()):
+    """Add a contribution to one of its kind. `then` holds pairs of a built-in method and its argument,
     which are called next: so for normal equations, Ctrl-C comes before all of this or after it."""
-    cdef sf_summary a = summary_of(to), b = summary_of(source)
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_contribution a = contribution_of(to), b = contribution_of(source)
+    cdef sf_poller poller = new_poller()
     cdef const sf_index *columns = <sf_index *>data_of(places)
-    space = new_space(sf_summary_space(a.t.n) if a.orthogonal else 0)
+    space = new_space(sf_contribution_space(a.t.n) if a.orthogonal else 0)
     cdef void *scratch = data_of(space)
     with nogil:
-        status = MULTIGROUP.absorb(a, b, columns, salt, scratch, &pulse)
+        status = MULTIGROUP.absorb(a, b, columns, seed, scratch, &poller)
     raise_if_interrupted(status)
     for method, argument in then:
         method(argument)
 
 
-def factor_summary(summary, sf_index count, bint squared, double roundings):
+def factor_contribution(contribution, sf_index count, bint squared, double roundings):
     """Factor the first rows in place, and return the worst amplification."""
-    cdef sf_summary s = summary_of(summary)
+    cdef sf_contribution s = contribution_of(contribution)
     cdef sf_report report = sf_report(roundings, 0, 0)
-    cdef sf_pulse pulse = new_pulse()
-    space = new_space(sf_summary_space(s.t.n))
+    cdef sf_poller poller = new_poller()
+    space = new_space(sf_contribution_space(s.t.n))
     cdef void *scratch = data_of(space)
     with nogil:
-        status = MULTIGROUP.factor_summary(s, count, squared, &report, scratch, &pulse)
+        status = MULTIGROUP.factor_contribution(s, count, squared, &report, scratch, &poller)
     raise_if_interrupted(status)
     return report.worst

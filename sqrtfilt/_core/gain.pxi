@@ -37,7 +37,7 @@ cdef int observe_covariance(const sf_kernels *k, sf_filter f, Observed *o, bint 
             raise _errors.contradiction(status.row)
         if status.code == SF_OVERFLOW:
             raise _errors.overflow("the result of this update", k.bytes)
-        object_or_warn(status, n, names)
+        refuse_or_warn(status, n, names)
         history.accept_loss = True
 
 
@@ -65,7 +65,7 @@ cdef object read_one_row(sf_rows *row, const sf_kernels *k, sf_index n, value, s
     if may_overlap(<cnp.ndarray>value, target):
         value = value.copy()
     row[0] = describe_rows(<cnp.ndarray>value)
-    if not k.triangle.rows_total(row[0], n) < INFINITY:
+    if not k.triangle.rows_abs_sum(row[0], n) < INFINITY:
         _arrays.require_finite(value, argument)
     return value
 
@@ -97,7 +97,7 @@ def observe_packed(packed, row, variance, bint unit, bint downdate, method, work
         require_weights(k, f.t, argument)
     cdef double trace = k.triangle.trace(f.t, f.form)
     if not trace < INFINITY:
-        checked_total(k, f.t, packed, argument)
+        checked_abs_sum(k, f.t, packed, argument)
     cdef cnp.ndarray gain = new_vector(k, f.t.n)
     cdef sf_tally tally = sf_tally(0, 0, 0, 0, 0, 0, cnp.PyArray_DATA(gain))
     memset(tally.gain, 0, f.t.n * k.bytes)
@@ -124,7 +124,7 @@ def rank_one(packed, a, c, work):
     cdef double weight = read_scalar(c, "c")
     a = read_one_row(&row, k, ud.n, a, "a", <cnp.ndarray>packed)
     require_weights(k, ud, "ud")
-    checked_total(k, ud, packed, "ud")
+    checked_abs_sum(k, ud, packed, "ud")
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, ud.n, 1, <cnp.ndarray>packed, &arena)

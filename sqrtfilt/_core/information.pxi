@@ -13,7 +13,7 @@ cdef class Information(Filter):
         retake_gil(thread)
         return check(status, self.k, "the estimate")
 
-    cdef int take_in(self, Observed *o, R, bint downdate, Evidence *evidence,
+    cdef int take_observed(self, Observed *o, R, bint downdate, Likelihood *likelihood,
                      Arena *arena) except -1:
         cdef Change change
         cdef double *scale = <double *>take(arena, DOUBLES, o.rows.count)
@@ -25,13 +25,13 @@ cdef class Information(Filter):
         begin_change(&change, downdate, AUTO)
         change.rows = o.rows
         change.rows.scale = scale
-        change.total = self.k.triangle.rows_total(change.rows, self.whole.n)
+        change.total = self.k.triangle.rows_abs_sum(change.rows, self.whole.n)
         if isnan(change.total):
             change.total = INFINITY
-        cdef sf_volume before = self.k.triangle.volume(self.leading())
+        cdef sf_determinant before = self.k.triangle.log_determinant(self.leading())
         change.deficient = downdate and not self.has_full_rank(arena)
         self.apply(&change, arena)
-        cdef sf_volume after = self.k.triangle.volume(self.leading())
+        cdef sf_determinant after = self.k.triangle.log_determinant(self.leading())
 
         # Fraser: det(R + H P H') / det R is the factor by which det P changes.
         cdef double growth = 2 * (before.log - after.log if downdate else after.log - before.log)
@@ -39,7 +39,7 @@ cdef class Information(Filter):
             self.ceiling -= fabs(growth)
         elif after.zeros < before.zeros:
             growth = INFINITY
-        evidence[0] = Evidence(o.present, change.residual ** 2, log_noise(o, self.k) + growth)
+        likelihood[0] = Likelihood(o.present, change.residual ** 2, log_noise(o, self.k) + growth)
         return 0
 
     cdef double require_rank_kept(self, sf_triangle new, Arena *arena) except? -1:
@@ -53,9 +53,9 @@ cdef class Information(Filter):
             if self.pivot(new, i) > (1 + 16 * self.k.epsilon) * self.pivot(self.whole, i):
                 raise _errors.exact_prediction(_errors.parameter(i, self.names))
         new.n = self.n
-        return self.k.triangle.volume(new).log + log(1 + self.whole.n) / 2 + log(margin)
+        return self.k.triangle.log_determinant(new).log + log(1 + self.whole.n) / 2 + log(margin)
 
-    cdef int advance(self, sf_transition t, const double *q, void *space, bint passes_time,
+    cdef int time_update(self, sf_transition t, const double *q, void *space, bint passes_time,
                      Arena *arena) except -1:
         cdef sf_filter f = sf_filter(SF_INFORMATION, self.whole, NULL)
         cdef double growth
@@ -65,7 +65,7 @@ cdef class Information(Filter):
             self.k.triangle.copy(f.t, self.whole)
         else:
             f.t = self.cleared(arena)
-        cdef double total = self.advance_copy(f, t, q, space, &growth), ceiling = -INFINITY
+        cdef double total = self.predict_copy(f, t, q, space, &growth), ceiling = -INFINITY
         if full and passes_time:
             ceiling = self.require_rank_kept(f.t, arena)
         self.k.triangle.copy(self.whole, f.t)
@@ -79,7 +79,7 @@ cdef class Information(Filter):
             self.roundings = roundings + self.n * growth * growth
         return 0
 
-    cdef int fade(self, double factor, Arena *arena) except -1:
+    cdef int apply_forgetting(self, double factor, Arena *arena) except -1:
         cdef PyThreadState *thread = release_gil(self.n, 1)
         self.k.triangle.scale(self.whole, sqrt(factor))
         retake_gil(thread)

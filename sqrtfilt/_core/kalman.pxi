@@ -38,12 +38,12 @@ def find_roots(covariance, mapping, double precision, str argument, out):
     cdef sf_index n = q if mapping is None else mapping.shape[mapping.ndim - 1]
     cdef sf_index count = len(out) if out.ndim > 1 else 1
     cdef sf_varying c = varying_of(covariance, 2), g = varying_of(mapping, 2)
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_poller poller = new_poller()
     space = new_space(STATESPACE.roots_space(n, q))
     cdef void *scratch = data_of(space)
     cdef double *roots = <double *>data_of(out)
     with nogil:
-        status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &pulse)
+        status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &poller)
     raise_if_interrupted(status)
     if covariance.ndim > 2 or (status.code == SF_OVERFLOW and out.ndim > 1):
         argument += _errors.at_step(status.row)
@@ -59,7 +59,7 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
     """Fill the arrays in `out`, for a (series, time, m) y and a row of `starts` for each series."""
     cdef sf_model p = model_of(model)
     cdef sf_run run
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_poller poller = new_poller()
     cdef sf_batch batch
     cdef sf_index diffuse_steps
     memset(&run, 0, sizeof(run))
@@ -81,7 +81,7 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
         space = new_space(STATESPACE.run_space(&p) + run.tape_size)
         scratch = data_of(space)
         with nogil:
-            status = STATESPACE.run_batch(&batch, scratch, &pulse)
+            status = STATESPACE.run_batch(&batch, scratch, &poller)
         if status.code != SF_NO_ROOM:
             break
     raise_if_interrupted(status)
@@ -97,7 +97,7 @@ def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray ou
     """Fill `out` with the covariances from `roots`. Each array is (series, time, width), and only
     its rows need be contiguous."""
     cdef sf_model p = model_of(model)
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_poller poller = new_poller()
     cdef sf_series u = rows_of(roots), j = rows_of(right), result = rows_of(out)
     cdef sf_index k, count = out.shape[1]
     cdef sf_index apart = 0 if right is None else right.strides[0]
@@ -106,7 +106,7 @@ def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray ou
     cdef void *scratch = data_of(space)
     with nogil:
         for k in range(cnp.PyArray_DIM(out, 0)):
-            status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &pulse)
+            status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &poller)
             if status.code != SF_OK:
                 break
             u.data = <char *>u.data + cnp.PyArray_STRIDE(roots, 0)

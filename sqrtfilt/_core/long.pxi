@@ -8,16 +8,16 @@ cdef extern from "Python.h":
     int raise_if "sf_raise_if"(bint interrupted) except -1
 
 
-cdef sf_bool stop_on_signal(sf_pulse *pulse) noexcept with gil:
+cdef sf_bool stop_on_signal(sf_poller *poller) noexcept with gil:
     """A handler's exception stays set, until the kernel has returned to raise_if_interrupted."""
     return run_signal_handlers() != 0
 
 
-cdef inline sf_pulse new_pulse() noexcept:
-    cdef sf_pulse pulse
-    pulse.work = 0
-    pulse.stop = stop_on_signal
-    return pulse
+cdef inline sf_poller new_poller() noexcept:
+    cdef sf_poller poller
+    poller.work = 0
+    poller.stop = stop_on_signal
+    return poller
 
 
 cdef inline int raise_if_interrupted(sf_status status) except -1:

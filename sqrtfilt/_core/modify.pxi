@@ -66,7 +66,7 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
             if not 0 <= weight < INFINITY:
                 _observations.reject_weights(weights)
             scale[i] = sqrt(weight)
-    change.total = k.triangle.rows_total(change.rows, n)
+    change.total = k.triangle.rows_abs_sum(change.rows, n)
     if not change.total < INFINITY:
         _arrays.require_finite(rows, "rows")
         change.total = INFINITY
@@ -91,7 +91,7 @@ cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *cha
     return status
 
 
-cdef int object_or_warn(sf_status status, sf_index n, names) except -1:
+cdef int refuse_or_warn(sf_status status, sf_index n, names) except -1:
     """Raise for a downdate that is impossible, and warn of one that is inaccurate. The warning
     comes before the change, because it may be set to raise."""
     column = None if status.column == n else status.column
@@ -135,13 +135,13 @@ cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Are
                 change.method = SF_ORTHOGONAL  # the one method that passes over a zero row
             status = run_change(k, target, change, backup)
     while status.code != SF_OK:
-        object_or_warn(status, n, names)
+        refuse_or_warn(status, n, names)
         change.history.accept_loss = True
         status = run_change(k, target, change, backup)
     if change.deficient:
         k.triangle.copy(r, target)
         if change.history.peak != NULL:
-            k.conditioning.blur_dependents(target, n, change.history, change.work)
+            k.conditioning.grow_error_scales(target, n, change.history, change.work)
     return 0
 
 
@@ -150,16 +150,16 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
     """Rotations overflow only if the result does, so they are tried, and undone if it did."""
     cdef sf_triangle saved = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, r.by_rows)
     cdef sf_index size = 3 * r.n * k.bytes  # the vectors of a history lie together
-    cdef void *past = NULL
+    cdef void *histories = NULL
     if change.history.peak != NULL:
-        past = memcpy(take(arena, k, 3 * r.n), change.history.peak, size)
+        histories = memcpy(take(arena, k, 3 * r.n), change.history.peak, size)
     k.triangle.copy(saved, r)
     change.method = SF_ORTHOGONAL if change.downdate else SF_GIVENS
     modify_in_range(k, r, change, arena, names)
-    if isnan(k.triangle.total(r)):
+    if isnan(k.triangle.abs_sum(r)):
         k.triangle.copy(r, saved)
-        if past != NULL:
-            memcpy(change.history.peak, past, size)
+        if histories != NULL:
+            memcpy(change.history.peak, histories, size)
         raise _errors.overflow("the new factor", k.bytes)
     return 0
 
@@ -167,6 +167,6 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
 cdef inline int modify(const sf_kernels *k, sf_triangle r, double bound, Change *change,
                        Arena *arena, names) except -1:
     """Make the change, or raise and leave r as it was. No column norm of r exceeds `bound`."""
-    if bound + change.total < k.safe_total:
+    if bound + change.total < k.safe_abs_sum:
         return modify_in_range(k, r, change, arena, names)
     return modify_near_overflow(k, r, change, arena, names)

@@ -8,7 +8,7 @@ from typing_extensions import disjoint_base
 from .._arrays import Array
 from .._errors import Names
 from .._labels import Indices
-from .._multigroup.part import Part, Summary
+from .._multigroup.part import Part, Contribution
 from .._multigroup.priors import Priors
 from .._multigroup.rows import Rows
 from .._series.model import Model
@@ -73,7 +73,9 @@ class Filter(Factor):
     def observe(
         self, H: object, y: object, R: object, predicted: object, downdate: bool
     ) -> float: ...
-    def assess(self, H: object, y: object, R: object, predicted: object) -> tuple[float, float]: ...
+    def innovation_statistics(
+        self, H: object, y: object, R: object, predicted: object
+    ) -> tuple[float, float]: ...
     def predict(
         self,
         F: object,
@@ -141,14 +143,16 @@ def eliminate_groups(
     bins: Indices,
     priors: Priors,
     part: Part,
-    summary: Summary,
+    contribution: Contribution,
     places: Indices,
     stiff: bool,
 ) -> tuple[float, float, int] | None: ...
 def absorb(
-    to: Summary, source: Summary, places: Indices, salt: int, then: Sequence[Any] = ...
+    to: Contribution, source: Contribution, places: Indices, seed: int, then: Sequence[Any] = ...
 ) -> None: ...
-def factor_summary(summary: Summary, count: int, squared: bool, roundings: float) -> float: ...
+def factor_contribution(
+    contribution: Contribution, count: int, squared: bool, roundings: float
+) -> float: ...
 def substitute_groups(table: Groups, x: Array, dropped: NDArray[np.bool_]) -> float: ...
 
 @final

@@ -108,7 +108,7 @@ cdef bint are_graded(const View *R, const sf_index *which, sf_index count, const
     cdef double least = INFINITY, most = 0, weight
     cdef sf_index i
     for i in range(count):
-        weight = DOUBLES.triangle.rows_total(sf_rows(b + i * width, 1, width, 1, NULL, NULL), n)
+        weight = DOUBLES.triangle.rows_abs_sum(sf_rows(b + i * width, 1, width, 1, NULL, NULL), n)
         weight /= sqrt(at(R, which[i], which[i]))
         if 0 < weight < INFINITY:
             least, most = min(least, weight), max(most, weight)

@@ -94,7 +94,7 @@ cdef int read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray
     cdef View noise
     view(R, &noise)
     o.rows, o.origin, o.combined = describe_rows(H), NULL, False
-    if not k.triangle.rows_total(o.rows, n) < INFINITY:
+    if not k.triangle.rows_abs_sum(o.rows, n) < INFINITY:
         _arrays.require_finite(H, "H")
     read_values(o, k, n, H, y, predicted, x, arena)
     o.variances = read_variances(&noise, o.rows.count, R, "R", arena)

@@ -46,7 +46,7 @@ cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, 
     cdef sf_triangle old_r = r, old_s = s
     cdef void *a = take(arena, k, r.n + SF_WIDEST_VECTOR)
     cdef bint can_fail = (change.downdate and rows.count > 1) or not (
-        bound + change.total + inverse_bound * (1 + change.total) / k.epsilon < k.safe_total)
+        bound + change.total + inverse_bound * (1 + change.total) / k.epsilon < k.safe_abs_sum)
     change.has_inverse = True
     if change.work == NULL:
         change.work = take(arena, k, change_work_size(change, r.n))
@@ -65,7 +65,7 @@ cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, 
                 set_number(k, a, j, number_at(k, change.rows.data, j * rows.column_step))
             check(k.triangle.solve(r, True, a, 1, change.work), k, "a row, divided by R,")
             modify(k, r, bound, change, arena, None)
-            k.filter.carry_inverse(s, a, change.downdate, change.work)
+            k.filter.update_inverse(s, a, change.downdate, change.work)
         if can_fail and not are_finite(k, s.data, size):
             raise _errors.overflow("the new inverse", k.bytes)
     except BaseException:
@@ -91,7 +91,7 @@ def modify_packed(packed, rows, bint downdate, layout, method, inverse, work):
             change.work = given_work(work, k, change_work_size(&change, r.n), <cnp.ndarray>packed)
             require_apart(work, rows, "rows")
         if inverse is None:
-            modify(k, r, checked_total(k, r, packed, "r"), &change, &arena, None)
+            modify(k, r, checked_abs_sum(k, r, packed, "r"), &change, &arena, None)
             return
         if open_packed(inverse, "inverse", False, True, &s) != k or s.n != r.n:
             raise ValueError("inverse must have the length and the type of r")
@@ -99,8 +99,8 @@ def modify_packed(packed, rows, bint downdate, layout, method, inverse, work):
             raise ValueError("inverse must not share memory with r")
         require_apart(work, inverse, "inverse")
         rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>inverse, &arena)
-        modify_with_inverse(k, r, s, checked_total(k, r, packed, "r"),
-                            checked_total(k, s, inverse, "inverse"), &change, &arena)
+        modify_with_inverse(k, r, s, checked_abs_sum(k, r, packed, "r"),
+                            checked_abs_sum(k, s, inverse, "inverse"), &change, &arena)
     finally:
         arena_close(&arena)
 
@@ -109,7 +109,7 @@ cdef int transform_packed(packed, str argument, layout, work, bint inverts) exce
     cdef sf_triangle r
     cdef Arena arena
     cdef const sf_kernels *k = open_packed(packed, argument, is_row_layout(layout), True, &r)
-    checked_total(k, r, packed, argument)
+    checked_abs_sum(k, r, packed, argument)
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, r.n, 2, <cnp.ndarray>packed, &arena)
@@ -136,7 +136,7 @@ def eliminate(packed, count, work):
     if _arrays.as_count(count, "count") > a.n:
         raise ValueError(f"count is {count}, but a is a triangle of order {a.n}")
     cdef sf_index rows = count
-    checked_total(k, a, packed, "a")
+    checked_abs_sum(k, a, packed, "a")
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, a.n, 2, <cnp.ndarray>packed, &arena)
@@ -171,7 +171,7 @@ def solve(packed, b, transpose, layout, work):
     cdef Arena arena
     cdef const sf_kernels *k = open_packed(packed, "r", is_row_layout(layout), False, &r)
     cdef cnp.ndarray x = copy_columns(b, k, r.n)
-    checked_total(k, r, packed, "r")
+    checked_abs_sum(k, r, packed, "r")
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, r.n, column_count(x), <cnp.ndarray>packed, &arena)

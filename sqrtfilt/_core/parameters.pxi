@@ -54,11 +54,11 @@ def permute(Factor f, order):
         for i in range(moves.start, moves.end):
             f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
         for i in range(3):
-            reorder_vector(f.k, cnp.PyArray_GETPTR2(f.past, i, 0), &moves, pivots + f.n)
+            reorder_vector(f.k, cnp.PyArray_GETPTR2(f.histories, i, 0), &moves, pivots + f.n)
         if f.x is not None:
             reorder_vector(f.k, cnp.PyArray_DATA(f.x), &moves, pivots + f.n)
         if f.form != SF_INFORMATION:
-            f.k.filter.restore_constraints(f.whole, f.form, f.history().blur, scratch)
+            f.k.filter.restore_constraints(f.whole, f.form, f.history().column_error_scale, scratch)
         carry_peaks(f, &moves, pivots)
     finally:
         f.leave(&arena)
@@ -78,8 +78,8 @@ cdef void copy_pieces(Factor to, Factor source, Piece first, Piece second) noexc
     for p in range(2):
         lines = pieces[p]
         for i in range(3):
-            memcpy(cnp.PyArray_GETPTR2(to.past, i, lines.new),
-                   cnp.PyArray_GETPTR2(source.past, i, lines.old), lines.count * size)
+            memcpy(cnp.PyArray_GETPTR2(to.histories, i, lines.new),
+                   cnp.PyArray_GETPTR2(source.histories, i, lines.old), lines.count * size)
         if to.x is not None:
             memcpy(cnp.PyArray_GETPTR1(to.x, lines.new), cnp.PyArray_GETPTR1(source.x, lines.old),
                    lines.count * size)
@@ -108,7 +108,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     dtype = dtype_of(f.k)
     f.enter(&arena)
     try:
-        new.resemble(f)
+        new.copy_scalars(f)
         new.hold(_arrays.zero_triangle(order, dtype), np.zeros((3, order), dtype),
                  None if f.x is None else np.zeros(order, dtype))
         new.n, new.ceiling = f.n - removed + added, -INFINITY
@@ -145,7 +145,7 @@ def marginalized(Filter f, sf_index count):
             deficient = not f.has_full_rank(&arena)
             scratch = take(&arena, f.k, sf_work_size(f.whole.n, 5))
             thread = release_gil(f.n, 4 * deficient)
-            f.k.filter.release_first(f.whole, count, deficient, f.history(), scratch)
+            f.k.filter.marginalize_first(f.whole, count, deficient, f.history(), scratch)
             retake_gil(thread)
         # The rows that were removed were rows on these parameters too.
         memset(f.history().removed, 0, f.whole.n * f.k.bytes)
@@ -173,11 +173,11 @@ def fixed(Filter f, cnp.ndarray values, labels):
         raise _errors.contradicting_value(labels[status.row], values[status.row],
                                           f.x[status.column])
     cdef Factor new = spliced(f, f.n - count, count, 0, None)
-    new.bound = f.k.triangle.total(new.whole)
+    new.bound = f.k.triangle.abs_sum(new.whole)
     if isnan(new.bound) or not (new.x is None or are_finite(f.k, cnp.PyArray_DATA(new.x), new.n)):
         raise _errors.overflow("the result of fixing these parameters", f.k.bytes)
     if new.x is not None:
-        (<Covariance>new).squares += nis
+        (<Covariance>new).chi2_now += nis
     return new
 
 
@@ -192,7 +192,7 @@ def bordered(Factor f, cnp.ndarray column, sf_index index):
         thread = release_gil(f.n, 8)
         f.k.update.clear_dependents(new.whole, f.n, new.history(), scratch)
         status = f.k.update.border(new.whole, entries, new.history(), scratch)
-        new.bound = f.k.triangle.total(new.whole)
+        new.bound = f.k.triangle.abs_sum(new.whole)
         retake_gil(thread)
     finally:
         new.leave(&arena)

@@ -53,7 +53,7 @@ cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *
     thread = release_gil(t.n, 1 + (order.end - order.start) // 2)
     k.permute.permute(t, form, order.indices, order.count, method, work)
     retake_gil(thread)
-    if not in_range and isnan(k.triangle.total(t)):
+    if not in_range and isnan(k.triangle.abs_sum(t)):
         k.triangle.copy(t, saved)
         raise _errors.overflow("the reordered factor", k.bytes)
     return 0
@@ -77,7 +77,7 @@ def permute_packed(packed, order, str argument, layout, method, work):
             require_weights(k, moving, argument)
         in_range = k.permute.can_permute(t, form, moves.start, moves.end)
         if not in_range:
-            checked_total(k, t, packed, argument)
+            checked_abs_sum(k, t, packed, argument)
         reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, scratch,
                 &arena)
     finally:

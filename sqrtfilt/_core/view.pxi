@@ -64,7 +64,7 @@ cdef inline void set_number(const sf_kernels *k, void *data, sf_index i, double 
 
 cdef inline bint are_finite(const sf_kernels *k, const void *data, sf_index count) noexcept:
     cdef sf_index i
-    if k.triangle.rows_total(sf_rows(data, 1, count, 1, NULL, NULL), count) < INFINITY:
+    if k.triangle.rows_abs_sum(sf_rows(data, 1, count, 1, NULL, NULL), count) < INFINITY:
         return True
     for i in range(count):
         if not fabs(number_at(k, data, i)) < INFINITY:

@@ -10,11 +10,11 @@ def fit_windows(A, y, weights, windows, double forgetting, double magnify, doubl
         series_of(out["x"]), series_of(out.get("std")), series_of(out.get("stderr")),
         series_of(out["chi2"]), series_of(out["prediction"]), series_of(out["recursive_residual"]),
         <sf_index *>data_of(out["rank"]), <double *>data_of(out["nobs"]))
-    cdef sf_pulse pulse = new_pulse()
+    cdef sf_poller poller = new_poller()
     space = new_space(DOUBLES.recursive.space(&p, p.window))
     cdef void *scratch = data_of(space)
     with nogil:
-        status = DOUBLES.recursive.fit_windows(&p, p.window, fits, scratch, &pulse)
+        status = DOUBLES.recursive.fit_windows(&p, p.window, fits, scratch, &poller)
     if status.code == SF_OVERFLOW:
         raise _errors.overflow(f"the estimate at row {status.row}", out["x"].itemsize)
     raise_if_interrupted(status)

@@ -23,8 +23,8 @@ from .nodes import LocalNodes, Nodes
 from .part import Part
 from .residuals import residuals
 from .rows import columns_by_name, read_rows
-from .stored import part_fields, restored_parts, restored_top
-from .top import HALF_DIGITS, Top
+from .stored import part_fields, restored_parts, restored_global_factor
+from .top import HALF_DIGITS, GlobalFactor
 
 
 class _Every:
@@ -49,17 +49,17 @@ class MultigroupFit(Stored):
         raise TypeError("a fit comes from Multigroup.solve or multigroup_lstsq")
 
     @classmethod
-    def _of(cls, parts: Sequence[Part], top: Top, nodes: Nodes) -> "MultigroupFit":
+    def _of(cls, parts: Sequence[Part], top: GlobalFactor, nodes: Nodes) -> "MultigroupFit":
         fit = cls.__new__(cls)
         fit._substitute(parts, top, nodes)
         return fit
 
-    def _substitute(self, parts: Sequence[Part], top: Top, nodes: Nodes) -> None:
+    def _substitute(self, parts: Sequence[Part], top: GlobalFactor, nodes: Nodes) -> None:
         """Only `nodes` need have the factors of the parts."""
         n = len(top.dropped)
         self._parts, self._top, self._nodes, self._layout = parts, top, nodes, Layout(n, parts)
-        self._x, self._dropped, self._log_volume = nodes.substitute()
-        self._log_volume += float(np.log(top.packed[row_pivots(n + 1)[:n]]).sum())
+        self._x, self._dropped, self._log_pivots = nodes.substitute()
+        self._log_pivots += float(np.log(top.packed[row_pivots(n + 1)[:n]]).sum())
         if not np.isfinite(self._x).all():
             raise _errors.overflow("the estimate", 8)
 
@@ -188,7 +188,7 @@ class MultigroupFit(Stored):
     @property
     def logdet(self) -> float:
         """log det P, over the parameters that were estimated."""
-        return 0 - 2 * self._log_volume
+        return 0 - 2 * self._log_pivots
 
     def residuals(
         self,
@@ -259,7 +259,7 @@ class MultigroupFit(Stored):
 
     def _restore(self, **fields: Any) -> None:
         names = fields.pop("names", None)
-        top = restored_top(fields)
+        top = restored_global_factor(fields)
         self._names = list(as_names(names, len(top.dropped)) or ())
         parts = restored_parts(fields["parts"], len(top.dropped))
         self._substitute(parts, top, LocalNodes(parts, top))

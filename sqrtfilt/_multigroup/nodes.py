@@ -11,7 +11,7 @@ from .._core import native
 from .._labels import Indices
 from .._packing import row_pivots
 from .part import Part
-from .top import Top
+from .top import GlobalFactor
 
 Solution = tuple[Array, NDArray[np.bool_], float]
 
@@ -32,7 +32,7 @@ class Nodes(Protocol):
 
 
 class LocalNodes:
-    def __init__(self, parts: Sequence[Part], top: Top) -> None:
+    def __init__(self, parts: Sequence[Part], top: GlobalFactor) -> None:
         self._parts, self._top = parts, top
         self._table = native.Groups(parts, len(top.dropped))
         self._cache: dict[str, native.Tree] = {}

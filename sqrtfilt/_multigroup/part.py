@@ -19,7 +19,7 @@ _STIFF = 1e6
 
 
 @dataclass
-class Summary:
+class Contribution:
     """What groups say of some global parameters and y. docs/formats.md defines the fields."""
 
     packed: Array
@@ -38,7 +38,7 @@ class Summary:
 
     def copy(self) -> "Summary":
         require_memory(2 * self.packed.nbytes, "the global triangle with its copy")
-        return Summary(self.packed.copy(), self.errors.copy(), self.orthogonal)
+        return Contribution(self.packed.copy(), self.errors.copy(), self.orthogonal)
 
 
 @dataclass
@@ -137,7 +137,7 @@ def _is_stiff(scale: Array | None) -> bool:
 
 def eliminated(
     rows: Rows, n_segments: object, priors: Priors, n_global: int, orthogonal: bool
-) -> tuple[Part, Summary, Indices]:
+) -> tuple[Part, Contribution, Indices]:
     """The groups; and what they say of the global parameters and y at the places given."""
     rows.require_no_underflow()
     count = len(rows.labels) if rows.group is not None else 1
@@ -161,9 +161,11 @@ def eliminated(
 
     # Rows whose squares are out of range are left to the method that forms none.
     while True:
-        summary = Summary.empty(len(touched) + 1, orthogonal)
+        contribution = Contribution.empty(len(touched) + 1, orthogonal)
         stiff = orthogonal and _is_stiff(rows.scale)
-        report = native.eliminate_groups(rows, order, bins, priors, part, summary, places, stiff)
+        report = native.eliminate_groups(
+            rows, order, bins, priors, part, contribution, places, stiff
+        )
         if report is not None:
             break
         rows.require_finite()
@@ -177,4 +179,4 @@ def eliminated(
     part.observations += priors.count(count, int(segments.sum()), int(np.count_nonzero(segments)))
     if not rows.labels:
         part.segments, part.spans, part.columns = segments[:0], spans[:0], none
-    return part, summary, np.append(touched, n_global).astype(np.int64)
+    return part, contribution, np.append(touched, n_global).astype(np.int64)

@@ -17,11 +17,11 @@ from .._stored import Stored
 from .fit import MultigroupFit
 from .groups import Label
 from .nodes import LocalNodes, Nodes
-from .part import Part, Summary, eliminated, labels_of
+from .part import Part, Contribution, eliminated, labels_of
 from .priors import prior_rows, read_priors, read_variance
 from .rows import columns_by_name, read_rows, width
-from .stored import part_fields, restored_parts, restored_summary, summary_fields
-from .top import HALF_DIGITS, Top, solve_top
+from .stored import part_fields, restored_parts, restored_contribution, contribution_fields
+from .top import HALF_DIGITS, GlobalFactor, factor_globals
 
 Method = Literal["cholesky", "qr"]
 OnSingular = Literal["raise", "drop"]
@@ -92,7 +92,7 @@ class Multigroup(Stored):
         self._parts: list[Part] = []
         self._names: list[str] = []  # of the global parameters, once a table has had them all
         self._labels: set[Label] = set()
-        self._summaries: dict[bool, Summary] = {}  # by whether they are orthogonal
+        self._contributions: dict[bool, Contribution] = {}  # by whether they are orthogonal
 
     def _require_new(self, labels: Iterable[Label]) -> None:
         if self._labels and not self._labels.isdisjoint(labels):
@@ -103,7 +103,11 @@ class Multigroup(Stored):
             )
 
     def _take(
-        self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices, names: list[str]
+        self,
+        parts: Sequence[Part],
+        contributions: Iterable[Contribution],
+        places: Indices,
+        names: list[str],
     ) -> None:
         """Take in all of it or nothing, even on Ctrl-C. Only the last step changes anything."""
         labels = labels_of(parts)
@@ -114,21 +118,21 @@ class Multigroup(Stored):
                     f"these global parameters are in the order {_errors.listing(names)}, but the "
                     f"problem's are in the order {_errors.listing(self._names)}"
                 )
-            changed: dict[bool, Summary] = {}
+            changed: dict[bool, Contribution] = {}
             last_steps = [
-                (self._summaries.update, changed),
+                (self._contributions.update, changed),
                 (self._parts.extend, parts),
                 (self._labels.update, labels),
                 (self._names.extend, [] if self._names else names),
             ]
             # A factor can be interrupted, so it changes in a copy, and before normal equations do.
-            ordered = sorted(summaries, key=lambda summary: not summary.orthogonal)
-            for summary in ordered:
-                own = self._summaries.get(summary.orthogonal)
-                own = own or Summary.empty(len(self._variance) + 1, summary.orthogonal)
-                changed[summary.orthogonal] = own = own.copy() if own.orthogonal else own
-                then = last_steps if summary is ordered[-1] else []
-                native.absorb(own, summary, places, len(self._parts), then)
+            ordered = sorted(contributions, key=lambda contribution: not contribution.orthogonal)
+            for contribution in ordered:
+                own = self._contributions.get(contribution.orthogonal)
+                own = own or Contribution.empty(len(self._variance) + 1, contribution.orthogonal)
+                changed[contribution.orthogonal] = own = own.copy() if own.orthogonal else own
+                then = last_steps if contribution is ordered[-1] else []
+                native.absorb(own, contribution, places, len(self._parts), then)
 
     def add(
         self,
@@ -184,12 +188,12 @@ class Multigroup(Stored):
         self._require_new(rows.labels)
         sizes = width(rows.local_block), width(rows.segment_block)
         priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
-        part, summary, places = eliminated(rows, n_segments, priors, n, self._method == "qr")
-        self._take([part], [summary], places, names)
+        part, contribution, places = eliminated(rows, n_segments, priors, n, self._method == "qr")
+        self._take([part], [contribution], places, names)
 
-    def _snapshot(self) -> tuple[list[Part], dict[bool, Summary]]:
+    def _snapshot(self) -> tuple[list[Part], dict[bool, Contribution]]:
         with self._lock:
-            return list(self._parts), {kind: s.copy() for kind, s in self._summaries.items()}
+            return list(self._parts), {kind: s.copy() for kind, s in self._contributions.items()}
 
     def merge(self, other: "Multigroup") -> None:
         """Take in another problem's groups and constraints, as if they had been added here.
@@ -204,8 +208,8 @@ class Multigroup(Stored):
             raise ValueError(f"other has {len(other._variance)} global parameters, not {n}")
         if not np.array_equal(other._variance, self._variance):
             raise ValueError("other must have the same global_variance as this problem")
-        parts, summaries = other._snapshot()
-        self._take(parts, summaries.values(), np.arange(n + 1, dtype=np.int64), other._names)
+        parts, contributions = other._snapshot()
+        self._take(parts, contributions.values(), np.arange(n + 1, dtype=np.int64), other._names)
 
     def solve(self, on_singular: OnSingular = "raise") -> MultigroupFit:
         """Return the fit to all the rows so far. More can be added afterwards.
@@ -231,11 +235,11 @@ class Multigroup(Stored):
         return self._solve(on_singular, LocalNodes)
 
     def _solve(
-        self, on_singular: OnSingular, nodes: Callable[[Sequence[Part], Top], Nodes]
+        self, on_singular: OnSingular, nodes: Callable[[Sequence[Part], GlobalFactor], Nodes]
     ) -> MultigroupFit:
-        parts, summaries = self._snapshot()
+        parts, contributions = self._snapshot()
         roundings = sum(part.roundings + 1 for part in parts)
-        top = solve_top(summaries, self._variance, self._method == "qr", roundings)
+        top = factor_globals(contributions, self._variance, self._method == "qr", roundings)
         fit = MultigroupFit._of(parts, top, nodes(parts, top))
         fit._names = list(self._names)
         if on_singular == "raise" and (lacking := fit.undetermined):
@@ -255,13 +259,13 @@ class Multigroup(Stored):
         return f"<{type(self).__name__}: {facts}>"
 
     def _fields(self) -> dict[str, Any]:
-        parts, summaries = self._snapshot()
+        parts, contributions = self._snapshot()
         return {
             "global_variance": self._variance.copy(),
             "method": self._method,
             "parts": part_fields(parts),
-            "normal": summary_fields(summaries.get(False)),
-            "root": summary_fields(summaries.get(True)),
+            "normal": contribution_fields(contributions.get(False)),
+            "root": contribution_fields(contributions.get(True)),
             **({"names": list(self._names)} if self._names else {}),
         }
 
@@ -274,10 +278,10 @@ class Multigroup(Stored):
         self._variance = read_variance(variance, "global_variance", len(variance))
         self._begin(fields["method"])
         self._names = list(as_names(names, len(variance)) or ())
-        lacks_summary = fields["normal"] is None and fields["root"] is None
-        require_sound(lacks_summary == (fields["parts"] == []), "summary")
+        lacks_contribution = fields["normal"] is None and fields["root"] is None
+        require_sound(lacks_contribution == (fields["parts"] == []), "summary")
         self._parts = restored_parts(fields["parts"], n := len(self._variance))
         self._labels = set(labels_of(self._parts))
         for orthogonal, key in ((False, "normal"), (True, "root")):
             if fields[key] is not None:
-                self._summaries[orthogonal] = restored_summary(fields[key], n, orthogonal)
+                self._contributions[orthogonal] = restored_contribution(fields[key], n, orthogonal)

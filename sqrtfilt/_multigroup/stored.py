@@ -1,4 +1,4 @@
-"""Parts and summaries as plain values, and back. What comes back is checked before C reads it."""
+"""Parts and contributions as plain values, and back. What comes back is checked before C reads it."""
 
 import dataclasses
 import math
@@ -12,8 +12,8 @@ from .._arrays import packed_order
 from .._limits import MOST_PARAMETERS, MOST_SEGMENTS
 from .._packing import row_pivots
 from .._soundness import require_keys, require_sound, stored_array, stored_number
-from .part import Part, Summary, labels_of
-from .top import Top
+from .part import Part, Contribution, labels_of
+from .top import GlobalFactor
 
 
 def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:
@@ -65,30 +65,33 @@ def restored_parts(fields: list[dict[str, Any]], n_global: int) -> list[Part]:
     return parts
 
 
-def summary_fields(summary: Summary | None) -> dict[str, Any] | None:
-    if summary is None:
+def contribution_fields(contribution: Contribution | None) -> dict[str, Any] | None:
+    if contribution is None:
         return None
-    return {"packed": summary.packed.copy(), "errors": summary.errors[:, : summary.order].copy()}
+    return {
+        "packed": contribution.packed.copy(),
+        "errors": contribution.errors[:, : contribution.order].copy(),
+    }
 
 
-def restored_summary(fields: dict[str, Any], n_global: int, orthogonal: bool) -> Summary:
+def restored_contribution(fields: dict[str, Any], n_global: int, orthogonal: bool) -> Contribution:
     require_keys(fields, "packed", "errors")
     order = n_global + 1
     packed = stored_array(fields["packed"], "summary", (order * (order + 1) // 2,))
-    summary = Summary.empty(order, orthogonal)
-    errors = summary.errors[:, :order]
+    contribution = Contribution.empty(order, orthogonal)
+    errors = contribution.errors[:, :order]
     require_sound(np.shape(fields["errors"]) == errors.shape, "errors")
-    summary.packed[:], errors[:] = packed, fields["errors"]
+    contribution.packed[:], errors[:] = packed, fields["errors"]
     require_sound((errors[0] >= 0).all(), "errors")
-    return summary
+    return contribution
 
 
-def restored_top(fields: dict[str, Any]) -> Top:
-    require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(Top)))
+def restored_global_factor(fields: dict[str, Any]) -> GlobalFactor:
+    require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(GlobalFactor)))
     order = packed_order(np.shape(fields["packed"]), "packed")
     if fields["squared"] is False:  # then these mean nothing, and may be NaN
         fields = fields | {"worst": 0, "chi2_terms": 0}
-    top = Top(
+    top = GlobalFactor(
         stored_array(fields["packed"], "packed", None),
         stored_array(fields["dropped"], "dropped", (order - 1,), bool) != 0,
         stored_number(fields["chi2"], "chi2", most=math.inf),

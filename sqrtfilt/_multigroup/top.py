@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._arrays import Array
 from .._core import native
 from .._packing import row_pivots
-from .part import Summary, eliminated
+from .part import Contribution, eliminated
 from .priors import prior_rows, read_priors
 from .rows import read_rows
 
@@ -17,7 +17,7 @@ HALF_DIGITS = 2.0**-26
 
 
 @dataclass
-class Top:
+class GlobalFactor:
     """docs/formats.md defines the fields."""
 
     packed: Array
@@ -29,7 +29,7 @@ class Top:
     priors: int
 
 
-def _with_prior(summaries: dict[bool, Summary], variance: Array, orthogonal: bool) -> int:
+def _with_prior(contributions: dict[bool, Contribution], variance: Array, orthogonal: bool) -> int:
     """Add the prior on the global parameters, and return its number of rows."""
     A: Array
     n, columns = len(variance), None
@@ -42,32 +42,32 @@ def _with_prior(summaries: dict[bool, Summary], variance: Array, orthogonal: boo
         rows = read_rows(n, np.zeros(len(A)), A, columns, None, None, None, None, None, None)
         none = read_priors(np.inf, np.inf, np.inf, 0, 0)
         _, prior, places = eliminated(rows, None, none, n, orthogonal)
-        if prior.orthogonal not in summaries:
-            summaries[prior.orthogonal] = Summary.empty(n + 1, prior.orthogonal)
-        native.absorb(summaries[prior.orthogonal], prior, places, -1)
+        if prior.orthogonal not in contributions:
+            contributions[prior.orthogonal] = Contribution.empty(n + 1, prior.orthogonal)
+        native.absorb(contributions[prior.orthogonal], prior, places, -1)
     return len(A)
 
 
-def _joined(normal: Summary, root: Summary, roundings: float) -> Summary:
+def _joined(normal: Contribution, root: Contribution, roundings: float) -> Contribution:
     """Add normal equations to a factor, by way of their own."""
-    rows = Summary(normal.packed, normal.errors.copy(), False)
-    native.factor_summary(rows, rows.order, True, roundings)
+    rows = Contribution(normal.packed, normal.errors.copy(), False)
+    native.factor_contribution(rows, rows.order, True, roundings)
     places = np.arange(root.order, dtype=np.int64)
-    native.absorb(root, Summary(rows.packed, normal.errors, True), places, -2)
+    native.absorb(root, Contribution(rows.packed, normal.errors, True), places, -2)
     return root
 
 
-def solve_top(
-    summaries: dict[bool, Summary], variance: Array, orthogonal: bool, roundings: float
-) -> Top:
-    """`summaries` has one of each kind or fewer, by whether it is orthogonal. They are spoilt."""
-    n, priors = len(variance), _with_prior(summaries, variance, orthogonal)
-    squared = False in summaries
-    if len(summaries) == 2:
-        s = _joined(summaries[False], summaries[True], roundings)
+def factor_globals(
+    contributions: dict[bool, Contribution], variance: Array, orthogonal: bool, roundings: float
+) -> GlobalFactor:
+    """`contributions` has one of each kind or fewer, by whether it is orthogonal. They are spoilt."""
+    n, priors = len(variance), _with_prior(contributions, variance, orthogonal)
+    squared = False in contributions
+    if len(contributions) == 2:
+        s = _joined(contributions[False], contributions[True], roundings)
     else:
-        s = next(iter(summaries.values()), None) or Summary.empty(n + 1, True)
-    worst = native.factor_summary(s, n, squared, roundings)
+        s = next(iter(contributions.values()), None) or Contribution.empty(n + 1, True)
+    worst = native.factor_contribution(s, n, squared, roundings)
 
     last, probes = float(s.packed[-1]), s.errors[1:, n].tolist()
     chi2 = last * last if s.orthogonal else max(last, 0.0)
@@ -79,4 +79,4 @@ def solve_top(
         s.packed[pivots[:j] + j - np.arange(j)] = 0
     s.packed[pivots[dropped]] = 1
     terms, worst = (terms, worst) if squared else (0, 0)
-    return Top(s.packed, dropped, chi2, terms, worst, squared, priors)
+    return GlobalFactor(s.packed, dropped, chi2, terms, worst, squared, priors)

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array
 from .._core import native
 from .._labels import Indices
-from .._multigroup.part import Part, Summary
+from .._multigroup.part import Part, Contribution
 from .._multigroup.problem import Method, Multigroup
 
 
@@ -30,12 +30,12 @@ class _Kept:
     """What stays on a worker."""
 
     part: Part
-    summary: Summary
+    contribution: Contribution
     places: Indices
     names: list[str]
 
     def __sizeof__(self) -> int:
-        return self.part.factor.nbytes + self.summary.packed.nbytes
+        return self.part.factor.nbytes + self.contribution.packed.nbytes
 
     def outline(self) -> Part:
         """Enough of the part to lay out a fit."""
@@ -44,7 +44,7 @@ class _Kept:
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        part, norms = self.part, self.summary.errors[0]
+        part, norms = self.part, self.contribution.errors[0]
         labels = zlib.crc32(ascii(part.labels).encode())
         sizes = np.array([part.factor.size, part.observations, *norms])
         return Fingerprint(labels, sizes, native.isa, zlib.crc32(part.factor.data))
@@ -67,9 +67,13 @@ class _Keeper(Multigroup):
     """Its `add` only eliminates."""
 
     def _take(
-        self, parts: Sequence[Part], summaries: Iterable[Summary], places: Indices, names: list[str]
+        self,
+        parts: Sequence[Part],
+        contributions: Iterable[Contribution],
+        places: Indices,
+        names: list[str],
     ) -> None:
-        self.kept = _Kept(parts[0], next(iter(summaries)), places, names)
+        self.kept = _Kept(parts[0], next(iter(contributions)), places, names)
 
 
 @contextlib.contextmanager

@@ -82,7 +82,7 @@ def multigroup(
         reports = visit(client, report_of, [(future, ()) for future in futures])
         for future, (report, fingerprint) in zip(futures, reports, strict=True):
             with naming(len(kept)):
-                problem._take([report.part], [report.summary], report.places, report.names)
+                problem._take([report.part], [report.contribution], report.places, report.names)
             kept.append((future, fingerprint))
         return problem._solve(on_singular, functools.partial(RemoteNodes, client, kept))
     except BaseException:

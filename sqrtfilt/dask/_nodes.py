@@ -12,21 +12,21 @@ from .._labels import Indices
 from .._multigroup.layout import Layout
 from .._multigroup.nodes import LocalNodes, Solution
 from .._multigroup.part import Part
-from .._multigroup.top import Top
+from .._multigroup.top import GlobalFactor
 from ._kept import Fingerprint, run_job
 from ._resident import visit
 
 
-def _substitute(top: Top, part: Part) -> Solution:
-    n, (x, dropped, log_volume) = len(top.dropped), LocalNodes([part], top).substitute()
-    return x[n:], dropped[n:], log_volume
+def _substitute(top: GlobalFactor, part: Part) -> Solution:
+    n, (x, dropped, log_pivots) = len(top.dropped), LocalNodes([part], top).substitute()
+    return x[n:], dropped[n:], log_pivots
 
 
-def _deviations(top: Top, part: Part) -> Array:
+def _deviations(top: GlobalFactor, part: Part) -> Array:
     return LocalNodes([part], top).deviations()[len(top.dropped) :]
 
 
-def _blocks(top: Top, rows: Indices, columns: Indices | None, *parts: Part) -> Array:
+def _blocks(top: GlobalFactor, rows: Indices, columns: Indices | None, *parts: Part) -> Array:
     columns = rows if columns is None else columns
     out = np.zeros((len(rows), rows.shape[1], columns.shape[1]))
     LocalNodes(parts, top).covariances(rows, columns, out)
@@ -43,7 +43,7 @@ class RemoteNodes:
         client: Client,
         kept: list[tuple[Future, Fingerprint]],
         outlines: Sequence[Part],
-        top: Top,
+        top: GlobalFactor,
     ) -> None:
         self._client, self._kept, self._top = client, kept, top
         self._layout = layout = Layout(len(top.dropped), outlines)
@@ -64,8 +64,8 @@ class RemoteNodes:
 
     def substitute(self) -> Solution:
         found = LocalNodes([], self._top).substitute(), *self._from_all(_substitute, self._top)
-        x, dropped, log_volumes = zip(*found, strict=True)
-        return np.concatenate(x), np.concatenate(dropped), sum(log_volumes)
+        x, dropped, log_pivots = zip(*found, strict=True)
+        return np.concatenate(x), np.concatenate(dropped), sum(log_pivots)
 
     def deviations(self) -> Array:
         own = LocalNodes([], self._top).deviations()
