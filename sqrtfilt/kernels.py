@@ -10,14 +10,14 @@ from typing import Literal as _Literal
 
 from numpy.typing import ArrayLike as _ArrayLike
 
-from ._arrays import Array as _Array
-from ._arrays import Integer as _Integer
-from ._arrays import Real as _Real
-from ._arrays import as_count as _as_count
 from ._core import native as _native
-from ._limits import require_order as _require_order
-from ._packing import Layout as _Layout
-from ._selection import Order as _Order
+from ._factors.packing import Layout as _Layout
+from ._inputs.arrays import Array as _Array
+from ._inputs.arrays import Integer as _Integer
+from ._inputs.arrays import Real as _Real
+from ._inputs.arrays import as_count as _as_count
+from ._inputs.limits import require_order as _require_order
+from ._inputs.selection import Order as _Order
 
 __all__ = [
     "cholesky",

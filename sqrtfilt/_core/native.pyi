@@ -5,14 +5,14 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
-from .._arrays import Array
 from .._errors import Names
-from .._labels import Indices
-from .._multigroup.part import Part, Contribution
+from .._inputs.arrays import Array
+from .._inputs.labels import Indices
+from .._multigroup.part import Contribution, Part
 from .._multigroup.priors import Priors
 from .._multigroup.rows import Rows
-from .._series.model import Model
-from .._series.windows import Windows
+from .._recursive.windows import Windows
+from .._statespace.model import Model
 
 _Factor = TypeVar("_Factor", bound=Factor)
 

@@ -20,7 +20,12 @@ import os
 
 import numpy as np
 
-from sqrtfilt import _arrays, _errors, _limits, _observations, _selection, _transition
+from sqrtfilt import _errors
+from sqrtfilt._inputs import arrays as _arrays
+from sqrtfilt._inputs import limits as _limits
+from sqrtfilt._inputs import observations as _observations
+from sqrtfilt._inputs import selection as _selection
+from sqrtfilt._inputs import transition as _transition
 
 cnp.import_array()
 

@@ -10,21 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._arrays import DOUBLE, Array, Integer, read_only, zeros
-from .._indices import as_indices
-from .._labels import Indices, as_names
-from .._packing import row_pivots
-from .._selection import select
-from .._soundness import stored_array
-from .._stored import VERSION, Stored
+from .._factors.packing import row_pivots
+from .._inputs.arrays import DOUBLE, Array, Integer, read_only, zeros
+from .._inputs.indices import as_indices
+from .._inputs.labels import Indices, as_names
+from .._inputs.selection import select
+from .._storage.checks import stored_array
+from .._storage.stored import VERSION, Stored
+from .global_factor import HALF_DIGITS, GlobalFactor
 from .groups import Label
 from .layout import Layout
 from .nodes import LocalNodes, Nodes
 from .part import Part
 from .residuals import residuals
 from .rows import columns_by_name, read_rows
-from .stored import part_fields, restored_parts, restored_global_factor
-from .top import HALF_DIGITS, GlobalFactor
+from .stored import part_fields, restored_global_factor, restored_parts
 
 
 class _Every:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import reject
-from .._indices import as_whole
-from .._labels import Indices
+from .._inputs.arrays import reject
+from .._inputs.indices import as_whole
+from .._inputs.labels import Indices
 
 Label = int | str | None
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import listing
-from .._labels import Indices
+from .._inputs.labels import Indices
 from .groups import Label, as_label
 from .part import Part, labels_of
 

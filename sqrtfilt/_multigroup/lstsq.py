@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Integer, as_real
-from .._indices import as_indices
-from .._limits import MOST_PARAMETERS
+from .._inputs.arrays import Integer, as_real
+from .._inputs.indices import as_indices
+from .._inputs.limits import MOST_PARAMETERS
 from .fit import MultigroupFit
 from .problem import Method, Multigroup, OnSingular, require_on_singular
 

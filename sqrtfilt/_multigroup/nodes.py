@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import DOUBLE, Array, zeros
 from .._core import native
-from .._labels import Indices
-from .._packing import row_pivots
+from .._factors.packing import row_pivots
+from .._inputs.arrays import DOUBLE, Array, zeros
+from .._inputs.labels import Indices
+from .global_factor import GlobalFactor
 from .part import Part
-from .top import GlobalFactor
 
 Solution = tuple[Array, NDArray[np.bool_], float]
 

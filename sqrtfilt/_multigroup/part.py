@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import DOUBLE, Array, as_count, reject, zero_triangle
 from .._core import native
 from .._errors import overflow
-from .._labels import Indices
-from .._limits import MOST_SEGMENTS, require_memory, require_order
+from .._inputs.arrays import DOUBLE, Array, as_count, reject, zero_triangle
+from .._inputs.labels import Indices
+from .._inputs.limits import MOST_SEGMENTS, require_memory, require_order
 from .groups import Label
 from .priors import Priors
 from .rows import Rows, width

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_square_or_less
 from .._core import native
-from .._observations import variances_in
-from .._prior import finite_root
+from .._filters.prior import finite_root
+from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_square_or_less
+from .._inputs.observations import variances_in
 
 _BLOCKS = {
     "global_variance": "A_global",

@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._arrays import Array, Integer, as_count
 from .._core import native
-from .._labels import Indices, as_names
-from .._limits import MOST_PARAMETERS, require_memory, require_order
-from .._soundness import require_keys, require_sound
-from .._stored import Stored
+from .._inputs.arrays import Array, Integer, as_count
+from .._inputs.labels import Indices, as_names
+from .._inputs.limits import MOST_PARAMETERS, require_memory, require_order
+from .._storage.checks import require_keys, require_sound
+from .._storage.stored import Stored
 from .fit import MultigroupFit
+from .global_factor import HALF_DIGITS, GlobalFactor, factor_globals
 from .groups import Label
 from .nodes import LocalNodes, Nodes
-from .part import Part, Contribution, eliminated, labels_of
+from .part import Contribution, Part, eliminated, labels_of
 from .priors import prior_rows, read_priors, read_variance
 from .rows import columns_by_name, read_rows, width
-from .stored import part_fields, restored_parts, restored_contribution, contribution_fields
-from .top import HALF_DIGITS, GlobalFactor, factor_globals
+from .stored import contribution_fields, part_fields, restored_contribution, restored_parts
 
 Method = Literal["cholesky", "qr"]
 OnSingular = Literal["raise", "drop"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._arrays import Array, reject
 from .._errors import overflow
-from .._labels import Indices
+from .._inputs.arrays import Array, reject
+from .._inputs.labels import Indices
 from .layout import Layout
 from .rows import Rows, width
 

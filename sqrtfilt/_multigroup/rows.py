@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Array, as_real, reject, require_finite
-from .._indices import as_indices
-from .._labels import Indices, RowReader
-from .._limits import MOST_SEGMENTS
-from .._observations import reject_weights
+from .._inputs.arrays import Array, as_real, reject, require_finite
+from .._inputs.indices import as_indices
+from .._inputs.labels import Indices, RowReader
+from .._inputs.limits import MOST_SEGMENTS
+from .._inputs.observations import reject_weights
 from .groups import Label, read_labels
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._arrays import Array, as_real, reject, require_finite
-from .._labels import Indices
+from .._inputs.arrays import Array, as_real, reject, require_finite
+from .._inputs.labels import Indices
 
 
 def _from_first_knot(t: NDArray[Any], knots: NDArray[Any]) -> tuple[Array, Array] | None:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import packed_order
-from .._limits import MOST_PARAMETERS, MOST_SEGMENTS
-from .._packing import row_pivots
-from .._soundness import require_keys, require_sound, stored_array, stored_number
-from .part import Part, Contribution, labels_of
-from .top import GlobalFactor
+from .._factors.packing import row_pivots
+from .._inputs.arrays import packed_order
+from .._inputs.limits import MOST_PARAMETERS, MOST_SEGMENTS
+from .._storage.checks import require_keys, require_sound, stored_array, stored_number
+from .global_factor import GlobalFactor
+from .part import Contribution, Part, labels_of
 
 
 def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:

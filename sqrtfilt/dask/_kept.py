@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
 from .._core import native
-from .._labels import Indices
-from .._multigroup.part import Part, Contribution
+from .._inputs.arrays import Array
+from .._inputs.labels import Indices
+from .._multigroup.part import Contribution, Part
 from .._multigroup.problem import Method, Multigroup
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
-from .._arrays import DOUBLE, DType, as_real, choose_dtype
-from .._labels import as_names, by_row, row_labels
-from .._limits import require_order
-from .._sri import SRIFilter
+from .._filters.sri import SRIFilter
+from .._inputs.arrays import DOUBLE, DType, as_real, choose_dtype
+from .._inputs.labels import as_names, by_row, row_labels
+from .._inputs.limits import require_order
 
 _BRANCHES = 8
 

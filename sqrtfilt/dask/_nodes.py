@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from distributed import Client, Future
 
-from .._arrays import Array
-from .._labels import Indices
+from .._inputs.arrays import Array
+from .._inputs.labels import Indices
+from .._multigroup.global_factor import GlobalFactor
 from .._multigroup.layout import Layout
 from .._multigroup.nodes import LocalNodes, Solution
 from .._multigroup.part import Part
-from .._multigroup.top import GlobalFactor
 from ._kept import Fingerprint, run_job
 from ._resident import visit
 

@@ -1,4 +1,4 @@
-"""Callers in Cython, C, C++ and Numba. They build the examples in docs/compiled.md."""
+"""Callers in Cython, C, C++ and Numba. They build the examples in docs/reference/compiled.md."""
 
 import os
 import re
@@ -15,10 +15,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import sqrtfilt as sf
-from sqrtfilt import _compiled, kernels
+from sqrtfilt import _api, kernels
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "compiled.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "compiled.md").read_text("utf-8")
 HEADER = (Path(sf.get_include()) / "sqrtfilt.h").read_text()
 CC = shlex.split(os.environ.get("CC", "cc"))
 
@@ -36,7 +36,7 @@ def run(*command, cwd=None, **environment):
 
 def test_a_cython_extension(tmp_path):
     """Besides the example, it makes Cython and the compiler compare every declaration."""
-    names = [*_compiled._SIGNATURES]
+    names = [*_api._SIGNATURES]
     pxd = (Path(sf.__file__).parent / "c_api.pxd").read_text()
     pointers = re.findall(r"^ {8}(\w+ \(\*\w+\)\(.*?nogil)", pxd, re.DOTALL | re.MULTILINE)
     assert len(pointers) == 2 * len(names)
@@ -88,7 +88,7 @@ def test_version_1_of_the_table_stays():
         name, arguments = re.search(r"\(\*(\w+)\)\((.*)\)", text.replace("const ", "")).groups()
         kinds = [re.sub(r" ?\w+$", "", argument) for argument in arguments.split(", ")]
         found[name] = "".join((letters | {"double": "d"})[kind] for kind in kinds)
-    assert list(found.items()) == list(_compiled._SIGNATURES.items())
+    assert list(found.items()) == list(_api._SIGNATURES.items())
 
 
 def test_the_numba_example():

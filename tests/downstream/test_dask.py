@@ -216,7 +216,7 @@ def test_bad_arrays(client):
 
 
 def test_the_manual():
-    page = (Path(__file__).parents[2] / "docs" / "dask.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "guides" / "dask.md").read_text("utf-8")
     text = "\n".join(re.findall(r"```pycon\n(.*?)```", page, re.DOTALL))
     test = doctest.DocTestParser().get_doctest(text, {"np": np, "__name__": "__main__"}, "", "", 0)
     assert tuple(doctest.DocTestRunner().run(test)) == (0, 10)

@@ -1,0 +1,1 @@
+"""Stepped Kalman filters and sequential least squares, in three square-root forms."""

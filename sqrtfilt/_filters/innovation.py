@@ -1,0 +1,95 @@
+"""What observations would do to a filter."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._core import native
+from .._errors import overflow
+from .._inputs.arrays import Array, read_only
+from .._inputs.observations import observations
+from .conversion import covariance_root, information_root
+
+
+class Innovation:
+    """The result of a filter's `innovation`. Later changes to the filter do not reach it.
+
+    For one row H of shape (n,), the axes of length m are left out below.
+
+    Attributes
+    ----------
+    residual : (m,) ndarray
+        y − H x, or y − predicted; NaN where y is missing.
+    covariance : (m, m) ndarray
+        H P Hᵀ + R. It is formed when first read, as is `gain`.
+    gain : (n, m) ndarray
+        K, with which the new estimate is x + K residual; zero for a skipped observation.
+    nis : float
+        The normalised innovation squared, residualᵀ covariance⁻¹ residual, over the observations
+        present. It is χ² distributed if the model is right, and is what `chi2` would gain.
+    logdet_ratio : float
+        log(det R / det covariance) over those, which is what `logdet` would gain.
+    """
+
+    def __init__(
+        self, core: native.Filter, form: str, H: object, y: object, R: object, predicted: object
+    ) -> None:
+        x, dtype = core.estimate(), core.packed.dtype
+        design, values, noise, expected = observations(
+            H, y, R, predicted, core.n, core.names, dtype
+        )
+        self._before, self._form = core, form
+        self.nis, self.logdet_ratio = core.clone().innovation_statistics(
+            design, values, noise, expected
+        )
+        self._single = design.ndim == 1
+        self._H, self._R = np.array(design, ndmin=2), noise.copy()
+        self._present = ~np.isnan(values)
+        if expected is None:
+            expected = native.product(self._H, x[:, None])[:, 0]
+        self.residual = self._shaped((values - expected).astype(dtype), 0)
+
+    def _shaped(self, array: Array, single: Any) -> Array:
+        return read_only(array)[single] if self._single else read_only(array)
+
+    def _noise_matrix(self) -> Array:
+        return self._R if self._R.ndim == 2 else np.diag(np.broadcast_to(self._R, len(self._H)))
+
+    @cached_property
+    def covariance(self) -> Array:
+        if self._form == "sri":
+            spread = native.solve(information_root(self._before), self._H.T, True, "column", None).T
+        else:
+            root = native.unpack(covariance_root(self._before, self._form), "column")
+            spread = native.product(self._H, root)
+        total = native.product(spread, spread.T)
+        with np.errstate(all="ignore"):
+            half = self._noise_matrix() / 2
+            total += half + half.T
+        if not np.isfinite(total).all():
+            raise overflow("the covariance of the innovation", total.itemsize)
+        return self._shaped(total, (0, 0))
+
+    @cached_property
+    def gain(self) -> Array:
+        here, n, dtype = self._present, self._before.n, self._H.dtype
+        # Independent rows, each with the combination of the residuals that is its own.
+        rows = np.hstack([self._H[here], np.eye(len(here), dtype=dtype)[here]])
+        rows, variances = native.decorrelated(self._noise_matrix()[np.ix_(here, here)], rows, n)
+        H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
+        # P Hᵀ / R from the new information array would lose the digits of a precise observation.
+        unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)
+        packed = np.array(
+            self._before.packed if unit else covariance_root(self._before, self._form)
+        )
+        for h, variance, combination in zip(H, variances, combinations, strict=True):
+            step = native.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+            gain += step[:, None] * (combination - native.product(h[None], gain))
+        return self._shaped(gain, np.s_[:, 0])
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an innovation cannot be pickled or copied; store its attributes instead")
+
+    def __repr__(self) -> str:
+        return f"<Innovation: m={len(self._H)}, nis={self.nis:.6g}>"

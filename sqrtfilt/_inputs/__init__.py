@@ -1,0 +1,1 @@
+"""Whatever a user passes becomes a plain array, or a clear error."""

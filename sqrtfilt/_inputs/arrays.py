@@ -1,0 +1,234 @@
+"""The slow path for input: whatever a user passes becomes a plain array, or a clear error."""
+
+import math
+import numbers
+import operator
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .limits import require_memory, require_order
+
+Array = NDArray[np.floating[Any]]
+DType = np.dtype[np.floating[Any]]
+Integer = int | np.integer[Any]
+Real = float | np.floating[Any] | np.integer[Any]
+
+SINGLE: DType = np.dtype(np.float32)
+DOUBLE: DType = np.dtype(np.float64)
+
+
+def _float_sizes(value: Any) -> set[int]:
+    """The item sizes of the floating types in an array or a table. Scalars and lists have none."""
+    if isinstance(value, (float, int, np.generic)):
+        return set()
+    if isinstance(value, np.ndarray):
+        return {value.itemsize} if value.dtype.kind == "f" else set()
+    if hasattr(value, "dtype"):
+        types = [value.dtype]
+    elif hasattr(value, "dtypes"):
+        types = list(value.dtypes)
+    else:
+        return set()
+    sizes = {t.itemsize for t in types if getattr(t, "kind", "") == "f"}
+    return sizes | {int(str(t)[5:]) // 8 for t in types if str(t) in ("Float32", "Float64")}
+
+
+def choose_dtype(dtype: DTypeLike | None, *values: object) -> DType:
+    """`dtype` if given; else float32 for float32 arrays with no wider one; else float64."""
+    if dtype is None:
+        sizes = set().union(*map(_float_sizes, values))
+        return SINGLE if max(sizes, default=8) == 4 else DOUBLE
+    chosen = np.dtype(dtype)
+    if chosen.kind != "f" or chosen.itemsize not in (4, 8):
+        raise TypeError(f"dtype must be float32 or float64, not {chosen}")
+    return SINGLE if chosen.itemsize == 4 else DOUBLE
+
+
+def _number(item: Any, argument: str) -> float:
+    if item is None or item is getattr(sys.modules.get("pandas"), "NA", None):
+        return math.nan
+    is_complex = isinstance(item, numbers.Complex) and not isinstance(item, numbers.Real)
+    if is_complex or not isinstance(item, numbers.Number | np.bool_):
+        raise TypeError(f"{argument} must hold real numbers, not {type(item).__name__}")
+    try:
+        return float(item)  # type: ignore[arg-type]
+    except OverflowError:
+        raise ValueError(f"{argument} has an entry too large for float64") from None
+
+
+def _unmasked(value: Any, argument: str) -> Any:
+    """`value` with NaN for masked entries, which `np.asarray` would bring back as data."""
+    if "numpy.ma" not in sys.modules:
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _numeric(value.filled(0), argument))[()]
+    nested = (list, tuple, np.ma.MaskedArray)
+    if isinstance(value, list | tuple) and any(issubclass(t, nested) for t in {*map(type, value)}):
+        return [_unmasked(item, argument) for item in value]
+    return value
+
+
+def _numeric(value: Any, argument: str) -> NDArray[Any]:
+    if value is None:
+        raise TypeError(f"{argument} must hold real numbers, not None")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "O":
+        return np.array([_number(item, argument) for item in array.flat]).reshape(array.shape)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{argument} must hold real numbers, not {array.dtype.name}")
+    return array
+
+
+def as_real(value: object, argument: str, dtype: DType = DOUBLE) -> Array:
+    """An aligned, native array of `dtype`, with NaN for what is missing. It may share memory."""
+    if dtype is DOUBLE and (type(value) is float or (type(value) is int and abs(value) < 2**63)):
+        return np.array(value, dtype)
+    array = _numeric(value if type(value) is np.ndarray else _unmasked(value, argument), argument)
+    if array.dtype == dtype and array.flags.aligned:
+        return array
+    require_memory(array.size * dtype.itemsize, f"a {dtype} copy of {argument} {array.shape}")
+    if array.itemsize <= dtype.itemsize:
+        return array.astype(dtype)
+    try:
+        with np.errstate(all="ignore", over="raise"):
+            return array.astype(dtype)
+    except FloatingPointError:
+        raise ValueError(f"{argument} has an entry too large for {dtype}") from None
+
+
+def reject(bad: NDArray[np.bool_], array: NDArray[Any], argument: str, rule: str) -> None:
+    """Raise for the first entry that is `bad`."""
+    if np.count_nonzero(bad):
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{argument}{place} is {array[index]}, but {rule}")
+
+
+def require_finite(value: object, argument: str) -> None:
+    array = np.asarray(value)
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        reject(~np.isfinite(array), array, argument, "it must be finite")
+
+
+def is_integer(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iu"
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def as_count(value: Any, argument: str) -> int:
+    if not is_integer(value):
+        raise TypeError(f"{argument} must be an integer, not {type(value).__name__}")
+    if (count := operator.index(value)) < 0:
+        raise ValueError(f"{argument} must not be negative, but is {count}")
+    return count
+
+
+def as_flag(value: object, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_) and not (is_integer(value) and value in (0, 1)):
+        raise TypeError(f"{argument} must be True or False, not {type(value).__name__}")
+    return bool(value)
+
+
+def as_square(value: object, argument: str, dtype: DType) -> Array:
+    shape = getattr(value, "shape", ())
+    require_order(min(shape, default=0))
+    array = as_real(value, argument, dtype)
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise ValueError(f"{argument} must be a square matrix, but has shape {array.shape}")
+    return array
+
+
+def as_rows(value: object, argument: str, n: int, dtype: DType) -> Array:
+    """One row as (n,), or several as (k, n)."""
+    array = as_real(value, argument, dtype)
+    if array.ndim == 0 and n == 1:
+        return array.reshape(1)
+    if array.shape == (0,) and n > 0:
+        return array.reshape(0, n)
+    if array.ndim not in (1, 2) or array.shape[-1] != n:
+        hint = "; each observation is a row, so transpose it" if array.shape[:-1] == (n,) else ""
+        raise ValueError(f"{argument} must have shape ({n},) or (k, {n}), not {array.shape}{hint}")
+    return array
+
+
+def as_vector(value: object, argument: str, n: int, dtype: DType) -> Array:
+    array = as_real(value, argument, dtype)
+    if array.shape != (n,) and (array.shape, n) != ((), 1):
+        raise ValueError(f"{argument} must have shape ({n},), not {array.shape}")
+    return array.reshape(n)
+
+
+def as_scalar(value: object, argument: str) -> float:
+    array = as_real(value, argument)
+    if array.ndim != 0:
+        raise ValueError(f"{argument} must be a number, but has shape {array.shape}")
+    return float(array)
+
+
+def require_square_or_less(array: Array, argument: str, n: int) -> Array:
+    """A scalar, a diagonal or a matrix of order n."""
+    if array.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"{argument} must be a scalar or have shape ({n},) or ({n}, {n}), not {array.shape}"
+        )
+    return array
+
+
+def as_columns(value: object, argument: str, n: int, dtype: DType) -> Array:
+    """A new C-order array of shape (n,) or (n, k)."""
+    array = as_real(value, argument, dtype)
+    if array.ndim not in (1, 2) or array.shape[0] != n:
+        raise ValueError(f"{argument} must have shape ({n},) or ({n}, k), not {array.shape}")
+    require_memory(array.nbytes, f"a solution of shape {array.shape}")
+    return array.copy(order="C")
+
+
+def packed_order(shape: tuple[int, ...], argument: str) -> int:
+    """The n of a packed triangle with n (n + 1) / 2 entries."""
+    if len(shape) != 1:
+        raise ValueError(
+            f"{argument} must be a packed vector, but has shape {shape}; sqrtfilt.pack makes one"
+        )
+    n = (math.isqrt(8 * shape[0] + 1) - 1) // 2
+    if n * (n + 1) // 2 != shape[0]:
+        raise ValueError(
+            f"{argument} has {shape[0]} entries, but a packed triangle has n (n + 1) / 2, "
+            f"such as {n * (n + 1) // 2} or {(n + 1) * (n + 2) // 2}"
+        )
+    return n
+
+
+def refuse_in_place(value: object, argument: str, layout: str) -> Exception:
+    """Why a kernel cannot work in `value`, given that it cannot."""
+    start = f"{argument} is used in place and never copied, so it must be"
+    if not isinstance(value, np.ndarray) or hasattr(value, "mask"):
+        return TypeError(f"{start} a plain NumPy array, not {type(value).__name__}")
+    if value.dtype not in (SINGLE, DOUBLE):
+        return TypeError(f"{start} float32 or float64 in native byte order, not {value.dtype}")
+    flaw = layout if value.flags.writeable and value.flags.aligned else "aligned and writeable"
+    return ValueError(f"{start} {flaw}; pass a copy, and keep that")
+
+
+def zeros(shape: tuple[int, ...], dtype: DType, purpose: str) -> Array:
+    require_memory(math.prod(shape) * dtype.itemsize, purpose)
+    return np.zeros(shape, dtype)
+
+
+def zero_triangle(n: int, dtype: DType) -> Array:
+    return zeros((n * (n + 1) // 2,), dtype, f"a packed triangle of order {n:,}")
+
+
+def zero_square(n: int, dtype: DType) -> Array:
+    return zeros((n, n), dtype, f"a {n:,} × {n:,} matrix")
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

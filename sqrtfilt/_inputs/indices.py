@@ -1,0 +1,34 @@
+"""Arrays of whole numbers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import as_real, reject
+from .labels import Indices
+
+
+def as_whole(value: object, argument: str) -> NDArray[Any]:
+    """Integers; or floats, as read from a file, that are whole numbers."""
+    array = np.asarray(value) if not np.ma.isMaskedArray(value) else as_real(value, argument)
+    if array.dtype.kind in "iu":
+        return array
+    if array.dtype.kind not in "fO":
+        raise TypeError(f"{argument} must hold integers, not {array.dtype.name}")
+    array = as_real(value, argument)
+    with np.errstate(invalid="ignore"):
+        reject(
+            ~(np.isfinite(array) & (array == np.rint(array))), array, argument, "it must be whole"
+        )
+    return array
+
+
+def as_indices(value: object, argument: str, count: int, things: str, least: int = 0) -> Indices:
+    """Contiguous indices from `least` up to `count`."""
+    array = as_whole(value, argument)
+    if array.size and (int(array.min()) < least or int(array.max()) >= count):
+        wide = array.astype(np.float64)
+        reject((wide < 0) & (least == 0), array, argument, "it must not be negative")
+        reject((wide < least) | (wide >= count), array, argument, f"there are {count:,} {things}")
+    return np.require(array, np.int64, ["C", "A"])

@@ -1,0 +1,38 @@
+"""How many threads a call may use."""
+
+import os
+
+from ._core import native
+from ._inputs.arrays import Integer, as_count
+from ._inputs.limits import available_cores
+
+
+def set_num_threads(n: Integer) -> None:
+    """Set the most threads that a call uses, for the whole process. More than 256 count as 256.
+
+    Small work stays on one thread, and results do not depend on the number.
+    """
+    if (count := as_count(n, "n")) < 1:
+        raise ValueError("n must be at least 1 thread, not 0")
+    native.set_threads(min(count, native.MOST_THREADS))
+
+
+def get_num_threads() -> int:
+    """Return the most threads that a call uses.
+
+    At import it is ``SQRTFILT_NUM_THREADS``, else ``OMP_NUM_THREADS``, else the cores available.
+    """
+    return native.get_threads()
+
+
+def _default() -> int:
+    own = os.environ.get("SQRTFILT_NUM_THREADS", "").strip()
+    text = own or os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    if own:
+        raise ImportError(f"SQRTFILT_NUM_THREADS must be a whole number above 0, not {own!r}")
+    return available_cores()
+
+
+set_num_threads(_default())

@@ -1,0 +1,1 @@
+"""Least squares over every window of a series."""

@@ -1,1 +1,0 @@
-"""Estimation over whole series, with the loop over time in C."""

@@ -1,0 +1,158 @@
+"""The arguments of StateSpace. The number of axes decides what each means."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._core import native
+from .._errors import warn_of_vague_start
+from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
+from .._inputs.labels import column_labels, row_labels, row_order
+from .._inputs.limits import require_order
+from .._inputs.observations import symmetry_tolerance
+from .model import Model
+
+
+class Axis:
+    """The states, the observations or the sources of noise. The first argument to have this axis
+    sets its size, and the first to label it sets its order."""
+
+    def __init__(self, letter: str) -> None:
+        self.letter, self.size, self.origin = letter, 1, ""
+        self.leader: Any = None
+
+    def offer(self, size: int, argument: str) -> None:
+        if not self.origin:
+            self.size, self.origin = size, argument
+
+    def arranged(self, array: Array, axis: int, labels: Any, argument: str) -> Array:
+        if self.leader is None:
+            self.leader = labels
+        order = row_order(labels, self.leader, argument)
+        return array if order is None else array.take(order, axis)
+
+    @property
+    def labels(self) -> list[Any] | None:
+        return None if self.leader is None else list(self.leader)
+
+    def __str__(self) -> str:
+        return f"{self.letter} = {self.size}" + f" from {self.origin}" * bool(self.origin)
+
+
+class _Argument:
+    def __init__(self, value: object, name: str) -> None:
+        self.value, self.name, self.array = value, name, as_real(value, name)
+
+    def checked(self, *forms: tuple[Axis | None, ...], finite: bool = True) -> Array:
+        """The array, if its axes are those of one of the forms. None stands for time."""
+        array = self.array
+        if array.ndim == 0 and not forms[0] and math.isfinite(array):
+            return array
+        form = next((form for form in forms if len(form) == array.ndim), None)
+        if form is None or any(a and a.size != k for a, k in zip(form, array.shape, strict=True)):
+            shapes = [str(tuple(a.size if a else "T" for a in f)).replace("'", "") for f in forms]
+            axes = dict.fromkeys(str(axis) for f in forms for axis in f if axis)
+            raise ValueError(
+                f"{self.name} must have shape {', '.join(shapes[:-1])} or {shapes[-1]}, "
+                f"not {array.shape}; here {' and '.join(axes)}"
+            )
+        if finite:
+            require_finite(array, self.name)
+        if type(self.value) is not np.ndarray and array.ndim in (1, 2):
+            both = [row_labels(self.value), column_labels(self.value)]
+            if both[0] is None and array.ndim == 2 and form[0] is form[1]:
+                both[0] = both[1]
+            for k, (axis, labels) in enumerate(zip(form, both[-array.ndim :], strict=True)):
+                array = axis.arranged(array, k, labels, self.name) if axis else array
+        return array
+
+    def square(self, axis: Axis, timed: bool = True, finite: bool = True) -> Array:
+        """A scalar or a diagonal becomes a matrix."""
+        forms = [(), (axis,), (axis, axis), (None, axis, axis)][: 3 + timed]
+        array = self.checked(*forms, finite=finite)
+        if array.ndim >= 2:
+            return array
+        matrix = zeros((axis.size, axis.size), DOUBLE, f"{self.name} as a matrix")
+        matrix.flat[:: axis.size + 1] = array
+        return matrix
+
+    def vector(self, axis: Axis, timed: bool = True) -> Array:
+        array = self.checked(*[(), (axis,), (None, axis)][: 2 + timed])
+        return np.array(array, order="C") if array.ndim else np.full(axis.size, array)
+
+    def rectangle(self, down: Axis, across: Axis, long: Axis) -> Array:
+        """The transpose. A vector lies along `long`."""
+        forms = [(), (long,), (down, across), (None, down, across)][long.size > 1 :]
+        array = self.checked(*forms)
+        return _transposed(array if array.ndim > 1 else array.reshape(down.size, across.size))
+
+    def roots(self, covariance: Array, mapping: Array | None = None) -> Array:
+        if np.count_nonzero(covariance.diagonal(0, -2, -1) < 0):
+            mask = np.eye(self.array.shape[-1], dtype=bool) if self.array.ndim > 1 else True
+            reject(mask & (self.array < 0), self.array, self.name, "a variance cannot be negative")
+        n = covariance.shape[-1] if mapping is None else mapping.shape[-1]
+        lengths = [len(a) for a in (covariance, mapping) if a is not None and a.ndim == 3]
+        if lengths and max(lengths) > min(lengths) + 1:
+            raise ValueError(f"Q varies over {lengths[0]} steps, but G over {lengths[1]}")
+        shape = (*sorted(lengths)[:1], n * (n + 1) // 2)
+        out = zeros(shape, DOUBLE, f"the factors of {self.name}")
+        precision = symmetry_tolerance(self.value)
+        native.find_roots(np.ascontiguousarray(covariance), mapping, precision, self.name, out)
+        return out
+
+
+def _transposed(matrix: Array) -> Array:
+    return np.array(matrix.swapaxes(-1, -2), order="C")
+
+
+def _start(x: Array, P0: _Argument, states: Axis) -> Array:
+    """The state of csrc/statespace.h. Beside an infinite variance, a covariance means nothing."""
+    P = np.array(P0.square(states, timed=False, finite=False))
+    unknown = (P.diagonal() == np.inf).nonzero()[0]
+    bad = ~np.isfinite(P)
+    bad[unknown, unknown] = False
+    reject(bad, P, "P0", "it must be finite, or an inf variance")
+    P[unknown] = P[:, unknown] = 0
+    directions = unknown[:, None] == np.arange(len(x))
+    return np.concatenate([[len(unknown)], x, P0.roots(P), directions.ravel()])
+
+
+def _swamps_noise(model: Model) -> bool:
+    """Whether the noise of every state is lost in the rounding errors of the root of P0."""
+    if model.noise.size == 0:
+        return False
+    roots = model.start[1 + model.n :], model.noise.reshape(-1)
+    start, noise = (
+        np.abs(native.unpack(root[: model.noise.shape[-1]], "row")).max(axis=0) for root in roots
+    )
+    return bool(noise.any() and (noise < 1e-10 * start)[noise > 0].all())
+
+
+def read_model(dtype: DTypeLike | None, **given: object) -> Model:
+    kind = choose_dtype(dtype, *given.values())
+    optional = {"G": 1.0, "state_offset": 0.0, "obs_offset": 0.0}
+    a = {k: _Argument(optional.get(k) if v is None else v, k) for k, v in given.items()}
+    states, seen, sources = Axis("n"), Axis("m"), Axis("q")
+    for name in ("x0", "F", "H", "P0"):
+        if a[name].array.ndim:
+            states.offer(a[name].array.shape[-1], name)
+    seen.offer(a["H"].array.shape[-2] if a["H"].array.ndim > 1 else 1, "H")
+    sources.offer(a["G"].array.shape[-1] if a["G"].array.ndim > 1 else 1, "G")
+    for axis in (states, seen):
+        if axis.size < 1:
+            raise ValueError(f"{axis.origin} has shape {a[axis.origin].array.shape}, and is empty")
+        require_order(axis.size)
+
+    x0 = a["x0"].vector(states, timed=False)
+    f, h = _transposed(a["F"].square(states)), a["H"].rectangle(seen, states, states)
+    mapping = None if given["G"] is None else a["G"].rectangle(states, sources, states)
+    noise = a["Q"].roots(a["Q"].square(states if mapping is None else sources), mapping)
+    errors = a["R"].roots(a["R"].square(seen))
+    offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
+    start = _start(x0, a["P0"], states)
+    model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
+    if model.exact and _swamps_noise(model):
+        warn_of_vague_start()
+    return model

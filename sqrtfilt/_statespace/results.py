@@ -1,0 +1,205 @@
+"""What a StateSpace returns. Each keeps packed roots, and forms a covariance when it is read."""
+
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from .. import _errors
+from .._core import native
+from .._inputs.arrays import Array, Integer, as_count, read_only, zeros
+from .._storage.checks import require_sound
+from .._storage.series import SeriesResult
+from .model import Model, require_states, restored_model
+
+PREDICTED = ("x_predicted", "root_predicted", "expected")
+
+_Self = TypeVar("_Self", bound="_Estimates")
+
+
+class _Estimates(SeriesResult):
+    """Its arrays all have an axis of series, which is shown only for a batch."""
+
+    _STATES: ClassVar[tuple[str, ...]] = ("x", "std")
+    _OBSERVATIONS: ClassVar[tuple[str, ...]] = ()
+    _model: Model
+    _batched: bool
+
+    @classmethod
+    def _made(
+        cls: type[_Self],
+        model: Model,
+        batched: bool,
+        index: Any,
+        columns: list[Any] | None,
+        arrays: dict[str, Array],
+    ) -> _Self:
+        result: _Self = cls._of(index, columns, **arrays)
+        result._model, result._batched = model, batched
+        return result
+
+    def _shown(self, array: Array) -> Array:
+        return read_only(array if self._batched else array[0])
+
+    def _covariance(self, roots: str, means: str, lagged: bool = False) -> Array:
+        """A mean of NaN is undetermined: its variance is infinite, and its covariances are NaN."""
+        unknown = np.isnan(self._arrays[means])
+        down, across = (unknown[:, 1:], unknown[:, :-1]) if lagged else (unknown, unknown)
+        (batch, count, k), dtype = down.shape, self._model.dtype
+        out = zeros((batch, count, k * k), dtype, f"a covariance for {batch * count:,} steps")
+        right = self._arrays["lagged"] if lagged else None
+        packed = self._arrays[roots][:, lagged:]
+        native.root_products(self._model, means == "expected", packed, right, out)
+        if dtype.itemsize == 4 and np.isinf(out).any():
+            raise _errors.overflow("the covariance", 4)
+        out = out.reshape(batch, count, k, k)
+        out[down] = out.swapaxes(2, 3)[across] = np.nan
+        if not lagged:
+            series, t, i = np.nonzero(unknown)
+            out[series, t, i, i] = np.inf
+        return self._shown(out)
+
+    @property
+    def x(self) -> Array:
+        """The means of the states, (T, n). One that is not determined is NaN."""
+        return self._shown(self._arrays["x"])
+
+    @property
+    def std(self) -> Array:
+        """Their standard deviations; inf where they are not determined."""
+        return self._shown(self._arrays["std"])
+
+    @cached_property
+    def P(self) -> Array:
+        """Their covariances, (T, n, n)."""
+        return self._covariance("root", "x")
+
+    def to_frame(self, field: str = "x") -> Any:
+        """Return one of the arrays that have a vector for each time as a pandas DataFrame."""
+        choices = dict.fromkeys(self._STATES, self._model.states)
+        return self._frame(field, choices | dict.fromkeys(self._OBSERVATIONS, self._columns))
+
+    def __repr__(self) -> str:
+        batch, count, n = self._arrays["x"].shape
+        return f"<{type(self).__name__}: {f'{batch} series, ' * self._batched}{count} steps, n={n}>"
+
+    def _fields(self) -> dict[str, Any]:
+        return {"model": self._model.fields(), "batched": self._batched, **super()._fields()}
+
+    def _restore(self, **fields: Any) -> None:
+        self._model = model = restored_model(fields.pop("model"))
+        self._batched = bool(fields.pop("batched"))
+        labels = {key: fields.pop(key) for key in ("index", "columns")}
+        (batch, count, _), n = np.shape(fields["x"]), model.n
+        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "expected": model.m}
+        for name, value in fields.items():
+            dtype = np.float64 if name in ("loglike", "end") else model.dtype
+            fields[name] = array = np.require(value, dtype, ["C", "A"])
+            shape = {
+                "loglike": (batch,),
+                "end": (batch, len(model.start)),
+                "lagged": (batch, max(count - 1, 0), n * n),
+            }.get(name, (batch, count, widths.get(name.split("_")[0], model.m)))
+            require_sound(array.shape == shape and (self._batched or batch == 1), "result")
+        if "end" in fields:
+            require_states(fields["end"], n, model.diffuse)
+        model.require_steps(count)
+        super()._restore(**labels, **fields)
+
+
+class _Fitted(_Estimates):
+    @property
+    def loglike(self) -> Any:
+        """The log-likelihood of y: a float, or (B,) for a batch."""
+        loglike = self._arrays["loglike"]
+        return loglike if self._batched else float(loglike[0])
+
+
+class Forecast(_Estimates):
+    """What `FilteredStates.forecast` returns. Row k is for k + 1 steps after the last of y."""
+
+    __module__ = "sqrtfilt"
+    _OBSERVATIONS = ("y",)
+
+    @property
+    def y(self) -> Array:
+        """The expected observations, (steps, m)."""
+        return self._shown(self._arrays["expected"])
+
+    @cached_property
+    def y_covariance(self) -> Array:
+        """Their covariances, H P Hᵀ + R."""
+        return self._covariance("root", "expected")
+
+
+class FilteredStates(_Fitted):
+    """What `StateSpace.filter` returns. For a batch, each array has a first axis of series."""
+
+    __module__ = "sqrtfilt"
+    _STATES = ("x", "std", "x_predicted")
+    _OBSERVATIONS = ("innovation",)
+
+    @property
+    def x_predicted(self) -> Array:
+        """The mean of each state given the earlier observations, (T, n). The first is x0."""
+        return self._shown(self._arrays["x_predicted"])
+
+    @cached_property
+    def P_predicted(self) -> Array:
+        """Its covariance, (T, n, n)."""
+        return self._covariance("root_predicted", "x_predicted")
+
+    @property
+    def innovation(self) -> Array:
+        """y less its prediction, (T, m); NaN where y is missing or a diffuse state reaches it."""
+        return self._shown(self._arrays["innovation"])
+
+    @cached_property
+    def innovation_covariance(self) -> Array:
+        """H P_predicted Hᵀ + R, (T, m, m), also for the observations that are missing."""
+        return self._covariance("root_predicted", "expected")
+
+    def forecast(self, steps: Integer) -> Forecast:
+        """Return the states and observations for that many steps after the last of y."""
+        model, count = self._model, as_count(steps, "steps")
+        if model.varying:
+            raise ValueError(
+                f"a model cannot forecast if {next(iter(model.varying))} varies with time; "
+                "extend the model, and filter y with rows of NaN at its end"
+            )
+        batch, seen, _ = self._arrays["x"].shape
+        missing = np.broadcast_to(np.nan, (batch, count, model.m))
+        names = ("x_predicted", "std_predicted", "root_predicted", "expected")
+        out = model.run(missing, names, self._batched, self._arrays["end"] if seen else None)
+        arrays = {name.removesuffix("_predicted"): out[name] for name in names}
+        index = _continued(self._index, count)
+        return Forecast._made(model, self._batched, index, self._columns, arrays)
+
+
+class SmoothedStates(_Fitted):
+    """What `StateSpace.smooth` returns. For a batch, each array has a first axis of series."""
+
+    __module__ = "sqrtfilt"
+
+    @cached_property
+    def lag_one(self) -> Array:
+        """Cov(x[t + 1], x[t]) given all the observations, (T − 1, n, n)."""
+        return self._covariance("root", "x", lagged=True)
+
+
+def _continued(index: Any, count: int) -> Any:
+    """The labels that would follow a regular pandas index; otherwise None."""
+    if index is None or len(index) == 0:
+        return None
+    import pandas as pd
+
+    if isinstance(index, pd.DatetimeIndex) and (freq := index.freq or index.inferred_freq):
+        return pd.date_range(index[-1], periods=count + 1, freq=freq, name=index.name)[1:]
+    periods = isinstance(index, pd.PeriodIndex)
+    if periods or index.dtype.kind in "iufm":
+        gaps = np.unique(np.diff(index.asi8 if periods else index))
+        if len(gaps) == 1 and periods:
+            gaps = gaps // index.freq.n
+        if len(gaps) == 1:
+            return index[-1:].repeat(count) + gaps[0] * np.arange(1, count + 1)
+    return None

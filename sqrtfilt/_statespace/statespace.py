@@ -1,0 +1,139 @@
+"""The linear Gaussian state-space model."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._inputs.arrays import Array
+from .._inputs.labels import column_labels, row_labels, row_order
+from .._inputs.series import as_given, largest_entry
+from .._storage.stored import Stored
+from .arguments import read_model
+from .model import restored_model
+from .results import PREDICTED, FilteredStates, SmoothedStates
+
+
+class StateSpace(Stored):
+    """A model for square-root Kalman filtering and smoothing of whole series::
+
+        x[t + 1] = F[t] x[t] + state_offset[t] + G[t] w,    w ~ N(0, Q[t])
+        y[t]     = H[t] x[t] + obs_offset[t] + v,           v ~ N(0, R[t])
+
+    A matrix with three axes, or an offset with two, varies with time along the first. For T
+    observations, those of the transition may have T − 1 or T entries. The model keeps its own copy
+    of each, and never changes.
+
+    Parameters
+    ----------
+    F : float, (n,), (n, n) or (T, n, n) array_like
+        A vector is the diagonal. It may be singular.
+    H : (n,), (m, n) or (T, m, n) array_like
+    Q, R : float, vector, matrix or (T, ...) array_like of matrices
+        Covariances, which may be singular or zero.
+    x0 : float or (n,) array_like
+    P0 : float, (n,) or (n, n) array_like
+        The mean and covariance of the state at the first observation. An infinite variance is
+        exactly diffuse.
+    G : (n,), (n, q) or (T, n, q) array_like, optional
+        By default the identity.
+    state_offset, obs_offset : float, vector or (T, ...) array_like of vectors, optional
+    dtype : {float64, float32}, optional
+        That of the results: by default float64, unless the arrays are float32.
+
+    Examples
+    --------
+    A level that wanders, of which nothing is known at first:
+
+    >>> model = sf.StateSpace(F=1, H=1, Q=1, R=1, x0=0, P0=np.inf)
+    >>> model.smooth([1, np.nan, 5]).x[:, 0].round(9)
+    array([2., 3., 4.])
+    """
+
+    __module__ = "sqrtfilt"
+    __slots__ = ("_model",)
+
+    def __init__(
+        self,
+        F: ArrayLike,
+        H: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        x0: ArrayLike,
+        P0: ArrayLike,
+        *,
+        G: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        obs_offset: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        offsets = {"state_offset": state_offset, "obs_offset": obs_offset}
+        self._model = read_model(dtype, F=F, H=H, Q=Q, R=R, x0=x0, P0=P0, G=G, **offsets)
+
+    def _read(self, y: object) -> tuple[Array, bool, list[Any] | None]:
+        """y as (series, T, m); whether it was a batch; and the labels of its columns."""
+        model, values = self._model, as_given(y, "y")
+        if values.ndim not in (1, 2, 3) or (values.shape[1:][-1:] or (1,)) != (model.m,):
+            raise ValueError(
+                f"y must have shape {'(T,), ' * (model.m == 1)}(T, {model.m}) or "
+                f"(B, T, {model.m}), not {values.shape}; here m = {model.m} from H"
+            )
+        labels = column_labels(y) if values.ndim == 2 else None
+        if values.ndim == 1 and getattr(y, "name", None) is not None:
+            labels = [y.name]  # type: ignore[attr-defined]
+        elif (order := row_order(labels, model.observations, "y")) is not None:
+            values, labels = values[:, order], model.observations
+        largest_entry(values, "y")
+        batch = values.reshape(1, len(values), model.m) if values.ndim < 3 else values
+        model.require_steps(np.shape(batch)[1])
+        return batch, values.ndim == 3, model.observations if labels is None else list(labels)
+
+    def loglike(self, y: ArrayLike) -> Any:
+        """Return the Gaussian log-likelihood of y, and store nothing for each step.
+
+        An observation that a diffuse state takes up has no 2π term, as in KFAS.
+
+        Parameters
+        ----------
+        y : (T,), (T, m) or (B, T, m) array_like
+            NaN is missing. The last form is B independent series.
+
+        Returns
+        -------
+        float, or (B,) ndarray
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If an exact observation contradicts what is known exactly.
+        """
+        values, batched, _ = self._read(y)
+        loglike = self._model.run(values, (), batched)["loglike"]
+        return loglike if batched else float(loglike[0])
+
+    def filter(self, y: ArrayLike) -> FilteredStates:
+        """Return each state given the observations up to its time. `y` is as for `loglike`."""
+        values, batched, labels = self._read(y)
+        out = self._model.run(values, ("x", "std", "root", *PREDICTED), batched)
+        with np.errstate(over="ignore"):
+            out["innovation"] = np.subtract(values, out["expected"], dtype=self._model.dtype)
+        return FilteredStates._made(self._model, batched, row_labels(y), labels, out)
+
+    def smooth(self, y: ArrayLike) -> SmoothedStates:
+        """Return each state given all the observations. `y` is as for `loglike`."""
+        values, batched, labels = self._read(y)
+        out = self._model.run(values, ("x", "std", "root", "lagged"), batched)
+        return SmoothedStates._made(self._model, batched, row_labels(y), labels, out)
+
+    def __repr__(self) -> str:
+        model = self._model
+        facts = [f"n={model.n}", f"m={model.m}", str(model.dtype)]
+        facts += [f"diffuse={model.diffuse}"] * bool(model.diffuse)
+        facts += ["time-varying"] * bool(model.varying)
+        return f"<{type(self).__name__}: {', '.join(facts)}>"
+
+    def _fields(self) -> dict[str, Any]:
+        return {"model": self._model.fields()}
+
+    def _restore(self, **fields: Any) -> None:
+        self._model = restored_model(fields["model"])

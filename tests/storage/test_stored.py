@@ -1,0 +1,154 @@
+"""Pickles and copies. The files in stored/ were written by earlier formats, and never change."""
+
+import copy
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from awkward import unchanged
+from oracle import assert_close
+
+import sqrtfilt as sf
+
+
+def samples():
+    """The objects in each stored file."""
+    c = sf.Cholesky([[25, 5], [5, 10]], dtype=np.float32)
+    c.downdate([3, 0])
+    f = sf.SRIFilter.empty(2, names=np.array(["offset", "slope"]))
+    f.update([[1, 0], [1, 1], [1, 2], [1, 3]], [1, 3, 2, 70], 0.25)
+    f.downdate([1, 3], 70, 0.25)
+    return [c, f, sf.SRIFilter.empty(3)]
+
+
+def assert_same(actual, expected):
+    assert type(actual) is type(expected) and actual.dtype == expected.dtype
+    for key, value in expected.__getstate__().items():
+        if isinstance(value, np.ndarray):
+            assert_close(actual.__getstate__()[key], value, expected.dtype)
+        else:
+            assert actual.__getstate__()[key] == value
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_round_trip(protocol):
+    for original in samples():
+        stored = pickle.dumps(original, protocol)
+        assert pickle.dumps(pickle.loads(stored), protocol) == stored
+        assert_same(pickle.loads(stored), original)
+
+
+def test_format_1_opens():
+    loaded = pickle.loads((Path(__file__).parents[1] / "stored" / "format1.pickle").read_bytes())
+    for actual, expected in zip(loaded, samples(), strict=True):
+        assert_same(actual, expected)
+    assert_close(loaded[1].x, [1.5, 0.5])
+
+
+def test_covariance_forms_in_format_1():
+    def filters():
+        for form in (sf.SRCFilter, sf.UDFilter):
+            f = form([1, 2], [[4, 2], [2, 3]], names=["a", "b"])
+            f.update([[1, 0], [1, 1]], [8, 5], 4)
+            f.downdate([1, 1], 5, 4)
+            yield f
+
+    stored = (Path(__file__).parents[1] / "stored" / "format1-covariance.pickle").read_bytes()
+    for actual, expected in zip(pickle.loads(stored), filters(), strict=True):
+        assert_close([actual.x, *actual.P], [[4.5, 3.75], [2, 1], [1, 2.5]])
+        assert_close([actual.chi2, actual.nobs], [expected.chi2, 1])
+        assert actual.names == ("a", "b") and type(actual) is type(expected)
+
+
+def multigroup_samples():
+    """Normal equations and a factor side by side, with chains, and the fit of all of it."""
+    problem = sf.Multigroup(2, global_variance=[np.inf, 4])
+    problem.add(
+        [1, 3, 1, 4], A_global=[0, 1, 0, 1], columns=[0], A_local=[1] * 4, group=[5, 5, 6, 6]
+    )
+    other = sf.Multigroup(2, global_variance=[np.inf, 4], method="qr")
+    chain = {"A_segment": [1, 1, 1], "segment": [0, 1, 2], "step_variance": 0.5}
+    other.add([1, 2, 4], A_global=[[0, 1], [1, 0], [1, 1]], **chain, group="chain")
+    other.add([7], A_local=[[1, 1]])
+    problem.merge(other)
+    return problem, problem.solve(on_singular="drop")
+
+
+def test_multigroup_in_format_1():
+    stored = (Path(__file__).parents[1] / "stored" / "format1-multigroup.pickle").read_bytes()
+    (problem, fit), (fresh, expected) = pickle.loads(stored), multigroup_samples()
+    pairs = [(fit, expected)]
+    for both in (problem, fresh):
+        both.add([2, 5], A_global=np.eye(2), A_local=[1, 2], group=9)
+    for a, b in [*pairs, (problem.solve("drop"), fresh.solve("drop"))]:
+        assert (a.groups, a.dof, a.undetermined) == (b.groups, b.dof, [8])
+        np.testing.assert_allclose([a.chi2, a.logdet, *a.x], [b.chi2, b.logdet, *b.x], rtol=1e-12)
+        np.testing.assert_allclose(a.covariance(slice(None)), b.covariance(slice(None)), atol=1e-13)
+
+
+def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
+    f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
+    f.update(F, [1, 2, 3])
+    f.downdate(F[0], 1)
+    twins = [f.copy(), pickle.loads(pickle.dumps(f)), f]
+    for twin in twins:
+        twin.downdate(F[1], 2)
+        twin.predict(F, 0.1)
+        twin.update(F[0], 1)
+    assert len({pickle.dumps(twin) for twin in twins}) == 1
+
+
+def test_a_pickle_names_nothing_private():
+    operations = pickletools.genops(pickle.dumps(samples(), 2))
+    names = {name for code, name, _ in operations if code.name == "GLOBAL" and "sqrtfilt" in name}
+    assert names == {"sqrtfilt Cholesky", "sqrtfilt SRIFilter"}
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda value: value.copy()])
+def test_copies_are_independent(duplicate):
+    c, f, _ = samples()
+    twins = duplicate(c), duplicate(f)
+    with unchanged(c, f):
+        twins[0].update([1, 1])
+        twins[1].update([1, 1], 1)
+    assert twins[1].nobs == f.nobs + 1
+
+
+def test_a_state_from_read_only_or_foreign_memory():
+    f = samples()[1]
+    state = f.__getstate__()
+    state["packed"] = state["packed"].astype(">f8")
+    state["packed"].flags.writeable = state["peak"].flags.writeable = False
+    restored = sf.SRIFilter.__new__(sf.SRIFilter)
+    restored.__setstate__(state)
+    assert restored.update([1, 1], 1) == f.update([1, 1], 1)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    for value in samples():
+        with pytest.raises(ValueError, match="format 99.*upgrade"):
+            value.__setstate__({**value.__getstate__(), "version": 99})
+
+
+class Tagged(sf.SRIFilter):
+    pass
+
+
+def test_a_subclass_keeps_its_attributes():
+    f = Tagged.empty(2)
+    f.tag = "north"
+    for twin in (f.copy(), pickle.loads(pickle.dumps(f))):
+        assert (type(twin), twin.tag, twin.n) == (Tagged, "north", 2)
+
+
+class Slotted(sf.UDFilter):
+    __slots__ = ("epoch", "unset")
+
+
+def test_a_subclass_keeps_its_slots():
+    f = Slotted([1], 1)
+    f.epoch = 3
+    for twin in (f.copy(), pickle.loads(pickle.dumps(f))):
+        assert twin.epoch == 3 and not hasattr(twin, "unset")
