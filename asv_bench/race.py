@@ -1,55 +1,81 @@
-"""Print every speed target beside its measured ratio, as a Markdown table.
+"""Race sqrtfilt against its peers, check both answers, and print Markdown tables.
 
-python asv_bench/targets.py          # all of them
-python asv_bench/targets.py U1 U4    # some of them
+python asv_bench/race.py jobs                  # a group of races
+python asv_bench/race.py updates --scale 1.07  # one race, at neighbouring sizes
+python asv_bench/race.py --list
 """
 
+import argparse
 import importlib
-import itertools
 import pkgutil
+import platform
 import re
 import sys
+import time
+from pathlib import Path
 
-import benchmarks
-from benchmarks.duel import best_times
+import benchmarks  # noqa: F401 (it sets the threads, which must come before NumPy loads)
+import races
+from races.timing import RACES, Row, figure, settings
 
 import sqrtfilt as sf
 
-
-def duels() -> list[tuple[str, type]]:
-    """The benchmark classes whose names start with the id of a target."""
-    found = []
-    for entry in pkgutil.iter_modules(benchmarks.__path__):
-        for name, value in vars(importlib.import_module(f"benchmarks.{entry.name}")).items():
-            if match := re.match(r"[A-Z]\d+", name):
-                found.append((match[0], value))
-    return found
+GROUPS = ["jobs", "kernels", "costs"]
 
 
-def cells(duel: type, case: tuple[object, ...]) -> str:
-    benchmark = duel()
-    least = benchmark.target(*case)
-    try:
-        benchmark.setup(*case)
-    except NotImplementedError as reason:
-        return f"| | | {least} | skipped: {reason}"
-    peer, ours = best_times(benchmark.peer, benchmark.ours)
-    verdict = "yes" if peer / ours >= least else "NO"
-    return f"{peer * 1e6:.2f} | {ours * 1e6:.2f} | {peer / ours:.2f} | {least} | {verdict}"
+def machine() -> str:
+    cpuinfo, build = Path("/proc/cpuinfo"), sf.build_info()
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    cpu = model[1] if model else platform.machine()
+    return f"{cpu}; sqrtfilt {build['version']} with {build['isa']} kernels, {build['compiler']}."
 
 
-def main(wanted: list[str]) -> None:
-    known = duels()
-    if unknown := set(wanted) - {target for target, _ in known}:
-        sys.exit(f"no such target: {', '.join(sorted(unknown))}")
-    print(sf.build_info(), end="\n\n")
-    print("| id | work | case | peer, µs | ours, µs | ratio | target | met |")
-    print("|---|---|---|--:|--:|--:|--:|---|")
-    for target, duel in known:
-        for case in itertools.product(*duel.params) if target in (wanted or [target]) else ():
-            label = ", ".join(map(str, case))
-            print(f"| {target} | {duel.__doc__} | {label} | {cells(duel, case)} |", flush=True)
+def print_row(row: Row, first: bool) -> None:
+    """Text stands to the left, and numbers and times to the right."""
+    if first:
+        print("|", " | ".join(row), "|")
+        right = [isinstance(cell, float) or "time" in head for head, cell in row.items()]
+        print("|" + "".join("--:|" if number else "---|" for number in right))
+    cells = (figure(cell) if isinstance(cell, float) else cell for cell in row.values())
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def main() -> None:
+    for module in pkgutil.iter_modules(races.__path__):
+        importlib.import_module(f"races.{module.name}")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("names", nargs="*", help=f"races, or the groups {', '.join(GROUPS)}; by default, all")
+    add("--list", action="store_true", help="describe the races, and run none")
+    add("--scale", type=float, default=settings.scale, help="multiply the sizes by this")
+    add("--seconds", type=float, default=settings.seconds, help="the least time spent on a row")
+    add("--quick", action="store_true", help="only check the answers, on smaller problems")
+    options = parser.parse_args()
+    if unknown := set(options.names) - {*RACES, *GROUPS}:
+        parser.error(f"no race is named {', '.join(sorted(unknown))}; --list names them")
+    if not options.scale > 0:
+        parser.error("--scale must be positive")
+    vars(settings).update(scale=options.scale, seconds=options.seconds, quick=options.quick)
+    wanted = options.names or GROUPS
+    chosen = {name: RACES[name] for w in wanted for name in RACES if w in (name, RACES[name][0])}
+
+    if options.list:
+        for name, (group, race) in chosen.items():
+            print(f"{group:9}{name:18}{race.__doc__.splitlines()[0]}")
+        return
+    print(machine(), *["This is a quick run, so its times mean little."] * options.quick)
+    start = time.perf_counter()
+    for name, (_, race) in chosen.items():
+        print(f"\n{name}:\n", flush=True)
+        try:
+            for place, row in enumerate(race()):
+                print_row(row, first=place == 0)
+        except NotImplementedError as reason:
+            print(f"Skipped, because {reason}.")
+    print(f"\nThat took {time.perf_counter() - start:.0f} s.", file=sys.stderr)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -1,15 +1,16 @@
-"""Kalman filter steps, beside the covariance recursion."""
+"""Filters that are stepped from Python, in each of the three forms."""
 
-import math
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import sqrtfilt as sf
 
-from .duel import Side, _Duel, best_times, optional
+from .factors import PARAMETERS, Reordering, order_of, random_triangle
+from .work import DTYPES, Timed, Work, calling, changing, repeats, require_close
 
-FORMS = {"SRI": sf.SRIFilter, "SRC": sf.SRCFilter, "UD": sf.UDFilter}
+FORMS = ["SRIFilter", "SRCFilter", "UDFilter"]
 
 
 def random_covariance(rng: np.random.Generator, n: int) -> np.ndarray:
@@ -17,140 +18,233 @@ def random_covariance(rng: np.random.Generator, n: int) -> np.ndarray:
     return root @ root.T / (2 * n)
 
 
-def require_close(actual: np.ndarray, expected: np.ndarray) -> None:
-    if not np.abs(actual - expected).max() <= 1e-9 * np.abs(expected).max():
-        raise AssertionError("the answer is wrong")
+def new_filter(form: str, P: np.ndarray, dtype: str = "float64") -> Any:
+    """Its estimate is zero. P is a covariance, or its diagonal."""
+    return getattr(sf, form)(np.zeros(len(P)), P, dtype=dtype)
 
 
-class C1OneObservation(_Duel):
-    """update, beside dsymv + dsyr"""
+class Observations:
+    """A run of different blocks of m observations, each of variance 1."""
 
-    param_names: ClassVar[list[str]] = ["form", "n"]
-    params: ClassVar[list[list[Any]]] = [["SRC", "UD"], [32, 128, 500]]
+    def __init__(self, n: int, m: int = 1, calls: int = 0) -> None:
+        rng, self.calls = np.random.default_rng(n), calls or repeats(n * n * m, least=4)
+        shape = (self.calls, m) if m > 1 else (self.calls,)
+        self.P = random_covariance(rng, n)
+        self.H, self.y = rng.normal(size=(*shape, n)), rng.normal(size=shape)
 
-    def setup(self, form: str, n: int) -> None:
-        blas, rng = optional("scipy.linalg.blas"), np.random.default_rng(n)
-        calls = int(np.clip(2e7 / n**2, 4, 1000))
-        start, H = random_covariance(rng, n), rng.normal(size=(calls, n))
-        expected = np.linalg.inv(np.linalg.inv(start) + H.T @ H)
-        rows, values = list(H), rng.normal(size=calls).tolist()
-        P, fresh, filters = np.empty((n, n), order="F"), FORMS[form](np.zeros(n), start), []
+    def check(self, P: np.ndarray) -> None:
+        """Only the upper triangle is read."""
+        H = np.vstack(self.H)
+        require_close(np.triu(P), np.triu(np.linalg.inv(np.linalg.inv(self.P) + H.T @ H)))
 
-        def peer() -> None:  # it is not charged for the estimate or the likelihood
-            dsymv, dsyr, ddot = blas.dsymv, blas.dsyr, blas.ddot
-            for h in rows:
-                v = dsymv(1.0, P, h)
-                dsyr(-1 / (1 + ddot(h, v)), v, a=P, overwrite_a=True)
+    def updates(self, form: str, dtype: str = "float64") -> Work:
+        values = self.y.tolist() if self.y.ndim == 1 else self.y.astype(dtype)
+        pairs = list(zip(self.H.astype(dtype), values, strict=True))
 
-        def ours() -> None:
-            update = filters[-1].update
-            for h, y in zip(rows, values, strict=True):
+        def run(f: Any) -> Any:
+            update = f.update
+            for h, y in pairs:
                 update(h, y, 1.0)
+            return f
 
-        def reset() -> None:
-            filters[:] = [fresh.copy()]
-
-        self.peer = Side(
-            lambda: np.copyto(P, start),
-            peer,
-            lambda: require_close(np.triu(P), np.triu(expected)),
-            calls,
+        return Work(
+            run, new_filter(form, self.P, dtype).copy, self.calls, lambda f: self.check(f.P)
         )
-        self.ours = Side(reset, ours, lambda: require_close(filters[-1].P, expected), calls)
 
 
-class C2Step(_Duel):
-    """predict + update, beside filterpy"""
+class Steps:
+    """A model with dense F, Q, H and R, and the observations of its steps."""
 
-    param_names: ClassVar[list[str]] = ["form", "(n, m)"]
-    params: ClassVar[list[list[Any]]] = [list(FORMS), [(6, 3), (15, 6), (50, 20)]]
+    def __init__(self, n: int, m: int, calls: int = 50) -> None:
+        rng = np.random.default_rng([n, m])
+        self.F, self.H = 0.98 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(m, n))
+        self.P, self.Q, self.R = (random_covariance(rng, size) for size in (n, n, m))
+        self.Q /= 100
+        self.y = rng.normal(size=(calls, m))
 
-    def setup(self, form: str, shape: tuple[int, int]) -> None:
-        (n, m), rng = shape, np.random.default_rng(shape)
-        F, H = 0.98 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(m, n))
-        start, Q, R = (random_covariance(rng, size) for size in (n, n, m))
-        Q /= 100
-        values, filters = list(rng.normal(size=(50, m))), []
-        kalman = optional("filterpy.kalman").KalmanFilter(n, m)
-        kalman.F, kalman.H, kalman.Q, kalman.R = F, H, Q, R
+    def steps(self, form: str, dtype: str = "float64") -> Work:
+        F, Q, H, R, y = (a.astype(dtype) for a in (self.F, self.Q, self.H, self.R, self.y))
+        values = list(y)
 
-        def reset_peer() -> None:
-            kalman.x, kalman.P = np.zeros(n), start.copy()
-
-        def peer() -> None:
-            for y in values:
-                kalman.predict()
-                kalman.update(y)
-
-        def reset() -> None:
-            filters[:] = [FORMS[form](np.zeros(n), start)]
-
-        def ours() -> None:
-            f = filters[-1]
+        def run(f: Any) -> Any:
             for y in values:
                 f.predict(F, Q)
                 f.update(H, y, R)
+            return f
 
-        def check() -> None:
-            require_close(filters[-1].x, kalman.x)
-            require_close(filters[-1].P, kalman.P)
-
-        self.peer = Side(reset_peer, peer, check, len(values))
-        self.ours = Side(reset, ours, check, len(values))
-
-    def target(self, form: str, shape: tuple[int, int]) -> float:
-        return {6: 5.0, 15: 3.0, 50: 1.5}[shape[0]]
+        return Work(run, new_filter(form, self.P, dtype).copy, len(y), answer=lambda f: (f.x, f.P))
 
 
-class FewStochasticParameters:
-    """How the time of predict grows from n = 200 to 2000, with 10 parameters that move."""
+def few_moving(form: str, n: int) -> Work:
+    """A prediction in which 10 parameters move, and the rest are constant."""
+    root = np.triu(np.random.default_rng(n).normal(size=(n, n))) / n + np.eye(n)
+    fresh = sf.SRCFilter.from_packed(sf.pack(root, "column"), np.zeros(n))
+    fresh = getattr(fresh, f"to_{form.removesuffix('Filter').lower()}")()
+    moving, F, Q = np.linspace(0, n - 1, 10).astype(int), np.ones(n), np.zeros(n)
+    F[moving], Q[moving] = [0.0, *[0.9] * 9], 0.5
 
-    param_names: ClassVar[list[str]] = ["form"]
-    params: ClassVar[list[list[Any]]] = [list(FORMS)]
-    timeout = 300
+    def start() -> Any:
+        f = fresh.copy()
+        f.predict(1.0)  # so that every size starts as warm as the cache allows
+        return f
 
-    @staticmethod
-    def side(form: str, n: int) -> Side:
+    def check(f: Any) -> None:
+        which = np.union1d(moving, range(1, 9))
+        part = F[which, None] * root[which]
+        require_close(f.covariance(which), part @ part.T + np.diag(Q[which]))
+
+    return replace(changing(start, lambda f: f.predict(F, Q)), check=check)
+
+
+def reordering(form: str, move: str, n: int = PARAMETERS) -> Work:
+    """The factor of an SRIFilter is that of `Reordering`; S in the others is a random triangle."""
+    order, S, x = order_of(move, n), random_triangle(n), np.arange(1.0, n + 1)
+    if form == "SRIFilter":
+        problem = Reordering(move, n)
+        fresh = sf.SRIFilter.from_packed(sf.pack(problem.R))
+    else:
+        fresh = sf.SRCFilter.from_packed(sf.pack(S, "column"), x)
+        fresh = fresh.to_ud() if form == "UDFilter" else fresh
+
+    def check(f: Any) -> None:
+        if form == "SRIFilter":
+            problem.check(sf.unpack(f.packed))
+        else:
+            require_close(f.P, S[order] @ S[order].T)
+            require_close(f.x, x[order])
+
+    return replace(changing(fresh.copy, lambda f: f.permute(order)), check=check)
+
+
+class SmallCalls:
+    """What surrounds a step in a loop: gating, changing the parameters, and new filters."""
+
+    CALLS = 200
+
+    def __init__(self, n: int) -> None:
         rng = np.random.default_rng(n)
-        root = np.triu(rng.normal(size=(n, n))) / n + np.eye(n)
-        fresh = sf.SRCFilter.from_packed(sf.pack(root, "column"), np.zeros(n))
-        fresh, filters = getattr(fresh, f"to_{form.lower()}")(), []
-        moving = np.linspace(0, n - 1, 10).astype(int)
-        F, Q = np.ones(n), np.zeros(n)
-        F[moving], Q[moving] = [0.0, *[0.9] * 9], 0.5
+        self.H, self.y, self.x = rng.normal(size=(3, n)), rng.normal(size=3), rng.normal(size=n)
+        self.P, self.values = random_covariance(rng, n), rng.normal(size=self.CALLS).tolist()
 
-        def reset() -> None:
-            filters[:] = [fresh.copy()]
-            filters[0].predict(1.0)  # so that both sizes start as warm as their cache allows
+    def work(self, form: str, call: str) -> Work:
+        kind, H, y, x, P = getattr(sf, form), self.H, self.y, self.x, self.P
+        f, n = kind(x, P), len(x)
 
-        def check() -> None:
-            which = np.r_[moving, 1:9]
-            part = F[which, None] * root[which]
-            require_close(filters[0].covariance(which), part @ part.T + np.diag(Q[which]))
+        def replacing(f: Any) -> Any:
+            for value in self.values:
+                f.insert(n, value, 1.0)
+                f.marginalize(0)
+            return f
 
-        return Side(reset, lambda: filters[0].predict(F, Q), check)
+        return {
+            "innovation": calling(lambda: f.innovation(H, y).nis, self.CALLS),
+            "insert and marginalize": Work(
+                replacing, f.copy, self.CALLS, answer=lambda f: (f.x, f.P)
+            ),
+            "constructor": calling(lambda: kind(x, P), self.CALLS, answer=lambda f: f.P),
+            "update, x and std": changing(
+                f.copy, lambda f: (f.update(H, y), f.x, f.std), self.CALLS
+            ),
+            "update and downdate": changing(
+                f.copy, lambda f: (f.update(H[0], 1.0), f.downdate(H[0], 1.0)), self.CALLS
+            ),
+        }[call]
 
-    @staticmethod
-    def one_update(n: int) -> Side:
-        """Work that is known to be O(n²), and meets the same caches."""
-        c, row = sf.Cholesky.from_factor(np.eye(n)), np.random.default_rng(n).normal(size=n) / n
 
-        def check() -> None:
-            require_close(c.solve(row) / row, np.full(n, c.solve(row)[0] / row[0]))
+class Network:
+    """A GNSS network in which each station sees 10 of 32 satellites.
 
-        return Side(lambda: c.update(row), lambda: c.update(row), check)
+    Clocks are white noise, and delays are random walks. A code row touches 6 parameters, and a
+    phase row the bias of its link too. The rows come shuffled. Each epoch restarts 8 biases.
+    """
+
+    ORDERS = ("clock delay place bias", "bias place delay clock", "bias clock delay place")
+
+    def __init__(self, stations: int) -> None:
+        rng, links = np.random.default_rng(stations), 10 * stations
+        sizes = {"clock": stations + 32, "delay": stations, "place": 3 * stations, "bias": links}
+        self.n = n = sum(sizes.values())
+        parts = np.split(np.arange(n), np.cumsum([*sizes.values()])[:-1])
+        self.index = index = dict(zip(sizes, parts, strict=True))
+        link, phase = np.arange(links), np.zeros((links, n))
+        station, satellite = link // 10, rng.random((stations, 32)).argsort()[:, :10].ravel()
+        phase[link, station], phase[link, stations + satellite] = 1, -1
+        phase[link, index["delay"][station]] = rng.uniform(1, 5, links)
+        phase[link[:, None], index["place"].reshape(-1, 3)[station]] = rng.normal(size=(links, 3))
+        code, shuffle = phase.copy(), rng.permutation(2 * links)
+        phase[link, index["bias"]] = 1
+        self.H, self.R = np.r_[code, phase][shuffle], np.repeat([1, 1e-4], links)[shuffle]
+        self.y = rng.normal(size=2 * links) * self.R**0.5
+        self.F, self.Q, self.P = np.ones(n), np.zeros(n), np.full(n, 100.0)
+        self.fresh = np.r_[index["clock"], rng.choice(index["bias"], 8, replace=False)]
+        self.F[self.fresh], self.Q[self.fresh], self.Q[index["delay"]] = 0, 100, 3e-6
+
+    def epoch(self, form: str, kinds: str = ORDERS[0]) -> Work:
+        """The second epoch, with the kinds of parameter in that order."""
+        order = np.concatenate([self.index[kind] for kind in kinds.split()])
+        F, Q, H, back = self.F[order], self.Q[order], self.H.take(order, 1), np.argsort(order)
+
+        def run(f: Any) -> tuple[np.ndarray, np.ndarray]:
+            f.predict(F, Q)
+            f.update(H, self.y, self.R)
+            return f.x[back], f.std[back]
+
+        run(first := new_filter(form, self.P))
+        return Work(run, first.copy)
+
+
+class Observe(Timed):
+    param_names = ("form", "(n, m)", "dtype")
+    params = (FORMS, [(4, 1), (32, 1), (500, 1), (200, 50)], DTYPES)
+
+    def setup(self, form: str, shape: tuple[int, int], dtype: str) -> None:
+        self.prepare(lambda: Observations(*shape).updates(form, dtype))
+
+
+class Step(Timed):
+    param_names = ("form", "(n, m)", "dtype")
+    params = (FORMS, [(6, 3), (15, 6), (50, 20)], DTYPES)
+
+    def setup(self, form: str, shape: tuple[int, int], dtype: str) -> None:
+        self.prepare(lambda: Steps(*shape).steps(form, dtype))
+
+
+class Small(Timed):
+    param_names = ("form", "call")
+    params = (
+        FORMS,
+        [
+            "innovation",
+            "insert and marginalize",
+            "constructor",
+            "update, x and std",
+            "update and downdate",
+        ],
+    )
+
+    def setup(self, form: str, call: str) -> None:
+        self.prepare(lambda: SmallCalls(6).work(form, call))
+
+
+class PredictFew(Timed):
+    param_names = ("form", "n")
+    params = (FORMS, [200, 1000])
+
+    def setup(self, form: str, n: int) -> None:
+        self.prepare(lambda: few_moving(form, n))
+
+
+class Permute(Timed):
+    param_names = ("form", "move")
+    params = (FORMS, ["random", "1-10"])
+
+    def setup(self, form: str, move: str) -> None:
+        self.prepare(lambda: reordering(form, move))
+
+
+class NetworkEpoch(Timed):
+    param_names = ("form",)
+    params = (FORMS,)
 
     def setup(self, form: str) -> None:
-        self.sides = [self.side(form, 200), self.side(form, 2000)]
-        self.sides += [self.one_update(200), self.one_update(2000)]
-
-    def track_exponent(self, form: str) -> float:
-        small, large = best_times(*self.sides[:2])
-        return math.log10(large / small)
-
-    def track_growth_beside_an_update(self, form: str) -> float:
-        small, large, small_update, large_update = best_times(*self.sides)
-        return (large / small) / (large_update / small_update)
-
-    track_exponent.unit = "power of n"
-    track_growth_beside_an_update.unit = "1 for n², 10 for n³"
+        self.prepare(lambda: Network(15).epoch(form))

@@ -1,217 +1,179 @@
 """Multigroup least squares, from the rows to the solution."""
 
-import subprocess
-import sys
-import tracemalloc
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 import sqrtfilt as sf
 
-from .duel import Side, _Duel, best_times, optional
-from .filters import require_close
-from .networks import (
-    EACH,
-    SEGMENTS,
-    G,
-    L,
-    Rows,
-    S,
-    cameras,
-    flat_blocks,
-    groups,
-    require_solution,
-    sessions,
-)
+from .work import Peak, Timed, Work, calling, require_close
+
+Rows = dict[str, Any]
+
+# A session of a geodetic network: global, local and segment parameters; segments; rows in each.
+G, L, S, SEGMENTS, EACH = 50, 10, 8, 24, 84
 
 
-def solving(rows: Rows, solver: Callable[[], np.ndarray]) -> Side:
-    found: list[np.ndarray] = []
-    return Side(found.clear, lambda: found.append(solver()), lambda: require_solution(rows, *found))
+def groups(count: int, locals_: int, g: int, each: int) -> Rows:
+    rng, m = np.random.default_rng(count), count * each
+    return {
+        "y": rng.normal(size=m),
+        "A_global": rng.normal(size=(m, g)),
+        "A_local": rng.normal(size=(m, locals_)),
+        "group": np.arange(m) // each,
+    }
 
 
-def ours(rows: Rows, method: Any = "cholesky") -> Side:
-    return solving(rows, lambda: sf.multigroup_lstsq(**rows, method=method).x)
+def sessions(count: int, first: int = 0, segments: int = SEGMENTS) -> Rows:
+    """B1B3D, with linear splines over that many intervals."""
+    rng, m = np.random.default_rng(first), count * segments * EACH
+    segment = np.arange(m) // EACH % segments
+    partials, share = rng.random((m, S)) - 0.5, rng.random((m, 1))
+    rows = {key: rng.random((m, width)) for key, width in (("A_global", G), ("A_local", L))}
+    for block in rows.values():
+        block -= 0.5
+    return rows | {
+        "y": rng.normal(size=m),
+        "group": first + np.arange(m) // (segments * EACH),
+        "A_segment": (1 - share) * partials,
+        "A_next": share * partials,
+        "segment": segment,
+    }
 
 
-def with_std(rows: Rows) -> Side:
-    def solver() -> np.ndarray:
-        fit = sf.multigroup_lstsq(**rows)
-        fits[:] = [fit, fit.std]
-        return fit.x
-
-    def check() -> None:
-        some = np.linspace(0, len(fits[1]) - 1, 50).astype(int)
-        require_close(fits[1][some] ** 2, fits[0].covariance(some).diagonal())
-        side.check()
-
-    fits, side = [], solving(rows, solver)
-    return Side(lambda: (fits.clear(), side.reset()), side.run, check)
+def cameras(points: int, count: int = 49) -> Rows:
+    """Each point has 3 parameters, and gives two rows to each of 4 cameras, which have 9."""
+    rng = np.random.default_rng(count)
+    seen = np.repeat(np.argsort(rng.random((points, count)), axis=1)[:, :4], 2)
+    return groups(points, 3, 9, 8) | {"columns": 9 * seen[:, None] + np.arange(9)}
 
 
-def cholmod(rows: Rows) -> Side:
-    """It is given Aᵀ ready made, and is charged for the ordering, the factor and the solution."""
-    sparse, peer = optional("scipy.sparse"), optional("sksparse.cholmod")
-    blocks, n = flat_blocks(rows)
-    values = np.hstack([A for A, _ in blocks])
-    columns = np.hstack([np.broadcast_to(columns, A.shape) for A, columns in blocks])
-    starts = np.arange(0, values.size + 1, values.shape[1])
-    transposed = sparse.csc_matrix((values.ravel(), columns.ravel(), starts), (n, len(values)))
-    transposed.sort_indices()
-    return solving(rows, lambda: peer.cholesky_AAt(transposed)(transposed @ rows["y"]))
+def flat_blocks(rows: Rows) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
+    """Each block, with the columns of its entries in the whole matrix; and that matrix's width."""
+    A, group = rows["A_global"], rows["group"] - rows["group"][0]
+    columns = rows.get("columns", np.arange(A.shape[1]))
+    g, locals_ = columns.max() + 1, rows["A_local"].shape[1]
+    s = rows["A_segment"].shape[1] if "A_segment" in rows else 0
+    each = locals_ + s * (rows["segment"].max() + 2 if s else 0)
+    starts = (g + each * group)[:, None]
+    blocks = [(A, columns), (rows["A_local"], starts + np.arange(locals_))]
+    if s:
+        own = starts + locals_ + s * rows["segment"][:, None] + np.arange(s)
+        blocks += [(rows["A_segment"], own), (rows["A_next"], own + s)]
+    return blocks, g + each * (group[-1] + 1)
 
 
-class M1Groups(_Duel):
-    """B1D, beside a batched NumPy Schur complement"""
-
-    param_names: ClassVar[list[str]] = ["(groups, l, g, rows a group)"]
-    params: ClassVar[list[list[Any]]] = [
-        [(20000, 3, 20, 12), (2000, 20, 100, 120), (200, 100, 500, 600)]
-    ]
-
-    def setup(self, shape: tuple[int, int, int, int]) -> None:
-        rows, (count, _, g, each) = groups(*shape), shape
-        A, y = rows["A_global"], rows["y"]
-        local = rows["A_local"].reshape(count, each, -1)
-
-        def schur() -> np.ndarray:
-            transposed = local.transpose(0, 2, 1)
-            parts = transposed @ A.reshape(count, each, g), transposed @ y.reshape(count, each, 1)
-            coupling = np.concatenate(parts, axis=2)
-            solved = np.linalg.solve(transposed @ local, coupling)
-            taken = coupling.reshape(-1, g + 1).T @ solved.reshape(-1, g + 1)
-            x = np.linalg.solve(A.T @ A - taken[:g, :g], y @ A - taken[:g, g])
-            return np.concatenate([x, solved.reshape(-1, g + 1) @ np.append(-x, 1)])
-
-        self.peer, self.ours = solving(rows, schur), ours(rows)
-
-    def target(self, shape: tuple[int, int, int, int]) -> float:
-        return {3: 3.0, 20: 2.0, 100: 1.0}[shape[1]]
+def require_solution(rows: Rows, x: np.ndarray) -> None:
+    """The residuals of a least-squares solution are orthogonal to every column."""
+    (blocks, n), residual = flat_blocks(rows), rows["y"].copy()
+    gradient = np.zeros(n)
+    for A, columns in blocks:
+        residual -= np.einsum("ij,ij->i", A, np.broadcast_to(x[columns], A.shape))
+    for A, columns in blocks:
+        if columns.ndim == 1:
+            gradient[columns] += residual @ A
+        else:
+            gradient += np.bincount(columns.ravel(), (A * residual[:, None]).ravel(), n)
+    if x.shape != (n,) or not np.abs(gradient).max() < 1e-10 * np.linalg.norm(rows["y"]):
+        raise AssertionError("the answer is wrong")
 
 
-class M2Sessions(_Duel):
-    """B1B3D, beside CHOLMOD"""
-
-    param_names: ClassVar[list[str]] = ["groups"]
-    params: ClassVar[list[list[Any]]] = [[100]]
-    least = 30.0
-
-    def setup(self, count: int) -> None:
-        rows = sessions(count)
-        self.peer, self.ours = cholmod(rows), ours(rows)
+def solving(rows: Rows, method: Any = "cholesky", calls: int = 1) -> Work:
+    return calling(
+        lambda: sf.multigroup_lstsq(**rows, method=method).x,
+        calls,
+        check=lambda x: require_solution(rows, x),
+    )
 
 
-class M3Million(_Duel):
-    """B1B3D, beside Petrov's count at dgemm's rate"""
-
-    param_names: ClassVar[list[str]] = ["groups"]
-    params: ClassVar[list[list[Any]]] = [[500]]
-    least = 0.35
-
-    def setup(self, count: int) -> None:
-        square = (2 * S + L + G) ** 2
-        products = count * SEGMENTS * (EACH + S) * square / 2 + count * L * (L + G) ** 2 / 2
-        a, b, out = np.random.default_rng(0).normal(size=(3, 1500, 1500))
-        self.peer = Side(
-            lambda: None,
-            lambda: np.matmul(a, b, out=out),
-            lambda: require_close(out[0], a[0] @ b),
-            len(a) ** 3 / (products + G**3 / 2),
-        )
-        self.ours = ours(sessions(count))
+def with_std(fit: sf.MultigroupFit) -> sf.MultigroupFit:
+    _ = fit.std
+    return fit
 
 
-class M4Extras(_Duel):
-    """M3 with more, beside M3"""
-
-    param_names: ClassVar[list[str]] = ["with"]
-    params: ClassVar[list[list[Any]]] = [["std", "qr"]]
-
-    def setup(self, extra: str) -> None:
-        rows = sessions(500)
-        self.peer, self.ours = ours(rows), with_std(rows) if extra == "std" else ours(rows, "qr")
-
-    def target(self, extra: str) -> float:
-        return {"std": 0.667, "qr": 0.334}[extra]
+def require_std(fit: sf.MultigroupFit) -> None:
+    some = np.linspace(0, len(fit.x) - 1, 50).astype(int)
+    require_close(fit.std[some] ** 2, fit.covariance(some).diagonal())
 
 
-class M5Cameras(_Duel):
-    """B1D by columns, beside CHOLMOD"""
-
-    param_names: ClassVar[list[str]] = ["groups"]
-    params: ClassVar[list[list[Any]]] = [[8000]]
-    least = 3.0
-
-    def setup(self, count: int) -> None:
-        rows = cameras(points=count)
-        self.peer, self.ours = cholmod(rows), ours(rows)
+def solving_with_std(rows: Rows) -> Work:
+    return calling(
+        lambda: with_std(sf.multigroup_lstsq(**rows)),
+        check=lambda fit: (require_solution(rows, fit.x), require_std(fit)),
+    )
 
 
-class MostlyZeroBlocks:
-    """What skipping zeros gains, with 3 parameters a station and two stations to a row."""
-
-    param_names: ClassVar[list[str]] = ["stations"]
-    params: ClassVar[list[list[Any]]] = [[10, 20, 30, 50, 100]]
-
-    def track_gain(self, stations: int) -> float:
-        rows, rng = groups(8, 3 * stations, 3, 4000), np.random.default_rng(stations)
-        pair = np.argsort(rng.random((len(rows["y"]), stations)), axis=1) < 2
-        sparse = rows | {"A_local": rows["A_local"] * np.repeat(pair, 3, axis=1)}
-        dense, skipping = best_times(ours(rows), ours(sparse))
-        return dense / skipping
-
-    track_gain.unit = "time with no zeros / time with them"
+def stream(count: int) -> sf.MultigroupFit:
+    """Make the sessions one by one, add them, and find every std."""
+    problem = sf.Multigroup(G)
+    for k in range(count):
+        problem.add(**sessions(1, k))
+    return with_std(problem.solve())
 
 
-class MultigroupGrowth:
-    """What ten times the groups, segments or rows costs, with every std."""
+class Survey:
+    """Sessions of 24 segments of 17 parameters, which each touch some of g global parameters.
 
-    param_names: ClassVar[list[str]] = ["more"]
-    params: ClassVar[list[list[Any]]] = [["groups", "segments", "rows"]]
-    timeout = 300
+    All have the same rows, so that a check can eliminate the segments once.
+    """
 
-    def setup(self, more: str) -> None:
-        make = {
-            "groups": lambda k: sessions(20 * k),
-            "segments": lambda k: sessions(1, segments=500 * k),
-            "rows": lambda k: groups(20, L, G, 2000 * k),
-        }[more]
-        self.sides = [with_std(make(k)) for k in (1, 10)]
+    def __init__(self, g: int, count: int, touched: int = 200) -> None:
+        rng, widths = np.random.default_rng(0), {"A_global": touched, "A_segment": 17, "A_next": 17}
+        self.rows = {name: rng.normal(size=(960, width)) for name, width in widths.items()}
+        self.rows |= {"y": rng.normal(size=960), "segment": np.arange(960) // 40}
+        self.g, self.columns = g, [rng.choice(g, touched, replace=False) for _ in range(count)]
+        self.problem = sf.Multigroup(g, global_variance=1.0)
+        for k, columns in enumerate(self.columns):
+            self.problem.add(**self.rows, columns=columns, group=k)
 
-    def track_time(self, more: str) -> float:
-        small, large = best_times(*self.sides)
-        return large / small
+    def work(self, call: str) -> Work:
+        """Each answer is for the global parameters. A fit keeps what it finds, so each is new."""
+        solve, g = self.problem.solve, self.g
 
-    def track_memory(self, more: str) -> float:
-        peaks = []
-        for side in self.sides:
-            tracemalloc.start()
-            side.run()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-        return peaks[1] / peaks[0]
+        def global_std(fit: sf.MultigroupFit) -> np.ndarray:
+            require_std(fit)
+            return fit.std[:g]
 
-    track_time.unit = track_memory.unit = "times as much"
+        return {
+            "solve": calling(solve, answer=lambda fit: fit.x[:g]),
+            "covariance": Work(lambda fit: fit.covariance(fit.global_index), solve, answer=np.triu),
+            "std": Work(with_std, solve, answer=global_std),
+        }[call]
 
 
-class Streaming:
-    """The peak memory of a whole process that adds the groups of M3 one by one, and reads std."""
+SHAPES = {
+    "tiny": lambda: groups(3, 2, 4, 8),
+    "small groups": lambda: groups(5000, 3, 20, 12),
+    "large groups": lambda: groups(100, 20, 100, 120),
+    "splines": lambda: sessions(10),
+    "cameras": lambda: cameras(1000, 20),
+}
 
-    timeout = 300
 
-    def track_peak(self) -> float:
-        # Unlike ru_maxrss, VmHWM does not count the process that this one was forked from.
-        code = (
-            "from networks import stream\n"
-            "assert stream(500).std.size > 1e5\n"
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        )
-        return (
-            int(subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent))
-            * 1024e-6
-        )
+class Solve(Timed):
+    param_names = ("shape", "method")
+    params = ([*SHAPES], ["cholesky", "qr"])
 
-    track_peak.unit = "MB"
+    def setup(self, shape: str, method: str) -> None:
+        self.prepare(lambda: solving(SHAPES[shape](), method, 20 if shape == "tiny" else 1))
+
+
+class SolveWithStd(Timed):
+    param_names = ("shape",)
+    params = (["small groups", "splines"],)
+
+    def setup(self, shape: str) -> None:
+        self.prepare(lambda: solving_with_std(SHAPES[shape]()))
+
+
+class ManyGlobals(Timed):
+    param_names = ("call",)
+    params = (["solve", "covariance", "std"],)
+
+    def setup(self, call: str) -> None:
+        self.prepare(lambda: Survey(500, 8, 100).work(call))
+
+
+class Stream(Peak):
+    def setup(self) -> None:
+        self.prepare(lambda: calling(lambda: stream(300)))

@@ -1,64 +1,51 @@
-"""Two threads beside one."""
+"""Threads, and the time to import."""
 
-import dataclasses
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import sqrtfilt as sf
 
-from .duel import Side, _Duel
-from .multigroup import ours, with_std
-from .networks import sessions
-from .statespace import problem
-from .updates import Problem
+from .factors import Changes
+from .multigroup import sessions, solving
+from .statespace import batch
+from .work import Timed, Work, calling
+
+THREADED = {
+    "update": lambda: Changes(1000, 64).cholesky(),
+    "multigroup": lambda: solving(sessions(20)),
+    "observations": lambda: many_observations(1000),
+    "series": lambda: batch(20, 500),
+}
 
 
-def on_threads(side: Side, count: int) -> Side:
-    def run() -> None:
+def on_threads(work: Work, count: int) -> Work:
+    def run(state: Any) -> Any:
         sf.set_num_threads(count)
-        side.run()
-        sf.set_num_threads(1)
+        try:
+            return work.run(state)
+        finally:
+            sf.set_num_threads(1)
 
-    return dataclasses.replace(side, run=run)
-
-
-def repeating(call: Any) -> Side:
-    """It must give what it gives on one thread."""
-    expected, found = call(), []
-    return Side(
-        found.clear,
-        lambda: found.append(call()),
-        lambda: np.testing.assert_equal(found[0], expected),
-    )
+    return replace(work, run=run)
 
 
-def side_for(work: str) -> Side:
-    if work.startswith("update"):
-        return Problem(2000, 64, False).cholesky()
-    if work.startswith("M3"):
-        return (with_std if "std" in work else ours)(sessions(500))
-    if work.startswith("UD"):
-        f, H = sf.UDFilter(np.zeros(3000), 1.0), np.random.default_rng(0).normal(size=(40, 3000))
-        return repeating(lambda: f.copy().update(H, H[:, 0]))
-    model, y = problem(6, 3, 40_000, 0.05)
-    return repeating(lambda: sf.StateSpace(**model).smooth(y.reshape(40, -1, 3)).x)
+def many_observations(n: int) -> Work:
+    f, H = sf.UDFilter(np.zeros(n), 1.0), np.random.default_rng(0).normal(size=(40, n))
+    return calling(lambda: f.copy().update(H, H[:, 0]))
 
 
-class _Threads(_Duel):
-    param_names: ClassVar[list[str]] = ["work"]
+class Threads(Timed):
+    param_names = ("work", "threads")
+    params = ([*THREADED], [1, 2])
 
-    def setup(self, work: str) -> None:
-        side = side_for(work)
-        self.peer, self.ours = on_threads(side, 1), on_threads(side, 2)
-
-
-class T1Threads(_Threads):
-    """two threads, beside one"""
-
-    params: ClassVar[list[list[Any]]] = [["update (2000, 64)", "M3"]]
-    least = 1.6
+    def setup(self, work: str, threads: int) -> None:
+        self.prepare(lambda: on_threads(THREADED[work](), threads))
 
 
-class MoreThreads(_Threads):
-    params: ClassVar[list[list[Any]]] = [["M3 with std", "UDFilter.update, 3000", "40 series"]]
+class Import:
+    repeat = 10
+
+    def timeraw_after_numpy(self) -> tuple[str, str]:
+        return "import sqrtfilt", "import numpy"

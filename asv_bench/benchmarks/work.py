@@ -1,74 +1,103 @@
-"""Timing two implementations against each other, so that the noise of a machine hits both."""
+"""A workload that can be run again and again from the same state, and how asv measures one."""
 
-import gc
 import importlib
-import os
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
-SECONDS = float(os.environ.get("SQRTFILT_BENCH_SECONDS", "1.5"))
-LEAST_TURNS = 5 if SECONDS else 1
+import numpy as np
+
+DTYPES = ["float64", "float32"]
 
 
-@dataclass
-class Side:
-    """`reset` is not timed, `run` makes `calls` calls, and `check` raises for a wrong answer."""
+@dataclass(frozen=True)
+class Work:
+    """In `run(start())`, only `run` is timed. It may change the state that `start` gives it."""
 
-    reset: Callable[[], object]
-    run: Callable[[], object]
-    check: Callable[[], object]
+    run: Callable[[Any], Any]
+    start: Callable[[], Any] = lambda: None
+    # The time is divided by this number of calls, rows or steps.
     calls: float = 1
+    # Raises if the result of `run` is wrong. Without it, a race compares the sides' `answer`s.
+    check: Callable[[Any], object] | None = None
+    answer: Callable[[Any], Any] = lambda result: result
+    # Reads the time from the result, for a peer that times its own solver.
+    clock: Callable[[Any], float] | None = None
+
+
+def calling(call: Callable[[], Any], calls: int = 1, **more: Any) -> Work:
+    """A call that changes nothing. A short one is repeated, so that the clock can resolve it."""
+
+    def run(_: None) -> Any:
+        for _ in range(calls - 1):
+            call()
+        return call()
+
+    return Work(run, calls=calls, **more)
+
+
+def changing(start: Callable[[], Any], step: Callable[[Any], object], calls: int = 1) -> Work:
+    """Steps that change a new object, which is the result."""
+
+    def run(state: Any) -> Any:
+        for _ in range(calls):
+            step(state)
+        return state
+
+    return Work(run, start, calls)
+
+
+def repeats(operations: float, least: int = 1) -> int:
+    """How many calls of that many operations take some milliseconds."""
+    return int(np.clip(2e7 / operations, least, 1000))
+
+
+def require_close(actual: Any, expected: Any, tolerance: float = 1e-9) -> None:
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    gap = np.abs(actual - expected).max() / np.abs(expected).max()
+    if not gap <= (1e-3 if actual.dtype == np.float32 else tolerance):
+        raise AssertionError(f"the answer is wrong by {gap:.1e} of its size")
 
 
 def optional(name: str) -> ModuleType:
-    """Import a peer. Raising NotImplementedError from `setup` is how asv skips a benchmark."""
+    """Import a package, or raise the error by which asv and the races skip a case."""
     try:
         return importlib.import_module(name)
-    except ImportError:
-        raise NotImplementedError(f"{name} is not installed") from None
+    except ModuleNotFoundError as error:
+        raise NotImplementedError(f"{error.name} is not installed") from None
 
 
-def best_times(*sides: Side) -> list[float]:
-    """The best time of one call on each side, in seconds. The sides take turns."""
-    best = [float("inf")] * len(sides)
-    deadline, turns = time.perf_counter() + SECONDS, 0
-    gc.disable()
-    try:
-        while turns < LEAST_TURNS or time.perf_counter() < deadline:
-            for i, side in enumerate(sides):
-                side.reset()
-                start = time.perf_counter()
-                side.run()
-                best[i] = min(best[i], (time.perf_counter() - start) / side.calls)
-            turns += 1
-    finally:
-        gc.enable()
-    for side in sides:
-        side.check()
-    return best
+class _Benchmark(ABC):
+    work: Work | None = None
+
+    @abstractmethod
+    def setup(self, *params: Any) -> None:
+        """Call `prepare`. asv runs this before each sample, and each case in its own process."""
+
+    def prepare(self, build: Callable[[], Work]) -> None:
+        """Build the workload once, and give every sample a new state."""
+        self.work = self.work or build()
+        self.state = self.work.start()
 
 
-class _Duel:
-    """A benchmark whose `setup` makes `self.ours` and `self.peer`.
+class Timed(_Benchmark):
+    number = 1  # a second run in one sample would start from what the first had left
+    repeat = (5, 30, 0.15)
+    warmup_time = 0.03
 
-    asv does not collect a class whose name starts with an underscore.
-    """
+    def timer(self) -> float:
+        """A clock by which asv reports one call, however many a sample makes."""
+        return time.perf_counter() / self.work.calls
 
-    params: ClassVar[list[list[Any]]]
-    ours: Side
-    peer: Side
-    least = 1.0
-    timeout = 300
+    def time_call(self, *_: Any) -> None:
+        self.work.run(self.state)
 
-    def target(self, *_: object) -> float:
-        """The ratio that these parameters should reach."""
-        return self.least
 
-    def track_ratio(self, *_: object) -> float:
-        peer, ours = best_times(self.peer, self.ours)
-        return peer / ours
+class Peak(_Benchmark):
+    """asv counts the whole process, so the workload must take less to build than to run."""
 
-    track_ratio.unit = "peer's time / ours"
+    def peakmem_call(self, *_: Any) -> None:
+        self.work.run(self.state)

@@ -1,113 +1,85 @@
-"""Look for cliffs: sizes that take much longer than a larger size does.
+"""A search, across all the jobs, for sizes that take much longer than a larger size does."""
 
-python asv_bench/sweep.py            # float64
-python asv_bench/sweep.py float32
-"""
-
-import sys
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-from benchmarks import duel  # first, to set the threads
-
-# isort: split
 import numpy as np
+from benchmarks.factors import Changes
+from benchmarks.filters import FORMS, Observations, new_filter
+from benchmarks.multigroup import groups, solving
+from benchmarks.recursive import Regression
+from benchmarks.statespace import Series
+from benchmarks.work import Work, changing
 
-import sqrtfilt as sf
+from .timing import Row, Table, best_times, race, settings, sized
 
-DTYPE = np.dtype(sys.argv[1] if len(sys.argv) > 1 else "float64")
-SIZES = sorted(
-    {*range(2, 70), *(n + d for n in (96, 128, 192, 256, 512, 1024) for d in (-1, 0, 1))}
-)
-RNG = np.random.default_rng(0)
-
-Call = Callable[[], Any]
-
-
-def numbers(*shape: int) -> np.ndarray:
-    return RNG.normal(size=shape).astype(DTYPE)
+SIZES = [*range(2, 70), *(n + d for n in (96, 128, 192, 256, 512, 1024) for d in (-1, 0, 1))]
+CALLS = 3
 
 
-def factor(n: int) -> np.ndarray:
-    return np.triu(numbers(n, n)) + 99 * np.eye(n, dtype=DTYPE)
+def warm(work: Work) -> Work:
+    """The other sizes have emptied the cache since this one last ran."""
+    return replace(work, start=lambda: (work.run(work.start()), work.start())[1])
 
 
-def update(n: int, k: int) -> Call:
-    c, rows = sf.Cholesky.from_factor(factor(n)), numbers(k, n)
-    return lambda: c.update(rows)
+def search(name: str, sizes: Iterable[int], make: Callable[[int], Work]) -> Row:
+    sizes = sorted({*map(sized, sizes)})[: 4 if settings.quick else None]
+    works = [warm(make(size)) for size in sizes]
+    times = np.array(best_times(*works))
+    excess = times / np.minimum.accumulate(times[::-1])[::-1]
+    steps = times[1:] / times[:-1]
+    # The steepest step between neighbours is judged beside the growth of n².
+    jump = np.argmax((np.diff(sizes) == 1) * steps * np.divide(sizes[:-1], sizes[1:]) ** 2)
+    return {
+        "work": name,
+        "most time, over that of a larger size": f"{excess.max():.2f} at {sizes[excess.argmax()]}",
+        "steepest step": f"{steps[jump]:.2f} at {sizes[jump + 1]}",
+    }
 
 
-def downdate(n: int, k: int) -> Call:
-    c, rows = sf.Cholesky.from_factor(factor(n)), numbers(k, n) / 1000
-    return lambda: c.downdate(rows)
+def sweep(dtype: str) -> Table:
+    def change(call: str, n: int, k: int) -> Work:
+        return Changes(n, k, call, dtype, CALLS).cholesky()
 
+    def dense(order: str, n: int) -> Work:
+        return Changes(n, 1, "update", dtype, CALLS).cholupdate("upper", order)
 
-def dense(n: int, order: str) -> Call:
-    R, row = np.array(factor(n), order=order), numbers(n)
-    return lambda: sf.cholupdate(R, row, overwrite=True)
+    def observe(form: str, n: int) -> Work:
+        return Observations(n, 1, CALLS).updates(form, dtype)
 
+    def predict(form: str, n: int) -> Work:
+        F = np.random.default_rng(n).standard_normal((n, n), dtype) / (2 * n**0.5)
+        return changing(
+            new_filter(form, np.ones(n), dtype).copy, lambda f: f.predict(F, 1.0), CALLS
+        )
 
-def step(form: Any, n: int, moves: bool) -> Call:
-    f, F, h = form(numbers(n), 1.0), numbers(n, n) / (2 * n**0.5), numbers(n)
-    return (lambda: f.predict(F, 1.0)) if moves else (lambda: f.update(h, 1.0))
-
-
-def rolling(n: int) -> Call:
-    A = numbers(1000, n)
-    return lambda: sf.recursive_lstsq(A, A[:, 0], window=250)
-
-
-def smoothing(n: int) -> Call:
-    model, y = sf.StateSpace(numbers(n, n) / n, numbers(2, n), 1, 1, 0, 1), numbers(100, 2)
-    return lambda: model.smooth(y)
-
-
-def grouped(locals_: int, g: int, count: int = 8000) -> Call:
-    blocks = {"A_global": numbers(count, g), "A_local": numbers(count, locals_)}
-    y, group = numbers(count), np.arange(count) // 80
-    return lambda: sf.multigroup_lstsq(y, group=group, **blocks)
-
-
-def report(name: str, sizes: Iterable[int], make: Callable[[int], Call]) -> None:
-    sizes = list(sizes)
-    times = np.array(duel.best_times(*(thrice(make(size)) for size in sizes)))
-    later = np.minimum.accumulate(times[::-1])[::-1]
-    slow = int(np.argmax(times / later))
-    near = np.diff(sizes) == 1
-    jump = int(np.argmax(near * times[1:] / times[:-1] * np.divide(sizes[:-1], sizes[1:]) ** 2))
-    print(
-        f"| {name} | {times[slow] / later[slow]:.2f} at {sizes[slow]} "
-        f"| {times[jump + 1] / times[jump]:.2f} at {sizes[jump + 1]} |",
-        flush=True,
-    )
-
-
-def thrice(call: Call) -> duel.Side:
-    def run() -> None:
-        call(), call(), call()
-
-    return duel.Side(run, run, list)
-
-
-def main() -> None:
-    print(sf.build_info(), DTYPE, end="\n\n")
-    print("| work | most time, over that of a larger size | steepest step |\n|---|---|---|")
-    for change in (update, downdate):
-        for k in (1, 16):
-            report(f"{change.__name__}, {k} rows, by n", SIZES, lambda n, c=change, k=k: c(n, k))
-        for n in (32, 256):
+    for call in "update", "downdate":
+        for k in 1, 16:
+            yield search(f"`{call}` of {k}, by n", SIZES, partial(change, call, k=k))
+        for n in 32, 256:
             rows = [*range(1, 20), 95, 96, 97]
-            report(f"{change.__name__}, n = {n}, by rows", rows, lambda k, c=change, n=n: c(n, k))
+            yield search(f"`{call}` at n = {n}, by rows", rows, partial(change, call, n))
     for order in "CF":
-        report(f"cholupdate, {order} order", SIZES, lambda n, order=order: dense(n, order))
-    for form in (sf.SRIFilter, sf.SRCFilter, sf.UDFilter):
-        report(f"{form.__name__}.update", SIZES, lambda n, form=form: step(form, n, False))
-        report(f"{form.__name__}.predict", SIZES[:74], lambda n, form=form: step(form, n, True))
-    report("recursive_lstsq", range(1, 42), rolling)
-    report("StateSpace.smooth", range(1, 42), smoothing)
-    report("multigroup, by local parameters", range(1, 42), lambda size: grouped(size, 20))
-    report("multigroup, by global parameters", range(1, 70), lambda size: grouped(3, size))
+        yield search(f"`cholupdate`, {order} order", SIZES, partial(dense, order))
+    for form in FORMS:
+        yield search(f"`{form}.update`", SIZES, partial(observe, form))
+        yield search(f"`{form}.predict`", [n for n in SIZES if n < 130], partial(predict, form))
+    few = range(1, 42)
+    yield search("`recursive_lstsq`", few, lambda n: Regression(n, 1000, 250, dtype).fit())
+    yield search("`StateSpace.smooth`", few, lambda n: Series(n, 2, 100, 0).work("smooth", dtype))
+    if dtype == "float64":  # as multigroup always is
+        yield search("multigroup, by l", few, lambda size: solving(groups(100, size, 20, 80)))
+        yield search("multigroup, by g", range(1, 70), lambda g: solving(groups(100, 3, g, 80)))
 
 
-if __name__ == "__main__":
-    main()
+@race("costs")
+def cliffs() -> Table:
+    """Each kind of call over neighbouring sizes."""
+    return sweep("float64")
+
+
+@race("costs")
+def cliffs_float32() -> Table:
+    """The same in single precision."""
+    return sweep("float32")
