@@ -1,56 +1,81 @@
-"""Builds the one extension module. Everything else is in pyproject.toml."""
+"""Builds the extension modules. Everything else is in pyproject.toml."""
 
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
-from typing import Any
 
 import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+# Only this module holds the kernels. The others call them through its tables.
+NATIVE = "sqrtfilt._core.native"
+KERNELS = [*sorted(glob("csrc/sets/*.c")), "csrc/dispatch.c", "csrc/threads.c"]
+
 # The kernels choose their own instruction sets, and fuse products only where they say so. These
 # come after CFLAGS, so that an environment cannot turn the checks for NaN into dead code.
-FLAGS = ["-std=c11", "-O3", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS = ["-std=c11", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS += ["-fvisibility=hidden"]
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "auto_pickle": False,
+    "binding": False,
+    "autotestdict": False,
+    "embedsignature": True,
+    "embedsignature.format": "clinic",
+}
+
+
+def extension(source: Path) -> Extension:
+    return Extension(
+        f"sqrtfilt._core.{source.stem}",
+        sources=[source.as_posix()],
+        depends=sorted(glob("csrc/**/*.[ch]", recursive=True)),
+        include_dirs=["csrc", numpy.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        extra_compile_args=[*FLAGS, "-O2"],  # -O3 would only make these larger
+        libraries=["m", "pthread"],
+    )
+
+
+EXTENSIONS = [extension(source) for source in sorted(Path("sqrtfilt/_core").glob("*.pyx"))]
+
+
+def translate(extensions: list[Extension]) -> None:
+    """Turn their Cython into C, in build/."""
+    translated = cythonize(extensions, build_dir="build", compiler_directives=DIRECTIVES)
+    for old, new in zip(extensions, translated, strict=True):
+        old.sources = new.sources
 
 
 class ParallelBuild(build_ext):
-    """Compiles the sources of one extension side by side, and puts the header in the package."""
+    """Compiles the kernels while Cython runs, and puts the header in the package."""
 
     def run(self) -> None:
         super().run()
-        include = Path(self.get_ext_fullpath(native.name)).parents[1] / "include"
+        include = Path(self.get_ext_fullpath(NATIVE)).parents[1] / "include"
         include.mkdir(exist_ok=True)
         shutil.copy("csrc/sqrtfilt.h", include)
 
-    def build_extension(self, ext: Extension) -> None:
-        compile_in_turn = self.compiler.compile
+    def compile_kernels(self, source: str) -> str:
+        return self.compiler.compile([source], self.build_temp, extra_postargs=[*FLAGS, "-O3"])[0]
 
-        def compile_together(sources: list[str], **options: Any) -> list[str]:
-            with ThreadPoolExecutor(os.cpu_count()) as pool:
-                parts = pool.map(lambda source: compile_in_turn([source], **options), sources)
-                return [name for part in parts for name in part]
+    def build_extensions(self) -> None:
+        (native,) = (module for module in self.extensions if module.name == NATIVE)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            objects = pool.map(self.compile_kernels, KERNELS)
+            translate(self.extensions)
+            others = pool.map(self.build_extension, set(self.extensions) - {native})
+            native.extra_objects = list(objects)
+            self.build_extension(native)
+            list(others)  # raises if one has failed
 
-        self.compiler.compile = compile_together
-        super().build_extension(ext)
 
-
-native = Extension(
-    "sqrtfilt._core.native",
-    sources=[
-        "sqrtfilt/_core/native.pyx",
-        *sorted(glob("csrc/sets/*.c")),
-        "csrc/dispatch.c",
-        "csrc/threads.c",
-    ],
-    depends=sorted(glob("csrc/**/*.[ch]", recursive=True)),
-    include_dirs=["csrc", numpy.get_include()],
-    define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-    extra_compile_args=[*FLAGS, "-fvisibility=hidden"],
-    libraries=["m", "pthread"],
-)
-
-setup(ext_modules=cythonize([native], build_dir="build"), cmdclass={"build_ext": ParallelBuild})
+if __name__ == "__main__":
+    setup(ext_modules=EXTENSIONS, cmdclass={"build_ext": ParallelBuild})

@@ -1,23 +1,22 @@
 """Square-root estimation: Cholesky factors, least squares and Kalman filters, updated in place."""
 
 from . import kernels
-from ._about import build_info
 from ._api import get_c_function, get_include
 from ._core import native as _native
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._factors.cholesky import Cholesky, cholupdate
 from ._factors.packing import pack, relayout, unpack
-from ._filters.forms import SRCFilter, UDFilter
-from ._filters.sri import SRIFilter
+from ._filters.forms import SRCFilter, SRIFilter, UDFilter
 from ._multigroup.fit import MultigroupFit
 from ._multigroup.lstsq import multigroup_lstsq
 from ._multigroup.problem import Multigroup
 from ._multigroup.spline import linear_spline
-from ._platform import get_num_threads, set_num_threads
+from ._platform import build_info, get_num_threads, set_num_threads
 from ._recursive.lstsq import RecursiveFit, recursive_lstsq
 from ._statespace.results import FilteredStates, Forecast, SmoothedStates
 from ._statespace.statespace import StateSpace
 from ._storage.checkpoint import load, save
+from ._storage.moved import alias_moved_modules as _alias_moved_modules
 from ._version import __version__
 
 _C_API_F64, _C_API_F32 = _native.C_API_F64, _native.C_API_F32  # sqrtfilt.h looks for these
@@ -54,3 +53,5 @@ __all__ = [
     "set_num_threads",
     "unpack",
 ]
+
+_alias_moved_modules()

@@ -1,10 +1,25 @@
-"""How many threads a call may use."""
+"""What was built, and how many threads a call may use."""
 
 import os
+from typing import Any
 
 from ._core import native
 from ._inputs.arrays import Integer, as_count
 from ._inputs.limits import available_cores
+from ._version import __version__
+
+
+def build_info() -> dict[str, Any]:
+    """Describe this installation.
+
+    Returns
+    -------
+    dict
+        ``"version"``; ``"isa"``, the kernel set in use (``"baseline"``, ``"avx2"`` or
+        ``"avx512"``); ``"compiler"``; and ``"threads"``, the most that one call uses.
+    """
+    facts = {"version": __version__, "isa": native.isa, "compiler": native.compiler}
+    return {**facts, "threads": native.get_threads()}
 
 
 def set_num_threads(n: Integer) -> None:

@@ -10,7 +10,12 @@ from typing import Literal as _Literal
 
 from numpy.typing import ArrayLike as _ArrayLike
 
-from ._core import native as _native
+from ._core import filters as _filters
+from ._core import multigroup as _multigroup
+from ._core import permute as _permute
+from ._core import triangle as _triangle
+from ._core import update as _update
+from ._factors.cholesky import _DowndateMethod, _UpdateMethod
 from ._factors.packing import Layout as _Layout
 from ._inputs.arrays import Array as _Array
 from ._inputs.arrays import Integer as _Integer
@@ -37,10 +42,6 @@ __all__ = [
     "work_size",
 ]
 
-_UpdateMethod = _Literal["auto", "givens", "householder", "agee-turner", "cholesky"]
-_DowndateMethod = _Literal[
-    "auto", "hyperbolic", "orthogonal", "householder", "agee-turner", "cholesky"
-]
 _PermuteMethod = _Literal["auto", "cyclic"]
 
 
@@ -53,7 +54,7 @@ def work_size(n: _Integer, rows: _Integer = 1) -> int:
     """
     order = _as_count(n, "n")
     _require_order(order - 1, least=-1)
-    return _native.work_size(order, min(_as_count(rows, "rows"), 2**31))
+    return _triangle.work_size(order, min(_as_count(rows, "rows"), 2**31))
 
 
 def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) -> None:
@@ -71,7 +72,7 @@ def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) 
     >>> a
     array([2., 1., 3.])
     """
-    _native.cholesky(a, layout, work, "a")
+    _triangle.cholesky(a, layout, work, "a")
 
 
 def eliminate(a: _Array, count: _Integer, *, work: _Array | None = None) -> None:
@@ -94,7 +95,7 @@ def eliminate(a: _Array, count: _Integer, *, work: _Array | None = None) -> None
     (array([2., 1., 3.]), array([[9., 0.],
            [0., 2.]]))
     """
-    _native.eliminate(a, count, work)
+    _multigroup.eliminate(a, count, work)
 
 
 def update(
@@ -129,7 +130,7 @@ def update(
     >>> r
     array([5., 0., 1.])
     """
-    _native.modify_packed(r, rows, False, layout, method, inverse, work)
+    _update.modify_packed(r, rows, False, layout, method, inverse, work)
 
 
 def downdate(
@@ -164,7 +165,7 @@ def downdate(
     >>> r
     array([4., 0., 1.])
     """
-    _native.modify_packed(r, rows, True, layout, method, inverse, work)
+    _update.modify_packed(r, rows, True, layout, method, inverse, work)
 
 
 def solve(
@@ -187,7 +188,7 @@ def solve(
     >>> sf.kernels.solve(sf.pack([[2, 1], [0, 4]]), [4, 8])
     array([1., 2.])
     """
-    return _native.solve(r, b, transpose, layout, work)
+    return _triangle.solve(r, b, transpose, layout, work)
 
 
 def invert(r: _Array, *, layout: _Layout = "row", work: _Array | None = None) -> None:
@@ -205,7 +206,7 @@ def invert(r: _Array, *, layout: _Layout = "row", work: _Array | None = None) ->
     >>> r
     array([ 0.5  , -0.125,  0.25 ])
     """
-    _native.invert(r, layout, work)
+    _triangle.invert(r, layout, work)
 
 
 def src_update(
@@ -234,7 +235,7 @@ def src_update(
     >>> gain.round(9), variance
     (array([0. , 0.8]), 5.0)
     """
-    return _native.observe_packed(s, row, 1.0, False, False, method, work)
+    return _filters.observe_packed(s, row, 1.0, False, False, method, work)
 
 
 def src_downdate(
@@ -255,7 +256,7 @@ def src_downdate(
     variance : float
         γ² = 1 − rowᵀ P row.
     """
-    return _native.observe_packed(s, row, 1.0, False, True, method, work)
+    return _filters.observe_packed(s, row, 1.0, False, True, method, work)
 
 
 def ud_update(
@@ -278,7 +279,7 @@ def ud_update(
     >>> sf.kernels.ud_update(ud, [1, 0], 4)
     (array([0.5 , 0.25]), 8.0)
     """
-    return _native.observe_packed(ud, h, variance, True, False, "rotation", work)
+    return _filters.observe_packed(ud, h, variance, True, False, "rotation", work)
 
 
 def ud_downdate(
@@ -293,7 +294,7 @@ def ud_downdate(
     variance : float
         variance − hᵀP h.
     """
-    return _native.observe_packed(ud, h, variance, True, True, "rotation", work)
+    return _filters.observe_packed(ud, h, variance, True, True, "rotation", work)
 
 
 def ud_rank_one(ud: _Array, a: _ArrayLike, c: _Real, *, work: _Array | None = None) -> None:
@@ -311,7 +312,7 @@ def ud_rank_one(ud: _Array, a: _ArrayLike, c: _Real, *, work: _Array | None = No
     >>> ud
     array([1.75, 0.75, 4.  ])
     """
-    _native.rank_one(ud, a, c, work)
+    _filters.rank_one(ud, a, c, work)
 
 
 def permute(
@@ -347,7 +348,7 @@ def permute(
     >>> r.round(9)
     array([5., 3., 4.])
     """
-    _native.permute_packed(r, order, "r", layout, method, work)
+    _permute.permute_packed(r, order, "r", layout, method, work)
 
 
 def ud_permute(
@@ -365,7 +366,7 @@ def ud_permute(
     >>> ud
     array([1. , 0.5, 4. ])
     """
-    _native.permute_packed(ud, order, "ud", "column", method, work)
+    _permute.permute_packed(ud, order, "ud", "column", method, work)
 
 
 def src_permute(s: _Array, order: _Order, *, work: _Array | None = None) -> None:
@@ -374,4 +375,4 @@ def src_permute(s: _Array, order: _Order, *, work: _Array | None = None) -> None
     The arguments are those of `permute`. S may be singular. Columns past ``len(order)``, such as an
     estimate, have their entries reordered.
     """
-    _native.permute_packed(s, order, "s", "column", "auto", work)
+    _permute.permute_packed(s, order, "s", "column", "auto", work)

@@ -132,7 +132,7 @@ cdef extern from "kernels.h" nogil:
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
         void marginalize_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
-                           void *work)
+                               void *work)
 
     ctypedef struct sf_block:
         const double *data
@@ -181,10 +181,10 @@ cdef extern from "kernels.h" nogil:
                                    sf_index count, sf_contribution out, const sf_index *slots,
                                    sf_index n_global, bint stiff, sf_report *report, void *space,
                                    sf_poller *poller) nogil
-        sf_status absorb(sf_contribution to, sf_contribution source, const sf_index *places, sf_index seed,
-                         void *space, sf_poller *poller) nogil
-        sf_status factor_contribution(sf_contribution s, sf_index count, bint squared, sf_report *report,
-                                 void *space, sf_poller *poller) nogil
+        sf_status absorb(sf_contribution to, sf_contribution source, const sf_index *places,
+                         sf_index seed, void *space, sf_poller *poller) nogil
+        sf_status factor_contribution(sf_contribution s, sf_index count, bint squared,
+                                      sf_report *report, void *space, sf_poller *poller) nogil
         sf_status substitute_groups(const sf_group *groups, sf_index count, double *x,
                                     sf_bool *dropped, double *log_pivots, void *space,
                                     sf_poller *poller) nogil

@@ -1,12 +1,11 @@
 """A Cholesky factor that rows can join and leave."""
 
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import native
-from .._filters.parameters import with_column, without
+from .._core import factors, triangle, update
 from .._inputs.arrays import (
     Array,
     DType,
@@ -21,14 +20,20 @@ from .._inputs.labels import row_labels, symmetric_by_label
 from .._inputs.limits import require_order
 from .._inputs.observations import symmetry_tolerance
 from .._inputs.selection import Order, Which
+from .._storage.checkpoint import savable
 from .._storage.checks import checked_factor
 from .._storage.stored import Stored
-from ..kernels import _DowndateMethod, _UpdateMethod
 from .packing import Layout, row_packed_copy
+from .parameters import with_column, without
 
+_UpdateMethod = Literal["auto", "givens", "householder", "agee-turner", "cholesky"]
+_DowndateMethod = Literal[
+    "auto", "hyperbolic", "orthogonal", "householder", "agee-turner", "cholesky"
+]
 _Self = TypeVar("_Self", bound="Cholesky")
 
 
+@savable
 class Cholesky(Stored):
     """The upper triangular R with RᵀR = A, kept up to date as A changes.
 
@@ -65,14 +70,14 @@ class Cholesky(Stored):
         )
         require_order(len(matrix), least=1)
         tolerance = max(symmetry_tolerance(A), symmetry_tolerance(matrix))
-        packed = native.pack_symmetric(matrix, tolerance, "A")
-        native.cholesky(packed, "row", None, "A")
-        self._factor = native.Factor(packed)
+        packed = triangle.pack_symmetric(matrix, tolerance, "A")
+        triangle.cholesky(packed, "row", None, "A")
+        self._factor = factors.Factor(packed)
 
     @classmethod
     def _owning(cls: type[_Self], packed: Array) -> _Self:
         new = cls.__new__(cls)
-        new._factor = native.Factor(packed)
+        new._factor = factors.Factor(packed)
         return new
 
     @classmethod
@@ -85,7 +90,7 @@ class Cholesky(Stored):
         """
         matrix = as_square(R, "R", choose_dtype(dtype, R))
         require_order(len(matrix), least=1)
-        return cls._owning(native.pack(matrix, "row", "R", lower, True))
+        return cls._owning(triangle.pack(matrix, "row", "R", lower, True))
 
     @classmethod
     def from_packed(
@@ -179,7 +184,7 @@ class Cholesky(Stored):
 
         Each pair of indices that changes order costs O(n), so moving one is at most O(n²).
         """
-        native.permute(self._factor, order)
+        factors.permute(self._factor, order)
 
     def solve(self, b: ArrayLike) -> Array:
         """Return A⁻¹b, for b of shape (n,) or (n, k).
@@ -204,7 +209,7 @@ class Cholesky(Stored):
     @property
     def R(self) -> Array:
         """The factor as a dense matrix, with a non-negative diagonal."""
-        return read_only(native.unpack(self._factor.packed, "row"))
+        return read_only(triangle.unpack(self._factor.packed, "row"))
 
     @property
     def packed(self) -> Array:
@@ -228,7 +233,7 @@ class Cholesky(Stored):
         return self._factor.state()
 
     def _restore(self, **fields: Any) -> None:
-        self._factor = native.Factor(**checked_factor(fields))
+        self._factor = factors.Factor(**checked_factor(fields))
 
 
 def cholupdate(
@@ -271,4 +276,4 @@ def cholupdate(
     array([[ 4., -4.],
            [ 0.,  4.]])
     """
-    return native.cholupdate(R, rows, lower, downdate, overwrite)
+    return update.cholupdate(R, rows, lower, downdate, overwrite)

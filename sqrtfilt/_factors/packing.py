@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import native
+from .._core import triangle
 from .._inputs.arrays import (
     Array,
     DType,
@@ -42,7 +42,7 @@ def pack(a: ArrayLike, layout: Layout = "row") -> Array:
     >>> sf.pack([[1, 2, 3], [0, 4, 5], [0, 0, 6]], layout="column")
     array([1., 2., 4., 3., 5., 6.])
     """
-    return native.pack(as_square(a, "a", choose_dtype(None, a)), layout, "a")
+    return triangle.pack(as_square(a, "a", choose_dtype(None, a)), layout, "a")
 
 
 def unpack(packed: ArrayLike, layout: Layout = "row") -> Array:
@@ -56,7 +56,7 @@ def unpack(packed: ArrayLike, layout: Layout = "row") -> Array:
     """
     array = as_real(packed, "packed", choose_dtype(None, packed))
     packed_order(array.shape, "packed")
-    return native.unpack(np.ascontiguousarray(array), layout)
+    return triangle.unpack(np.ascontiguousarray(array), layout)
 
 
 def relayout(packed: Array, *, source: Layout, to: Layout) -> None:
@@ -69,7 +69,7 @@ def relayout(packed: Array, *, source: Layout, to: Layout) -> None:
     >>> packed
     array([1., 2., 4., 3., 5., 6.])
     """
-    native.relayout(packed, source, to)
+    triangle.relayout(packed, source, to)
 
 
 def packed_copy(packed: object, argument: str, dtype: DType, extra: int = 0) -> Array:
@@ -86,7 +86,7 @@ def row_packed_copy(
     packed: object, argument: str, layout: Layout, dtype: DType, extra: int
 ) -> Array:
     array = packed_copy(packed, argument, dtype, extra)
-    native.relayout(array, layout, "row", "layout")
+    triangle.relayout(array, layout, "row", "layout")
     return array
 
 

@@ -5,30 +5,31 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._core import native
+from .._core import filters, triangle
 from .._errors import overflow, undetermined
 from .._factors.packing import column_pivots
+from .._factors.parameters import others
 from .._inputs.arrays import DOUBLE, Array, read_only
 from .._inputs.labels import Indices
 from .._inputs.selection import select
 from .conversion import covariance_root, information_root
-from .parameters import held, names_of, others, read_values
+from .parameters import held, names_of, read_values
 from .prior import covariance_factor, read_covariance
 
 
-def _sensitivity(reduced: native.Filter, whole: native.Filter, form: str) -> Array:
+def _sensitivity(reduced: filters.Filter, whole: filters.Filter, form: str) -> Array:
     """−R₁₁⁻¹R₁₂ or S₁₂S₂₂⁻¹, where the first block is that of the reduced filter."""
     m, n = reduced.n, whole.n
     if form == "sri":
         rows = np.arange(m)[:, None]
         coupling = whole.packed[rows * n - rows * (rows - 1) // 2 + np.arange(m, n)]
-        return 0 - native.solve(information_root(reduced), coupling, False, "column", None)
+        return 0 - triangle.solve(information_root(reduced), coupling, False, "column", None)
     root, pivots = covariance_root(whole, form), column_pivots(n)[m:]
     # A zero pivot has a zero column here, so that parameter gets no sensitivity of its own.
     root[pivots[root[pivots] == 0]] = 1
     starts, inner = pivots - np.arange(m, n), np.tril_indices(n - m)
     corner, coupling = root[starts[inner[0]] + m + inner[1]], root[starts[:, None] + np.arange(m)]
-    return native.solve(corner, coupling, True, "column", None).T
+    return triangle.solve(corner, coupling, True, "column", None).T
 
 
 class Consideration:
@@ -50,7 +51,7 @@ class Consideration:
     """
 
     def __init__(
-        self, core: native.Filter, form: str, which: object, P: object, values: object
+        self, core: filters.Filter, form: str, which: object, P: object, values: object
     ) -> None:
         chosen = select(which, core.n, core.names)
         array = read_values(values, chosen, core.names, core.packed.dtype)
@@ -76,9 +77,9 @@ class Consideration:
 
     @cached_property
     def P_consider(self) -> Array:
-        effect = native.product(self.sensitivity, native.unpack(self._spread, "column"))
+        effect = triangle.product(self.sensitivity, triangle.unpack(self._spread, "column"))
         with np.errstate(all="ignore"):
-            total = (self.P + native.product(effect, effect.T)).astype(self.x.dtype, copy=False)
+            total = (self.P + triangle.product(effect, effect.T)).astype(self.x.dtype, copy=False)
         if not np.isfinite(total).all():
             raise overflow("the consider covariance", total.itemsize)
         return read_only(total)

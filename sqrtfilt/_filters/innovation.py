@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._core import native
+from .._core import filter_inputs, filters, triangle
 from .._errors import overflow
 from .._inputs.arrays import Array, read_only
 from .._inputs.observations import observations
@@ -33,7 +33,7 @@ class Innovation:
     """
 
     def __init__(
-        self, core: native.Filter, form: str, H: object, y: object, R: object, predicted: object
+        self, core: filters.Filter, form: str, H: object, y: object, R: object, predicted: object
     ) -> None:
         x, dtype = core.estimate(), core.packed.dtype
         design, values, noise, expected = observations(
@@ -47,7 +47,7 @@ class Innovation:
         self._H, self._R = np.array(design, ndmin=2), noise.copy()
         self._present = ~np.isnan(values)
         if expected is None:
-            expected = native.product(self._H, x[:, None])[:, 0]
+            expected = triangle.product(self._H, x[:, None])[:, 0]
         self.residual = self._shaped((values - expected).astype(dtype), 0)
 
     def _shaped(self, array: Array, single: Any) -> Array:
@@ -59,11 +59,13 @@ class Innovation:
     @cached_property
     def covariance(self) -> Array:
         if self._form == "sri":
-            spread = native.solve(information_root(self._before), self._H.T, True, "column", None).T
+            spread = triangle.solve(
+                information_root(self._before), self._H.T, True, "column", None
+            ).T
         else:
-            root = native.unpack(covariance_root(self._before, self._form), "column")
-            spread = native.product(self._H, root)
-        total = native.product(spread, spread.T)
+            root = triangle.unpack(covariance_root(self._before, self._form), "column")
+            spread = triangle.product(self._H, root)
+        total = triangle.product(spread, spread.T)
         with np.errstate(all="ignore"):
             half = self._noise_matrix() / 2
             total += half + half.T
@@ -76,7 +78,9 @@ class Innovation:
         here, n, dtype = self._present, self._before.n, self._H.dtype
         # Independent rows, each with the combination of the residuals that is its own.
         rows = np.hstack([self._H[here], np.eye(len(here), dtype=dtype)[here]])
-        rows, variances = native.decorrelated(self._noise_matrix()[np.ix_(here, here)], rows, n)
+        rows, variances = filter_inputs.decorrelated(
+            self._noise_matrix()[np.ix_(here, here)], rows, n
+        )
         H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
         # P Hᵀ / R from the new information array would lose the digits of a precise observation.
         unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)
@@ -84,8 +88,8 @@ class Innovation:
             self._before.packed if unit else covariance_root(self._before, self._form)
         )
         for h, variance, combination in zip(H, variances, combinations, strict=True):
-            step = native.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
-            gain += step[:, None] * (combination - native.product(h[None], gain))
+            step = filters.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+            gain += step[:, None] * (combination - triangle.product(h[None], gain))
         return self._shaped(gain, np.s_[:, 0])
 
     def __reduce__(self) -> NoReturn:

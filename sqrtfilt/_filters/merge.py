@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core import native
+from .._core import filters, triangle
 from .._errors import Names
 from .._inputs.arrays import Array, DType, as_real, zero_square
 from .._inputs.limits import require_order
 
+_SINGLE_ROUNDINGS = 2.0**58  # those of float64 that add up to one of float32: (2**29) squared
 
-def _union(own: native.Filter, other: native.Filter) -> tuple[Names, list[int]]:
+
+def _union(own: filters.Filter, other: filters.Filter) -> tuple[Names, list[int]]:
     """The names of the result, and the places in it of the other's parameters."""
     if own.names is None or other.names is None:
         if own.n != other.n:
@@ -26,11 +28,11 @@ def _union(own: native.Filter, other: native.Filter) -> tuple[Names, list[int]]:
 def _spread(packed: Array, places: Sequence[int], order: int, dtype: DType) -> Array:
     """A square matrix of that order, with the triangle's rows and columns at `places`."""
     dense = zero_square(order, dtype)
-    dense[np.ix_(places, places)] = as_real(native.unpack(packed, "row"), "other", dtype)
+    dense[np.ix_(places, places)] = as_real(triangle.unpack(packed, "row"), "other", dtype)
     return dense
 
 
-def merged(own: native.Filter, other: native.Filter) -> native.Information:
+def merged(own: filters.Filter, other: filters.Filter) -> filters.Information:
     """A new array, in the precision of the first, for the rows of both."""
     names, places = _union(own, other)
     n, dtype = own.n if names is None else len(names), own.packed.dtype
@@ -40,7 +42,7 @@ def merged(own: native.Filter, other: native.Filter) -> native.Information:
 
     packed = first["packed"]
     if n > own.n:
-        packed = native.pack(_spread(packed, own_places, n + 1, dtype), "row", "packed")
+        packed = triangle.pack(_spread(packed, own_places, n + 1, dtype), "row", "packed")
     rows = _spread(second["packed"], other_places, n + 1, dtype)
     history = {key: first[key] + second[key] for key in ("nobs", "removals", "roundings", "depth")}
     for key in ("peak", "removed", "blur"):
@@ -49,8 +51,8 @@ def merged(own: native.Filter, other: native.Filter) -> native.Information:
         with np.errstate(all="ignore"):
             history[key] = (vectors.sum(0) if key == "removed" else vectors.max(0)).astype(dtype)
     if other.packed.itemsize < dtype.itemsize:  # the errors of float32 stay as large in float64
-        history["roundings"] += (second["roundings"] + other.n) * 2.0**58
+        history["roundings"] += (second["roundings"] + other.n) * _SINGLE_ROUNDINGS
 
-    result = native.Information(packed, names=names, **history)
+    result = filters.Information(packed, names=names, **history)
     result.absorb(rows)
     return result

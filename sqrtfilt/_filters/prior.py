@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._core import native
+from .._core import factors, filters, triangle
 from .._errors import (
     NO_INFINITE_VARIANCE,
     NO_ZERO_VARIANCE,
@@ -28,6 +28,8 @@ from .._inputs.arrays import (
 from .._inputs.labels import Indices, as_names, by_name, by_row, row_labels
 from .._inputs.limits import require_order
 from .._inputs.observations import symmetry_tolerance, variances_in
+
+_BLOCKED_ORDER = 64  # above this, a blocked factorisation of P is much the faster
 
 
 def read_estimate(x: object, names: Iterable[str] | None) -> tuple[Array, Names]:
@@ -66,10 +68,12 @@ def _root(P: Array, argument: str = "P") -> Array:
     A packed vector read backwards is the other layout of the matrix in reverse order. So S is the
     Cholesky factor of P reversed, reversed.
     """
-    mirrored = native.pack_symmetric(as_real(P, "P"), symmetry_tolerance(P), argument)[::-1].copy()
-    native.cholesky(mirrored, "column", None, argument)
+    mirrored = triangle.pack_symmetric(as_real(P, "P"), symmetry_tolerance(P), argument)[
+        ::-1
+    ].copy()
+    triangle.cholesky(mirrored, "column", None, argument)
     root = mirrored[::-1].copy()
-    native.relayout(root, "row", "column")
+    triangle.relayout(root, "row", "column")
     return root
 
 
@@ -88,27 +92,27 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     if unit:
         tiny = variances_in(P) & (P > 0) & (np.finfo(dtype).tiny > P)
         reject(tiny, P, "P", f"that is too small for a {dtype} UDFilter; SRCFilter can hold it")
-    # The blocked factorisation is much the faster, but cannot tell a zero variance from rounding.
-    if P.ndim == 2 and n > 64:
+    # The blocked factorisation cannot tell a zero variance from rounding, so it is only tried.
+    if P.ndim == 2 and n > _BLOCKED_ORDER:
         with contextlib.suppress(NotPositiveDefiniteError):
             packed = _root(P)
             if (packed[column_pivots(n)] ** 2 > symmetry_tolerance(P) * P.diagonal()).all():
                 if unit:
-                    native.change_form(packed, True)
+                    filters.change_form(packed, True)
                 return narrowed(packed, dtype, "the factor of P")
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)
     else:  # P is what a state that is known exactly gains from noise of that covariance
-        core = native.Covariance(packed, unit, x=0)
+        core = filters.Covariance(packed, unit, x=0)
         core.predict(1.0, P, None, None, None, True, "P")
         # This leaves no rounding error in place of a zero pivot, where float32 might not hold it.
-        native.permute(core, np.arange(n))
+        factors.permute(core, np.arange(n))
     return narrowed(packed, dtype, "the factor of P")
 
 
 def prior_error_scale(P: Array, packed: Array, unit: bool) -> Array | float:
-    """The `blur` of P's factor. A singular matrix is as if exact observations had left it."""
+    """For the history of P's factor. A singular P is as if exact observations had left it."""
     if P.ndim == 1 or not (P.diagonal()[packed[column_pivots(len(P))] == 0] > 0).any():
         return 0.0
     return np.minimum(P.diagonal() if unit else np.sqrt(P.diagonal()), np.finfo(packed.dtype).max)
@@ -127,15 +131,15 @@ def _independent(x: Array, variances: Array, dtype: DType) -> Array:
 
 def augmented(s: Array, x: Array, dtype: DType, unknown: Indices | None = None) -> Array:
     """The row-packed [R z; 0 0] for a column-packed S = R⁻¹, which is destroyed."""
-    z = native.solve(s, x, False, "column", None)
-    native.invert(s, "column", None)
+    z = triangle.solve(s, x, False, "column", None)
+    triangle.invert(s, "column", None)
     if unknown is not None:
         z[unknown] = s[column_pivots(len(x))[unknown]] = 0
     packed = zero_triangle(len(x) + 1, dtype)
     with np.errstate(all="ignore"):
         packed[: len(s)] = s
         packed[len(s) : -1] = z
-    native.relayout(packed, "column", "row")
+    triangle.relayout(packed, "column", "row")
     return packed
 
 

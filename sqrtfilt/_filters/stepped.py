@@ -2,36 +2,31 @@
 
 import contextlib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from .._core import native
+from .._core import factors, filters
 from .._errors import listing
 from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, read_only
 from .._inputs.selection import Index, Order, Which, insertion_point, select
 from .._storage.stored import Stored
 from .consider import Consideration
-from .conversion import converted
 from .innovation import Innovation
 from .parameters import fixed, marginalized, new_names
 
-if TYPE_CHECKING:
-    from .forms import SRCFilter, UDFilter
-    from .sri import SRIFilter
-
-_Self = TypeVar("_Self", bound="Filter")
+_Self = TypeVar("_Self", bound="SteppedFilter")
 
 
-class Filter(Stored):
+class SteppedFilter(Stored):
     """An estimate and its uncertainty, in one of three square-root forms."""
 
     __slots__ = ("_core",)
-    _core: native.Filter
+    _core: filters.Filter
     _form: str
 
     @classmethod
-    def _owning(cls: type[_Self], core: native.Filter) -> _Self:
+    def _owning(cls: type[_Self], core: filters.Filter) -> _Self:
         new = cls.__new__(cls)
         new._core = core
         return new
@@ -39,7 +34,7 @@ class Filter(Stored):
     @classmethod
     def _new_core(
         cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
-    ) -> native.Filter:
+    ) -> filters.Filter:
         raise NotImplementedError
 
     def update(
@@ -162,7 +157,7 @@ class Filter(Stored):
         >>> f.names, f.x, f.std
         (('c', 'a', 'b'), array([3., 1., 2.]), array([3., 1., 2.]))
         """
-        native.permute(self._core, order)
+        factors.permute(self._core, order)
 
     def insert(
         self, index: Index, x: ArrayLike, P: ArrayLike, names: str | Iterable[str] | None = None
@@ -184,7 +179,7 @@ class Filter(Stored):
         core = self._core
         place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
         if given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
-            self._core = native.inserted(core, place, self._new_core(x, P, given, self.dtype))
+            self._core = filters.inserted(core, place, self._new_core(x, P, given, self.dtype))
 
     def marginalize(self, which: Which) -> None:
         """Remove parameters and keep their uncertainty, in O(n²) each.
@@ -244,24 +239,6 @@ class Filter(Stored):
         (array([9.]), array([[4.]]), array([[-1.]]), array([[13.]]))
         """
         return Consideration(self._core, self._form, which, P, values)
-
-    def to_sri(self) -> "SRIFilter":
-        """Return a new `SRIFilter` in the same state, which must have no zero variance."""
-        from .sri import SRIFilter
-
-        return SRIFilter._owning(converted(self._core, self._form, "sri"))
-
-    def to_src(self) -> "SRCFilter":
-        """Return a new `SRCFilter` in the same state, which must have no infinite variance."""
-        from .forms import SRCFilter
-
-        return SRCFilter._owning(converted(self._core, self._form, "src"))
-
-    def to_ud(self) -> "UDFilter":
-        """Return a new `UDFilter` in the same state, which must have no infinite variance."""
-        from .forms import UDFilter
-
-        return UDFilter._owning(converted(self._core, self._form, "ud"))
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame of `x` and `std`, with a row for each parameter, by name."""

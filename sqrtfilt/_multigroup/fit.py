@@ -15,6 +15,7 @@ from .._inputs.arrays import DOUBLE, Array, Integer, read_only, zeros
 from .._inputs.indices import as_indices
 from .._inputs.labels import Indices, as_names
 from .._inputs.selection import select
+from .._storage.checkpoint import savable
 from .._storage.checks import stored_array
 from .._storage.stored import VERSION, Stored
 from .global_factor import HALF_DIGITS, GlobalFactor
@@ -35,6 +36,7 @@ class _Every:
 _EVERY: Any = _Every()
 
 
+@savable
 class MultigroupFit(Stored):
     """What `Multigroup.solve` returns. Later changes to the problem do not reach it.
 
@@ -49,8 +51,11 @@ class MultigroupFit(Stored):
         raise TypeError("a fit comes from Multigroup.solve or multigroup_lstsq")
 
     @classmethod
-    def _of(cls, parts: Sequence[Part], top: GlobalFactor, nodes: Nodes) -> "MultigroupFit":
+    def _of(
+        cls, parts: Sequence[Part], top: GlobalFactor, nodes: Nodes, names: list[str]
+    ) -> "MultigroupFit":
         fit = cls.__new__(cls)
+        fit._names = names
         fit._substitute(parts, top, nodes)
         return fit
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core import native
+from .._core import multigroup
 from .._factors.packing import row_pivots
 from .._inputs.arrays import Array
 from .part import Contribution, eliminated
@@ -18,7 +18,7 @@ HALF_DIGITS = 2.0**-26
 
 @dataclass
 class GlobalFactor:
-    """docs/formats.md defines the fields."""
+    """docs/reference/formats.md defines the fields."""
 
     packed: Array
     dropped: NDArray[np.bool_]
@@ -44,30 +44,30 @@ def _with_prior(contributions: dict[bool, Contribution], variance: Array, orthog
         _, prior, places = eliminated(rows, None, none, n, orthogonal)
         if prior.orthogonal not in contributions:
             contributions[prior.orthogonal] = Contribution.empty(n + 1, prior.orthogonal)
-        native.absorb(contributions[prior.orthogonal], prior, places, -1)
+        multigroup.absorb(contributions[prior.orthogonal], prior, places, -1)
     return len(A)
 
 
 def _joined(normal: Contribution, root: Contribution, roundings: float) -> Contribution:
     """Add normal equations to a factor, by way of their own."""
     rows = Contribution(normal.packed, normal.errors.copy(), False)
-    native.factor_contribution(rows, rows.order, True, roundings)
+    multigroup.factor_contribution(rows, rows.order, True, roundings)
     places = np.arange(root.order, dtype=np.int64)
-    native.absorb(root, Contribution(rows.packed, normal.errors, True), places, -2)
+    multigroup.absorb(root, Contribution(rows.packed, normal.errors, True), places, -2)
     return root
 
 
 def factor_globals(
     contributions: dict[bool, Contribution], variance: Array, orthogonal: bool, roundings: float
 ) -> GlobalFactor:
-    """`contributions` has one of each kind or fewer, by whether it is orthogonal. They are spoilt."""
+    """There is at most one contribution that is orthogonal, and one that is not. It spoils them."""
     n, priors = len(variance), _with_prior(contributions, variance, orthogonal)
     squared = False in contributions
     if len(contributions) == 2:
         s = _joined(contributions[False], contributions[True], roundings)
     else:
         s = next(iter(contributions.values()), None) or Contribution.empty(n + 1, True)
-    worst = native.factor_contribution(s, n, squared, roundings)
+    worst = multigroup.factor_contribution(s, n, squared, roundings)
 
     last, probes = float(s.packed[-1]), s.errors[1:, n].tolist()
     chi2 = last * last if s.orthogonal else max(last, 0.0)

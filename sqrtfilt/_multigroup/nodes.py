@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core import native
+from .._core import multigroup, triangle
 from .._factors.packing import row_pivots
 from .._inputs.arrays import DOUBLE, Array, zeros
 from .._inputs.labels import Indices
@@ -34,8 +34,8 @@ class Nodes(Protocol):
 class LocalNodes:
     def __init__(self, parts: Sequence[Part], top: GlobalFactor) -> None:
         self._parts, self._top = parts, top
-        self._table = native.Groups(parts, len(top.dropped))
-        self._cache: dict[str, native.Tree] = {}
+        self._table = multigroup.Groups(parts, len(top.dropped))
+        self._cache: dict[str, multigroup.Tree] = {}
 
     def parts(self) -> Sequence[Part]:
         return self._parts
@@ -44,16 +44,16 @@ class LocalNodes:
         n, size = len(self._top.dropped), self._table.end
         x = zeros((size,), DOUBLE, f"a solution of {size:,} parameters")
         dropped = np.zeros(size, bool)
-        x[:n], dropped[:n] = native.estimate(self._top.packed), self._top.dropped
-        return x, dropped, native.substitute_groups(self._table, x, dropped)
+        x[:n], dropped[:n] = triangle.estimate(self._top.packed), self._top.dropped
+        return x, dropped, multigroup.substitute_groups(self._table, x, dropped)
 
-    def _tree(self) -> native.Tree:
+    def _tree(self) -> multigroup.Tree:
         """There is only ever one, even if threads race: the table points into it."""
         if "tree" not in self._cache:
             top, n = self._top, len(self._top.dropped)
             with np.errstate(over="ignore"):
                 units = np.where(top.dropped, 0, 1 / top.packed[row_pivots(n + 1)[:n]])
-            self._cache.setdefault("tree", native.Tree(self._table, top.packed, units))
+            self._cache.setdefault("tree", multigroup.Tree(self._table, top.packed, units))
         return self._cache["tree"]
 
     def deviations(self) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import native
+from .._core import multigroup
 from .._errors import overflow
 from .._inputs.arrays import DOUBLE, Array, as_count, reject, zero_triangle
 from .._inputs.labels import Indices
@@ -16,34 +16,34 @@ from .rows import Rows, width
 
 # Past this ratio of the rows' scales, reflectors choose pivots to keep the light rows' digits.
 _STIFF = 1e6
+_SPARE = 16  # numbers after each vector of errors, since the kernels pass over whole registers
 
 
 @dataclass
 class Contribution:
-    """What groups say of some global parameters and y. docs/formats.md defines the fields."""
+    """What groups say of some global parameters and y, as in docs/reference/formats.md."""
 
     packed: Array
     errors: Array
     orthogonal: bool
 
     @classmethod
-    def empty(cls, order: int, orthogonal: bool) -> "Summary":
-        # The kernels pass over whole vectors, so each has room to spare.
-        errors = np.zeros((native.ERROR_VECTORS, order + 16))
+    def empty(cls, order: int, orthogonal: bool) -> "Contribution":
+        errors = np.zeros((multigroup.ERROR_VECTORS, order + _SPARE))
         return cls(zero_triangle(order, DOUBLE), errors, orthogonal)
 
     @property
     def order(self) -> int:
-        return len(self.errors[0]) - 16
+        return len(self.errors[0]) - _SPARE
 
-    def copy(self) -> "Summary":
+    def copy(self) -> "Contribution":
         require_memory(2 * self.packed.nbytes, "the global triangle with its copy")
         return Contribution(self.packed.copy(), self.errors.copy(), self.orthogonal)
 
 
 @dataclass
 class Part:
-    """The eliminated groups of one call, which never change. docs/formats.md defines the fields."""
+    """The eliminated groups of one call, which never change; see docs/reference/formats.md."""
 
     labels: list[Label]
     locals: int
@@ -95,7 +95,7 @@ def _count_segments(rows: Rows, n_segments: object, groups: int) -> Indices:
             raise ValueError("n_segments needs A_segment")
         return np.zeros(groups, np.int64)
     if n_segments is None:
-        counts = native.reach_of_groups(rows.group, rows.segment, groups)
+        counts = multigroup.reach_of_groups(rows.group, rows.segment, groups)
         counts += (counts > 0) & (rows.next_block is not None)
         most = int(counts.max(initial=0))
     else:
@@ -126,7 +126,7 @@ def _bins(rows: Rows, segments: Indices) -> tuple[Indices | None, Indices]:
     if rows.group is not None and rows.segment is not None:
         keys = (np.cumsum(sizes) - sizes)[rows.group]
         keys += rows.segment
-    return native.sort_into_bins(keys, int(sizes.sum()))
+    return multigroup.sort_into_bins(keys, int(sizes.sum()))
 
 
 def _is_stiff(scale: Array | None) -> bool:
@@ -151,7 +151,7 @@ def eliminated(
     require_memory(8 * (part.factor_size() + int(segments.sum())), purpose)
 
     order, bins = _bins(rows, segments)
-    part.columns = native.find_columns(rows, order, bins, part, n_global)
+    part.columns = multigroup.find_columns(rows, order, bins, part, n_global)
     require_memory(8 * (numbers := part.factor_size()), purpose)
     part.factor = np.empty(numbers)
     places = np.zeros(n_global, np.int64)
@@ -163,7 +163,7 @@ def eliminated(
     while True:
         contribution = Contribution.empty(len(touched) + 1, orthogonal)
         stiff = orthogonal and _is_stiff(rows.scale)
-        report = native.eliminate_groups(
+        report = multigroup.eliminate_groups(
             rows, order, bins, priors, part, contribution, places, stiff
         )
         if report is not None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import native
+from .._core import triangle
 from .._filters.prior import finite_root
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_square_or_less
 from .._inputs.observations import variances_in
@@ -37,8 +37,8 @@ def prior_rows(value: object, argument: str, n: int) -> Array:
         rows: Array = np.diag(1 / np.sqrt(variance))
     else:
         root, unknown = finite_root(as_real(value, argument, choose_dtype(None, value)), argument)
-        native.invert(root, "column", None)
-        rows = native.unpack(root, "column")
+        triangle.invert(root, "column", None)
+        rows = triangle.unpack(root, "column")
         rows[unknown] = 0
     return np.ascontiguousarray(rows[rows.diagonal() > 0], DOUBLE)
 

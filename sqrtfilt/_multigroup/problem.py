@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
-from .._core import native
+from .._core import multigroup
 from .._inputs.arrays import Array, Integer, as_count
 from .._inputs.labels import Indices, as_names
 from .._inputs.limits import MOST_PARAMETERS, require_memory, require_order
+from .._storage.checkpoint import savable
 from .._storage.checks import require_keys, require_sound
 from .._storage.stored import Stored
 from .fit import MultigroupFit
@@ -43,6 +44,7 @@ def _simplest(variance: Array) -> Array:
     return variance
 
 
+@savable
 class Multigroup(Stored):
     """Least squares with global parameters, and groups that have local and segment parameters.
 
@@ -72,7 +74,7 @@ class Multigroup(Stored):
     """
 
     __module__ = "sqrtfilt"
-    __slots__ = ("_labels", "_lock", "_method", "_names", "_parts", "_summaries", "_variance")
+    __slots__ = ("_contributions", "_labels", "_lock", "_method", "_names", "_parts", "_variance")
 
     def __init__(
         self, n_global: Integer, *, global_variance: ArrayLike = np.inf, method: Method = "cholesky"
@@ -132,7 +134,7 @@ class Multigroup(Stored):
                 own = own or Contribution.empty(len(self._variance) + 1, contribution.orthogonal)
                 changed[contribution.orthogonal] = own = own.copy() if own.orthogonal else own
                 then = last_steps if contribution is ordered[-1] else []
-                native.absorb(own, contribution, places, len(self._parts), then)
+                multigroup.absorb(own, contribution, places, len(self._parts), then)
 
     def add(
         self,
@@ -240,8 +242,7 @@ class Multigroup(Stored):
         parts, contributions = self._snapshot()
         roundings = sum(part.roundings + 1 for part in parts)
         top = factor_globals(contributions, self._variance, self._method == "qr", roundings)
-        fit = MultigroupFit._of(parts, top, nodes(parts, top))
-        fit._names = list(self._names)
+        fit = MultigroupFit._of(parts, top, nodes(parts, top), list(self._names))
         if on_singular == "raise" and (lacking := fit.undetermined):
             named = [fit._layout.describe(index) for index in lacking[:4]]
             raise _errors.singular_blocks(named, lacking, top.squared)

@@ -1,4 +1,4 @@
-"""Parts and contributions as plain values, and back. What comes back is checked before C reads it."""
+"""Parts and contributions as plain values, and back. They are checked before C reads it."""
 
 import dataclasses
 import math

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from .._core import native
+from .._core import recursive
 from .._inputs.arrays import (
     Array,
     DType,
@@ -179,6 +179,6 @@ def recursive_lstsq(
 
     precision = float(np.finfo(kind).eps)
     scales = np.broadcast_to(scales, count)
-    native.fit_windows(design, values, scales, windows, factor, magnify, precision, out)
+    recursive.fit_windows(design, values, scales, windows, factor, magnify, precision, out)
     fit: RecursiveFit = RecursiveFit._of(reader.leader, None if names is None else [*names], **out)
     return fit

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core import native
+from .._core import statespace, triangle
 from .._errors import warn_of_vague_start
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
 from .._inputs.labels import column_labels, row_labels, row_order
@@ -99,7 +99,7 @@ class _Argument:
         shape = (*sorted(lengths)[:1], n * (n + 1) // 2)
         out = zeros(shape, DOUBLE, f"the factors of {self.name}")
         precision = symmetry_tolerance(self.value)
-        native.find_roots(np.ascontiguousarray(covariance), mapping, precision, self.name, out)
+        statespace.find_roots(np.ascontiguousarray(covariance), mapping, precision, self.name, out)
         return out
 
 
@@ -108,7 +108,7 @@ def _transposed(matrix: Array) -> Array:
 
 
 def _start(x: Array, P0: _Argument, states: Axis) -> Array:
-    """The state of csrc/statespace.h. Beside an infinite variance, a covariance means nothing."""
+    """A state as C reads it. Beside an infinite variance, a covariance means nothing."""
     P = np.array(P0.square(states, timed=False, finite=False))
     unknown = (P.diagonal() == np.inf).nonzero()[0]
     bad = ~np.isfinite(P)
@@ -125,7 +125,7 @@ def _swamps_noise(model: Model) -> bool:
         return False
     roots = model.start[1 + model.n :], model.noise.reshape(-1)
     start, noise = (
-        np.abs(native.unpack(root[: model.noise.shape[-1]], "row")).max(axis=0) for root in roots
+        np.abs(triangle.unpack(root[: model.noise.shape[-1]], "row")).max(axis=0) for root in roots
     )
     return bool(noise.any() and (noise < 1e-10 * start)[noise > 0].all())
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core import native
+from .._core import statespace
 from .._factors.packing import row_pivots
 from .._inputs.arrays import Array, DType, choose_dtype
 from .._inputs.limits import require_memory
@@ -21,7 +21,7 @@ _OBSERVATION = {"h": (2, "H"), "errors": (1, "R"), "obs_offset": (1, "obs_offset
 
 @dataclass(frozen=True)
 class Model:
-    """docs/formats.md defines the fields. Its arrays are contiguous float64, and never change."""
+    """As in docs/reference/formats.md. Its arrays are contiguous float64, and never change."""
 
     f: Array
     h: Array
@@ -72,22 +72,27 @@ class Model:
                     f"its first axis must have {expected} entries"
                 )
 
+    def width(self, result: str) -> int:
+        """The numbers that a result has for each step."""
+        n = self.n
+        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "lagged": n * n}
+        return widths.get(result.removesuffix("_predicted"), self.m)
+
     def run(
         self, y: Array, names: tuple[str, ...], batched: bool, starts: Array | None = None
     ) -> dict[str, Array]:
         """The named results and `loglike`, each with an axis of series, for a (series, T, m) y.
         `starts` hold one step before it."""
-        (batch, count, m), n = y.shape, self.n
-        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "expected": m, "lagged": n * n}
-        shapes = {name: (batch, count, widths[name.split("_")[0]]) for name in names}
+        (batch, count, _), n = y.shape, self.n
+        shapes = {name: (batch, count, self.width(name)) for name in names}
         size = batch * count * sum(shape[2] for shape in shapes.values()) * self.dtype.itemsize
         require_memory(size, f"the result for {batch * count:,} steps with {n:,} states")
-        out = {name: np.empty(shape, self.dtype) for name, shape in shapes.items()}
+        out: dict[str, Array] = {name: np.empty(shapes[name], self.dtype) for name in names}
         out["loglike"] = np.empty(batch)
         first = self.start[None].repeat(batch, 0) if starts is None else starts
         if "x" in names and "lagged" not in names:
             out["end"] = first.copy()
-        native.run_series(self, y, first, starts is not None, out, "lagged" in names, batched)
+        statespace.run_series(self, y, first, starts is not None, out, "lagged" in names, batched)
         if "lagged" in names:
             out["lagged"] = out["lagged"][:, :-1]
         return out

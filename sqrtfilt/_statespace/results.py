@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from .. import _errors
-from .._core import native
+from .._core import statespace
 from .._inputs.arrays import Array, Integer, as_count, read_only, zeros
 from .._storage.checks import require_sound
 from .._storage.series import SeriesResult
@@ -49,7 +49,7 @@ class _Estimates(SeriesResult):
         out = zeros((batch, count, k * k), dtype, f"a covariance for {batch * count:,} steps")
         right = self._arrays["lagged"] if lagged else None
         packed = self._arrays[roots][:, lagged:]
-        native.root_products(self._model, means == "expected", packed, right, out)
+        statespace.root_products(self._model, means == "expected", packed, right, out)
         if dtype.itemsize == 4 and np.isinf(out).any():
             raise _errors.overflow("the covariance", 4)
         out = out.reshape(batch, count, k, k)
@@ -91,7 +91,6 @@ class _Estimates(SeriesResult):
         self._batched = bool(fields.pop("batched"))
         labels = {key: fields.pop(key) for key in ("index", "columns")}
         (batch, count, _), n = np.shape(fields["x"]), model.n
-        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "expected": model.m}
         for name, value in fields.items():
             dtype = np.float64 if name in ("loglike", "end") else model.dtype
             fields[name] = array = np.require(value, dtype, ["C", "A"])
@@ -99,7 +98,7 @@ class _Estimates(SeriesResult):
                 "loglike": (batch,),
                 "end": (batch, len(model.start)),
                 "lagged": (batch, max(count - 1, 0), n * n),
-            }.get(name, (batch, count, widths.get(name.split("_")[0], model.m)))
+            }.get(name, (batch, count, model.width(name)))
             require_sound(array.shape == shape and (self._batched or batch == 1), "result")
         if "end" in fields:
             require_states(fields["end"], n, model.diffuse)

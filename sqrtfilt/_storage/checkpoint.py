@@ -1,22 +1,21 @@
-"""Saving an object to a file, and loading it. docs/formats.md describes the file."""
+"""Saving an object to a file, and loading it. docs/reference/formats.md describes the file."""
 
 import contextlib
 import os
 import stat
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
-from .._factors.cholesky import Cholesky
-from .._filters.forms import SRCFilter, UDFilter
-from .._filters.sri import SRIFilter
-from .._multigroup.fit import MultigroupFit
-from .._multigroup.problem import Multigroup
 from .stored import Stored
 
-_CLASSES: dict[str, type[Stored]] = {
-    cls.__name__: cls
-    for cls in (Cholesky, SRIFilter, SRCFilter, UDFilter, Multigroup, MultigroupFit)
-}
+_Class = TypeVar("_Class", bound=type[Stored])
+_CLASSES: dict[str, type[Stored]] = {}
+
+
+def savable(cls: _Class) -> _Class:
+    """Let `save` and `load` take this class. Its name is part of the format."""
+    _CLASSES[cls.__name__] = cls
+    return cls
 
 
 def _as_path(path: Any) -> str:

@@ -1,4 +1,4 @@
-"""Copying and pickling, through a versioned state of plain values that docs/formats.md lists."""
+"""Copying and pickling, through the versioned state that docs/reference/formats.md lists."""
 
 import copy
 from types import MemberDescriptorType

@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
-from .._filters.sri import SRIFilter
+from .._filters.forms import SRIFilter
 from .._inputs.arrays import DOUBLE, DType, as_real, choose_dtype
 from .._inputs.labels import as_names, by_row, row_labels
 from .._inputs.limits import require_order

@@ -104,7 +104,9 @@ def test_docstring_examples():
 
 def test_manual_examples():
     runner = doctest.DocTestRunner()
-    for page in sorted({ROOT / "README.md", *ROOT.glob("docs/*.md")} - {ROOT / "docs" / "dask.md"}):
+    for page in sorted(
+        {ROOT / "README.md", *ROOT.glob("docs/**/*.md")} - {ROOT / "docs/guides/dask.md"}
+    ):
         text = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
         runner.run(
             doctest.DocTestParser().get_doctest(text, {"sf": sf, "np": np}, page.name, None, 0)

@@ -1,8 +1,11 @@
 """Pickles and copies. The files in stored/ were written by earlier formats, and never change."""
 
 import copy
+import operator
 import pickle
 import pickletools
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +48,18 @@ def test_format_1_opens():
     for actual, expected in zip(loaded, samples(), strict=True):
         assert_same(actual, expected)
     assert_close(loaded[1].x, [1.5, 0.5])
+
+
+def test_pickled_functions_and_methods_are_found_where_they_now_are():
+    path = Path(__file__).parents[1] / "stored" / "format1-functions.pickle"
+    loaded = pickle.loads(path.read_bytes())
+    assert len(loaded) > 80
+    for name, function in loaded.items():
+        assert function is operator.attrgetter(name)(sf)
+    first_import = (
+        "import pickle; pickle.loads(b'csqrtfilt._series.recursive\\nrecursive_lstsq\\n.')"
+    )
+    assert subprocess.run([sys.executable, "-c", first_import]).returncode == 0
 
 
 def test_covariance_forms_in_format_1():

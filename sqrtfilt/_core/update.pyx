@@ -1,4 +1,18 @@
-# The one way in which rows enter or leave a triangle, whoever owns it.
+"""The one way in which rows enter or leave a triangle, whoever owns it."""
+cimport numpy as cnp
+from libc.math cimport INFINITY, isnan, sqrt
+from libc.string cimport memcpy
+
+from .csrc cimport *
+from .native cimport *
+from .inputs cimport *
+from .triangle cimport *
+
+from sqrtfilt import _errors
+from sqrtfilt._inputs import arrays, observations
+
+cnp.import_array()
+
 
 cdef dict UPDATE_METHODS = {
     "auto": SF_AUTO,
@@ -15,22 +29,10 @@ cdef dict DOWNDATE_METHODS = {
     "agee-turner": SF_AGEE_TURNER,
     "cholesky": SF_CHOLESKY,
 }
-cdef str AUTO = "auto"
+AUTO = "auto"
 
 
-cdef struct Change:
-    sf_rows rows
-    double total       # of the rows
-    bint downdate
-    bint deficient     # the factor is known to be
-    bint has_inverse   # and so must not be treated as singular
-    sf_method method
-    sf_history history
-    void *work         # the caller's scratch, or NULL
-    double residual    # the result, where the rows have a right-hand side
-
-
-cdef inline int begin_change(Change *change, bint downdate, method) except -1:
+cdef int begin_change(Change *change, bint downdate, method) except -1:
     change.downdate = downdate
     change.method = SF_AUTO
     change.history = sf_history(NULL, NULL, NULL, 0, 0, False)
@@ -54,7 +56,7 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
     cdef sf_index i
     if not (are_rows(rows, k, n)
             and (weights is None or view_of(weights, row_count(<cnp.ndarray>rows), 1, &given))):
-        rows, weights = _observations.weighted_rows(rows, weights, n, dtype_of(k))
+        rows, weights = observations.weighted_rows(rows, weights, n, dtype_of(k))
         view(weights, &given)
     if may_overlap(<cnp.ndarray>rows, target):
         rows = rows.copy()
@@ -64,11 +66,11 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
         for i in range(change.rows.count):
             weight = at(&given, i, 0)
             if not 0 <= weight < INFINITY:
-                _observations.reject_weights(weights)
+                observations.reject_weights(weights)
             scale[i] = sqrt(weight)
     change.total = k.triangle.rows_abs_sum(change.rows, n)
     if not change.total < INFINITY:
-        _arrays.require_finite(rows, "rows")
+        arrays.require_finite(rows, "rows")
         change.total = INFINITY
     return rows
 
@@ -84,7 +86,7 @@ cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *cha
     cdef PyThreadState *thread = release_gil(r.n, change.rows.count)
     if change.downdate:
         status = k.update.downdate(r, change.rows, change.method, change.history, &change.residual,
-                            change.work, backup)
+                                   change.work, backup)
     else:
         change.residual = k.update.update(r, change.rows, change.method, change.work)
     retake_gil(thread)
@@ -164,9 +166,104 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
     return 0
 
 
-cdef inline int modify(const sf_kernels *k, sf_triangle r, double bound, Change *change,
-                       Arena *arena, names) except -1:
-    """Make the change, or raise and leave r as it was. No column norm of r exceeds `bound`."""
-    if bound + change.total < k.safe_abs_sum:
-        return modify_in_range(k, r, change, arena, names)
-    return modify_near_overflow(k, r, change, arena, names)
+def cholupdate(R, rows, is_lower, is_downdate, overwrites):
+    cdef bint lower = is_true(is_lower, "lower"), downdate = is_true(is_downdate, "downdate")
+    cdef bint overwrite = is_true(overwrites, "overwrite")
+    cdef sf_triangle r, source
+    cdef Change change
+    cdef Arena arena
+    cdef const sf_kernels *k = kernels_for(R)
+    if overwrite and k == NULL:
+        raise arrays.refuse_in_place(R, "R", "in C or Fortran order")
+    if k == NULL or not is_square(<cnp.ndarray>R) or len(R) > MOST_PARAMETERS:
+        R = arrays.as_square(R, "R", arrays.choose_dtype(None, R))
+        k = kernels_for(R)
+    if not overwrite:
+        R = read_dense(<cnp.ndarray>R, lower, &source)
+    elif not (cnp.PyArray_ISWRITEABLE(<cnp.ndarray>R)
+              and describe_dense(<cnp.ndarray>R, lower, &source)):
+        raise arrays.refuse_in_place(R, "R", "in C or Fortran order")
+    require_named_triangle(k, source, lower)
+
+    result, r = R, source
+    if not overwrite:
+        # A new factor gets the order in which updates are fastest.
+        result = arrays.zero_square(r.n, dtype_of(k))
+        r = sf_dense(cnp.PyArray_DATA(<cnp.ndarray>result), r.n, r.n, True)
+        copy_triangle(k, r, source)
+        result = result.T if lower else result
+    begin_change(&change, downdate, AUTO)
+    arena_open(&arena)
+    try:
+        rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>result, &arena)
+        modify(k, r, checked_abs_sum(k, r, R, "R"), &change, &arena, None)
+    finally:
+        arena_close(&arena)
+    return result
+
+
+cdef int modify_with_inverse(const sf_kernels *k, sf_triangle r, sf_triangle s, double bound,
+                             double inverse_bound, Change *change, Arena *arena) except -1:
+    """Change R and its inverse a row at a time, by the same rotations; or change neither."""
+    cdef sf_rows rows = change.rows
+    cdef sf_index size = r.n * (r.n + 1) // 2, i, j
+    cdef sf_triangle old_r = r, old_s = s
+    cdef void *a = take(arena, k, r.n + SF_WIDEST_VECTOR)
+    cdef bint can_fail = (change.downdate and rows.count > 1) or not (
+        bound + change.total + inverse_bound * (1 + change.total) / k.epsilon < k.safe_abs_sum)
+    change.has_inverse = True
+    if change.work == NULL:
+        change.work = take(arena, k, change_work_size(change, r.n))
+    if can_fail:
+        old_r.data = memcpy(take(arena, k, size), r.data, size * k.bytes)
+        old_s.data = memcpy(take(arena, k, size), s.data, size * k.bytes)
+    if change.downdate and rows.count > 1:  # judge them together first
+        modify(k, r, bound, change, arena, None)
+        k.triangle.copy(r, old_r)
+        change.history.accept_loss = True
+    change.rows.count = 1
+    try:
+        for i in range(rows.count):
+            change.rows.data = <const char *>rows.data + i * rows.row_step * k.bytes
+            for j in range(r.n):
+                set_number(k, a, j, number_at(k, change.rows.data, j * rows.column_step))
+            check(k.triangle.solve(r, True, a, 1, change.work), k, "a row, divided by R,")
+            modify(k, r, bound, change, arena, None)
+            k.filter.update_inverse(s, a, change.downdate, change.work)
+        if can_fail and not are_finite(k, s.data, size):
+            raise _errors.overflow("the new inverse", k.bytes)
+    except BaseException:
+        if can_fail:
+            k.triangle.copy(r, old_r)
+            k.triangle.copy(s, old_s)
+        raise
+    k.triangle.make_pivots_positive(r)
+    k.triangle.make_columns_positive(s)
+    return 0
+
+
+def modify_packed(packed, rows, bint downdate, layout, method, inverse, work):
+    cdef sf_triangle r, s
+    cdef Change change
+    cdef Arena arena
+    cdef const sf_kernels *k = open_packed(packed, "r", is_row_layout(layout), True, &r)
+    begin_change(&change, downdate, method)
+    arena_open(&arena)
+    try:
+        rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>packed, &arena)
+        if work is not None:
+            change.work = given_work(work, k, change_work_size(&change, r.n), <cnp.ndarray>packed)
+            require_apart(work, rows, "rows")
+        if inverse is None:
+            modify(k, r, checked_abs_sum(k, r, packed, "r"), &change, &arena, None)
+            return
+        if open_packed(inverse, "inverse", False, True, &s) != k or s.n != r.n:
+            raise ValueError("inverse must have the length and the type of r")
+        if may_overlap(<cnp.ndarray>inverse, <cnp.ndarray>packed):
+            raise ValueError("inverse must not share memory with r")
+        require_apart(work, inverse, "inverse")
+        rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>inverse, &arena)
+        modify_with_inverse(k, r, s, checked_abs_sum(k, r, packed, "r"),
+                            checked_abs_sum(k, s, inverse, "inverse"), &change, &arena)
+    finally:
+        arena_close(&arena)

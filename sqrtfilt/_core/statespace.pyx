@@ -1,5 +1,17 @@
-# Filters and smoothers over whole series. sqrtfilt._series has checked every array, and all but y
-# are contiguous.
+"""Filters and smoothers over whole series. sqrtfilt._statespace has checked every array, and all
+but y are contiguous."""
+cimport numpy as cnp
+from libc.string cimport memset
+
+from .csrc cimport *
+from .native cimport *
+from .interrupts cimport *
+from .inputs cimport *
+
+from sqrtfilt import _errors
+
+cnp.import_array()
+
 
 cdef const sf_statespace_kernels *STATESPACE = DOUBLES.statespace
 
@@ -99,13 +111,13 @@ def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray ou
     cdef sf_model p = model_of(model)
     cdef sf_poller poller = new_poller()
     cdef sf_series u = rows_of(roots), j = rows_of(right), result = rows_of(out)
-    cdef sf_index k, count = out.shape[1]
+    cdef sf_index _series, count = out.shape[1]
     cdef sf_index apart = 0 if right is None else right.strides[0]
     cdef sf_status status = sf_status(SF_OK, 0, 0)
     space = new_space(STATESPACE.run_space(&p))
     cdef void *scratch = data_of(space)
     with nogil:
-        for k in range(cnp.PyArray_DIM(out, 0)):
+        for _series in range(cnp.PyArray_DIM(out, 0)):
             status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &poller)
             if status.code != SF_OK:
                 break

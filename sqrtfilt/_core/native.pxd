@@ -1,4 +1,9 @@
-# What surrounds a call to a kernel: its scratch, the GIL, and its status.
+# What native.pyx offers to the other modules.
+cimport numpy as cnp
+from cpython.mem cimport PyMem_RawFree
+
+from .csrc cimport *
+
 
 cdef extern from "Python.h":
     """
@@ -20,6 +25,24 @@ cdef struct Arena:
     double small[SF_STACK_WORDS]
 
 
+cdef enum:
+    LONG_CALL = 200000  # products, which take tens of microseconds
+
+
+cdef const sf_kernels *DOUBLES
+cdef const sf_kernels *SINGLES
+cdef sf_index SURELY_FITS
+
+cdef object dtype_of(const sf_kernels *k)
+cdef void *take_block(Arena *arena, sf_index size) except NULL
+cdef int check(sf_status status, const sf_kernels *k, str subject) except -1
+cdef cnp.ndarray new_space(sf_index count)
+
+
+cdef inline int type_of(const sf_kernels *k) noexcept:
+    return cnp.NPY_DOUBLE if k == DOUBLES else cnp.NPY_FLOAT
+
+
 cdef inline void arena_open(Arena *arena) noexcept:
     arena.used = 0
     arena.blocks = NULL
@@ -33,28 +56,18 @@ cdef inline void arena_close(Arena *arena) noexcept:
         PyMem_RawFree(block)
 
 
-cdef sf_index SURELY_FITS = _limits.SURELY_FITS
-
-
 cdef inline void *take(Arena *arena, const sf_kernels *k, sf_index count) except NULL:
     """Room for `count` numbers, until the arena closes."""
     cdef sf_index size = count * k.bytes, words = (size + 7) >> 3
     if (arena.used + words) * 8 <= <sf_index>sizeof(arena.small):
         arena.used += words
         return &arena.small[arena.used - words]
-    if size > SURELY_FITS:
-        _limits.require_memory(size, "the scratch for this call")
-    cdef void **block = <void **>PyMem_RawMalloc(size + 16)
-    if block == NULL:
-        raise MemoryError(f"cannot allocate {size:,} bytes of scratch")
-    block[0] = arena.blocks
-    arena.blocks = block
-    return <char *>block + 16
+    return take_block(arena, size)
 
 
 cdef inline PyThreadState *release_gil(sf_index n, sf_index passes) noexcept:
-    """Let other threads run, if that many passes over a triangle take tens of microseconds."""
-    return PyEval_SaveThread() if <double>n * n * passes > 2e5 else NULL
+    """Let other threads run, if that many passes over a triangle are long enough to pay."""
+    return PyEval_SaveThread() if <double>n * n * passes > LONG_CALL else NULL
 
 
 cdef inline void retake_gil(PyThreadState *thread) noexcept:
@@ -62,16 +75,6 @@ cdef inline void retake_gil(PyThreadState *thread) noexcept:
         PyEval_RestoreThread(thread)
 
 
-cdef int check(sf_status status, const sf_kernels *k, str subject) except -1:
-    """Raise for any status but a downdate's. `subject` is the argument, or the result."""
-    if status.code == SF_OK:
-        return 0
-    if status.code == SF_INDEFINITE:
-        raise _errors.indefinite(subject, status.column)
-    if status.code == SF_SINGULAR:
-        raise _errors.zero_pivot(status.column)
-    if status.code == SF_ASYMMETRIC:
-        raise _errors.asymmetric(subject, status.row, status.column)
-    if status.code == SF_NOT_FINITE:
-        raise ValueError(f"{subject} must be finite")
-    raise _errors.overflow(subject, k.bytes)
+cdef inline cnp.ndarray new_vector(const sf_kernels *k, sf_index n):
+    cdef cnp.npy_intp size = n
+    return cnp.PyArray_EMPTY(1, &size, type_of(k), 0)

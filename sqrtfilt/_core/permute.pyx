@@ -1,9 +1,17 @@
-# The one way in which a triangle is reordered, whoever owns it.
+"""The one way in which a triangle is reordered, whoever owns it."""
+cimport numpy as cnp
+from libc.math cimport isnan
+from libc.string cimport memset
 
-# The new parameter i is the old indices[i]. Only those in start:end move.
-cdef struct Order:
-    sf_index *indices
-    sf_index count, start, end
+from .csrc cimport *
+from .native cimport *
+from .inputs cimport *
+from .triangle cimport *
+
+from sqrtfilt import _errors
+from sqrtfilt._inputs import selection
+
+cnp.import_array()
 
 
 cdef bint copy_order(Order *order, value, sf_index least, sf_index most, Arena *arena) except -1:
@@ -32,7 +40,7 @@ cdef bint copy_order(Order *order, value, sf_index least, sf_index most, Arena *
 cdef int read_order(Order *order, value, sf_index n, bint partial, names, Arena *arena) except -1:
     """A permutation of all n parameters; or if `partial`, of as many of the first as it holds."""
     if not copy_order(order, value, 0 if partial else n, n, arena):
-        copy_order(order, _selection.as_order(value, n, names, partial), 0, n, arena)
+        copy_order(order, selection.as_order(value, n, names, partial), 0, n, arena)
     return 0
 
 

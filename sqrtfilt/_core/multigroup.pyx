@@ -1,5 +1,18 @@
-# Eliminating the groups of one call. sqrtfilt._multigroup has checked every array: those of numbers
-# are aligned float64, and those of indices are contiguous int64, in range.
+"""Eliminating groups, and finding their estimates and covariances. sqrtfilt._multigroup has checked
+every array: numbers are aligned float64, and indices are contiguous int64, in range."""
+cimport cython
+cimport numpy as cnp
+
+from .csrc cimport *
+from .native cimport *
+from .interrupts cimport *
+from .inputs cimport *
+
+import numpy as np
+from sqrtfilt._inputs import arrays
+
+cnp.import_array()
+
 
 cdef const sf_multigroup_kernels *MULTIGROUP = DOUBLES.multigroup
 ERROR_VECTORS = 1 + SF_PROBES
@@ -124,8 +137,8 @@ def find_columns(rows, order, bins, part, sf_index n_global):
 
 
 def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray places, bint stiff):
-    """Fill the part's factor and the contribution. Returns None if the method cannot hold the rows; or
-    the roundings, the worst amplification, and its group."""
+    """Fill the part's factor and the contribution. Returns None if the method cannot hold the
+    rows; or the roundings, the worst amplification, and its group."""
     cdef Groups table = Groups([part], 0)
     cdef sf_design d = design_of(rows, order, bins)
     cdef sf_priors known = sf_priors(matrix_of(priors.local), matrix_of(priors.inner),
@@ -145,8 +158,8 @@ def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray 
 
 
 def absorb(to, source, cnp.ndarray places, sf_index seed, then=()):
-    """Add a contribution to one of its kind. `then` holds pairs of a built-in method and its argument,
-    which are called next: so for normal equations, Ctrl-C comes before all of this or after it."""
+    """Add a contribution to one of its kind. `then` holds pairs of a built-in method and its
+    argument, to call next: so for normal equations, Ctrl-C comes before all of this or after it."""
     cdef sf_contribution a = contribution_of(to), b = contribution_of(source)
     cdef sf_poller poller = new_poller()
     cdef const sf_index *columns = <sf_index *>data_of(places)
@@ -170,3 +183,109 @@ def factor_contribution(contribution, sf_index count, bint squared, double round
         status = MULTIGROUP.factor_contribution(s, count, squared, &report, scratch, &poller)
     raise_if_interrupted(status)
     return report.worst
+
+
+def substitute_groups(Groups table, cnp.ndarray x, cnp.ndarray dropped):
+    """Fill all but the global parameters, and return the logarithm of the product of the pivots."""
+    cdef double log_pivots = 0
+    cdef sf_poller poller = new_poller()
+    space = new_space(table.widest())
+    cdef void *scratch = data_of(space)
+    cdef double *solution = <double *>data_of(x)
+    cdef sf_bool *held = <sf_bool *>data_of(dropped)
+    with nogil:
+        status = MULTIGROUP.substitute_groups(table.groups, table.count, solution, held,
+                                              &log_pivots, scratch, &poller)
+    raise_if_interrupted(status)
+    return log_pivots
+
+
+@cython.final
+cdef class Tree:
+    """Groups with the inverse of the global factor `packed`, which has no zero pivot."""
+
+    cdef sf_tree tree
+    cdef Groups table
+    cdef object z, units, loadings
+    cdef sf_index largest, scratch, total  # of a group's loadings, of their scratch, and of all
+
+    def __init__(self, Groups table, packed, cnp.ndarray units):
+        cdef sf_index n = len(units), k
+        cdef sf_triangle r = sf_packed(data_of(packed), n + 1, True)
+        cdef sf_poller poller = new_poller()
+        r.n = n
+        self.table, self.units = table, units
+        self.z = arrays.zeros((n, sf_round_up(n, SF_ROOT_UNIT)), arrays.DOUBLE,
+                              f"the inverse of a factor of order {n:,}")
+        self.tree = sf_tree(table.groups, table.count, matrix_of(self.z), <double *>data_of(units))
+        for k in range(table.count):
+            self.total += sf_loadings_size(table.groups + k)
+            self.largest = max(self.largest, sf_loadings_size(table.groups + k))
+            self.scratch = max(self.scratch, sf_loadings_space(table.groups + k))
+        space = new_space(sf_strip_size(n))
+        cdef void *scratch = data_of(space)
+        with nogil:
+            status = MULTIGROUP.invert_globals(r, self.tree.z, scratch, &poller)
+        raise_if_interrupted(status)
+
+    def deviations(self):
+        cdef sf_poller poller = new_poller()
+        out = new_space(self.table.end)
+        space = new_space(4 * self.tree.z.step + self.largest + self.scratch + SF_ROOT_UNIT)
+        cdef double *result = <double *>data_of(out)
+        cdef void *scratch = data_of(space)
+        cdef sf_index room = len(space)
+        with nogil:
+            status = MULTIGROUP.all_deviations(self.tree, result, scratch, room, &poller)
+        raise_if_interrupted(status)
+        return out
+
+    cdef int make_room(self) except -1:
+        """The memory of a group's loadings is first touched when it is asked about."""
+        cdef sf_index k
+        loadings = new_space(self.total)
+        if self.loadings is not None:  # another thread came first
+            return 0
+        cdef double *place = <double *>data_of(loadings)
+        for k in range(self.tree.count):
+            self.tree.groups[k].loadings = place
+            place += sf_loadings_size(self.tree.groups + k)
+        self.loadings = loadings
+        return 0
+
+    def covariances(self, cnp.ndarray rows, cnp.ndarray columns, cnp.ndarray out):
+        """Fill the (count, height, width) `out`, for (count, height) and (count, width) indices."""
+        cdef sf_index count = len(out), height = out.shape[1], width = out.shape[2]
+        cdef sf_poller poller = new_poller()
+        if self.loadings is None:
+            self.make_room()
+        space = new_space((height + (0 if columns is rows else width)) * self.tree.z.step
+                          + 3 * (height + width) + self.largest + self.scratch + SF_ROOT_UNIT)
+        cdef const sf_index *down = <sf_index *>data_of(rows)
+        cdef const sf_index *across = <sf_index *>data_of(columns)
+        cdef double *result = <double *>data_of(out)
+        cdef void *scratch = data_of(space)
+        cdef sf_index room = len(space)
+        with nogil:
+            status = MULTIGROUP.covariances(self.tree, down, height, across, width, count, result,
+                                            scratch, room, &poller)
+        raise_if_interrupted(status)
+
+
+def eliminate(packed, count, work):
+    cdef sf_triangle a
+    cdef Arena arena
+    cdef const sf_kernels *k = open_packed(packed, "a", True, True, &a)
+    if arrays.as_count(count, "count") > a.n:
+        raise ValueError(f"count is {count}, but a is a triangle of order {a.n}")
+    cdef sf_index rows = count
+    checked_abs_sum(k, a, packed, "a")
+    arena_open(&arena)
+    try:
+        scratch = strip_work(work, k, a.n, 2, <cnp.ndarray>packed, &arena)
+        thread = release_gil(a.n, rows >> 1)
+        status = k.multigroup.eliminate(a, rows, scratch)
+        retake_gil(thread)
+    finally:
+        arena_close(&arena)
+    check(status, k, "a" if status.code == SF_INDEFINITE else "the Schur complement")

@@ -1,5 +1,25 @@
-# Splitting a covariance into independent parts. The work is in float64 whatever the filter holds,
-# since variances are squares of its numbers.
+"""The arguments of a filter's steps, as the kernels want them. Observations become rows [H y] with
+independent noise, and Q becomes independent sources. Covariances are split in float64 whatever the
+filter holds, since variances are squares of its numbers."""
+cimport numpy as cnp
+from libc.math cimport INFINITY, fabs, isinf, isnan, log, sqrt
+from libc.string cimport memcpy
+
+from .csrc cimport *
+from .native cimport *
+from .inputs cimport *
+
+import numpy as np
+from sqrtfilt import _errors
+from sqrtfilt._inputs import arrays, observations
+
+cnp.import_array()
+
+
+cdef enum:
+    GRADED = 256       # a ratio of rows' weights at which the light ones would lose eight bits
+    BLOCKED_ORDER = 32  # above this, the blocked factorisation is the faster
+
 
 cdef inline double precision_of(const View *covariance) noexcept:
     """How far from symmetric or semidefinite rounding may have left it, as a correlation."""
@@ -13,7 +33,7 @@ cdef double *read_variances(const View *covariance, sf_index count, value, str a
     for i in range(count):
         variances[i] = at(covariance, i, i)
         if not 0 <= variances[i] < INFINITY:
-            _observations.reject_variances(value, argument)
+            observations.reject_variances(value, argument)
     return variances
 
 
@@ -56,12 +76,12 @@ cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_
         gather_block(s.a, covariance, which, b)
         thread = release_gil(count, count + width)
         status = DOUBLES.filter.eliminate_sources(s.a, precision_of(covariance), pivoting, s.order,
-                                           s.weights, scratch)
+                                                  s.weights, scratch)
         retake_gil(thread)
         if status.code != SF_SINGULAR:
             break
     if status.code != SF_OK:
-        _arrays.require_finite(value, argument)
+        arrays.require_finite(value, argument)
         if which != NULL:
             status.row, status.column = which[status.row], which[status.column]
         if status.code == SF_INDEFINITE:
@@ -112,7 +132,7 @@ cdef bint are_graded(const View *R, const sf_index *which, sf_index count, const
         weight /= sqrt(at(R, which[i], which[i]))
         if 0 < weight < INFINITY:
             least, most = min(least, weight), max(most, weight)
-    return most > 256 * least
+    return most > GRADED * least
 
 
 cdef int sort_by_weight(const View *R, sf_index *which, sf_index count, double *b, sf_index width,
@@ -156,7 +176,8 @@ cdef int decorrelate(const View *R, sf_index *which, sf_index count, double *b, 
     variances may be zero. The first n columns are H, and came in the precision `epsilon`."""
     if are_graded(R, which, count, b, width, n):
         sort_by_weight(R, which, count, b, width, n, arena)
-    elif count > 32 and decorrelate_in_blocks(R, which, count, b, width, variances, arena):
+    elif count > BLOCKED_ORDER and decorrelate_in_blocks(R, which, count, b, width, variances,
+                                                         arena):
         return 0
     cdef Sources s = split_covariance(R, which, count, b, width, value, "R", arena)
     cdef sf_matrix a = s.a
@@ -196,3 +217,184 @@ def decorrelated(R, rows, sf_index n):
     finally:
         arena_close(&arena)
     return b, variances
+
+
+cdef int read_values(Observed *o, const sf_kernels *k, sf_index n, H, y, predicted, const void *x,
+                     Arena *arena) except -1:
+    """The right-hand side is y; or y - h(x) + H x, for the linear model that agrees with h at x."""
+    cdef void *rhs = take(arena, k, o.rows.count)
+    cdef View values, expected
+    cdef double value, linear
+    cdef sf_index i, j
+    view(y, &values)
+    o.rows.rhs = rhs
+    o.present = 0
+    for i in range(o.rows.count):
+        value = at(&values, i, 0)
+        if predicted is not None:
+            view(predicted, &expected)
+            linear = 0
+            for j in range(n):
+                linear += number_at(k, x, j) * number_at(
+                    k, o.rows.data, i * o.rows.row_step + j * o.rows.column_step)
+            if not fabs(at(&expected, i, 0) - linear) < INFINITY:
+                arrays.require_finite(H, "H")
+                arrays.require_finite(predicted, "predicted")
+                raise _errors.overflow("predicted - H x", 8)
+            value = (value - at(&expected, i, 0)) + linear
+        set_number(k, rhs, i, value)
+        if isinf(number_at(k, rhs, i)):
+            observations.reject_values(y)
+            raise _errors.overflow("an entry of y", k.bytes)
+        o.present += not isnan(value)
+    return 0
+
+
+cdef int combine_rows(Observed *o, const sf_kernels *k, sf_index n, const View *noise, R,
+                      Arena *arena) except -1:
+    """Replace the rows by independent combinations of those that are present."""
+    cdef sf_rows rows = o.rows
+    cdef sf_index width = n + 1, done = 0, i, j
+    cdef double *b = <double *>take(arena, DOUBLES, o.present * width)
+    if o.present < rows.count:  # all of R must be a covariance, not just the part that is used
+        split_covariance(noise, NULL, rows.count, NULL, 0, R, "R", arena)
+    o.origin = <sf_index *>take(arena, DOUBLES, o.present)
+    for i in range(rows.count):
+        if isnan(number_at(k, rows.rhs, i)):
+            continue
+        for j in range(n):
+            b[done * width + j] = number_at(k, rows.data, i * rows.row_step + j * rows.column_step)
+        b[done * width + n] = number_at(k, rows.rhs, i)
+        o.origin[done] = i
+        done += 1
+    decorrelate(noise, o.origin, done, b, width, n, k.epsilon, o.variances, R, arena)
+
+    cdef void *data = b
+    cdef void *rhs = take(arena, k, done)
+    if k == SINGLES:
+        data = take(arena, k, done * width)
+        for i in range(done * width):
+            set_number(k, data, i, b[i])
+    if not are_finite(k, data, done * width):
+        raise _errors.overflow("H or y, divided by the noise,", k.bytes)
+    for i in range(done):
+        set_number(k, rhs, i, b[i * width + n])
+    o.rows = sf_rows(data, done, width, 1, rhs, NULL)
+    o.combined = True
+    return 0
+
+
+cdef int read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R, predicted,
+                       const void *x, Arena *arena) except -1:
+    """Check and describe observations that need no conversion. x is needed with `predicted`."""
+    cdef View noise
+    view(R, &noise)
+    o.rows, o.origin, o.combined = describe_rows(H), NULL, False
+    if not k.triangle.rows_abs_sum(o.rows, n) < INFINITY:
+        arrays.require_finite(H, "H")
+    read_values(o, k, n, H, y, predicted, x, arena)
+    o.variances = read_variances(&noise, o.rows.count, R, "R", arena)
+    if has_off_diagonal(&noise):
+        combine_rows(o, k, n, &noise, R, arena)
+    return 0
+
+
+cdef double log_noise(Observed *o, const sf_kernels *k) noexcept:
+    """The log determinant of the noise, leaving out exact observations. It takes few logarithms."""
+    cdef double total = 0, product = 1, variance
+    cdef sf_index i
+    for i in range(o.rows.count):
+        variance = o.variances[i]
+        if variance == 0 or isnan(number_at(k, o.rows.rhs, i)):
+            continue
+        if 1e-200 < product * variance < 1e200:
+            product *= variance
+        else:
+            total += log(product) + log(variance)
+            product = 1
+    return total if product == 1 else total + log(product)
+
+
+cdef int read_dynamics(sf_transition *t, F, const sf_kernels *k, sf_index n,
+                       Arena *arena) except -1:
+    cdef View v
+    cdef sf_index i, j
+    view(F, &v)
+    t.diagonal = not has_off_diagonal(&v)
+    if t.diagonal:
+        t.f = sf_matrix(read_vector(F, k, n, "F", arena), n, 1, 1)
+        return 0
+    t.f = sf_matrix(<void *>v.data, n, n, n)
+    if v.single != (k == SINGLES) or v.across != k.bytes or v.down != n * k.bytes:
+        t.f.data = take(arena, k, n * n)
+        for i in range(n):
+            for j in range(n):
+                set_number(k, t.f.data, i * n + j, at(&v, i, j))
+    return require_in_range(k, t.f.data, n * n, F, "F")
+
+
+cdef int read_sources(sf_transition *t, const View *noise, Q, str argument, Arena *arena) except -1:
+    """Split a matrix Q into as many independent sources as its rank."""
+    cdef sf_index count = noise.rows, rank = 0, i, j
+    cdef Sources s = split_covariance(noise, NULL, count, NULL, 0, Q, argument, arena)
+    cdef double *row
+    cdef double *source
+    cdef double inverse
+    while rank < count and s.weights[rank] > 0:
+        rank += 1
+    t.sources = take_matrix(arena, DOUBLES, rank, count)
+    t.weights = s.weights
+    for i in range(rank):
+        row = <double *>s.a.data + s.order[i] * s.a.step
+        source = <double *>t.sources.data + i * t.sources.step
+        inverse = 1 / max(s.weights[i], 1e-300)
+        for j in range(count):
+            source[j] = row[j] * inverse
+        if s.weights[i] < 1e-300:
+            for j in range(count):
+                source[j] = row[j] / s.weights[i]
+        source[s.order[i]] = 1
+    return 0
+
+
+cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
+                            Arena *arena) except -1:
+    cdef View noise, mapping
+    cdef sf_matrix columns, mapped
+    cdef sf_index count = n, i, j
+    view(Q, &noise)
+    if G is not None:
+        view(G, &mapping)
+        count = mapping.columns
+    t.variances = read_variances(&noise, count, Q, argument, arena)
+    t.sources = sf_matrix(NULL, 0, n, 0)
+    if has_off_diagonal(&noise):
+        t.variances = NULL
+        read_sources(t, &noise, Q, argument, arena)
+    if G is None:
+        return 0
+    columns = take_matrix(arena, DOUBLES, count, n)
+    for i in range(n):
+        for j in range(count):
+            (<double *>columns.data)[j * columns.step + i] = at(&mapping, i, j)
+    require_in_range(DOUBLES, columns.data, count * columns.step, G, "G")
+    if t.variances != NULL:
+        t.sources, t.weights, t.variances = columns, t.variances, NULL
+    else:
+        mapped = take_matrix(arena, DOUBLES, t.sources.rows, n)
+        DOUBLES.triangle.multiply(mapped, t.sources, columns, False)
+        t.sources = mapped
+    return 0
+
+
+cdef int read_transition(sf_transition *t, const sf_kernels *k, sf_index n, F, Q, G, offset, x,
+                         str noise_argument, Arena *arena) except -1:
+    """Check and describe arguments that need no conversion."""
+    read_dynamics(t, F, k, n, arena)
+    read_process_noise(t, Q, G, n, noise_argument, arena)
+    t.offset = t.x = NULL
+    if offset is not None:
+        t.offset = read_vector(offset, k, n, "offset", arena)
+    if x is not None:
+        t.x = read_vector(x, k, n, "x", arena)
+    return 0

@@ -1,4 +1,15 @@
-# Least squares over every window. sqrtfilt._series.recursive has checked every array.
+"""Least squares over every window. sqrtfilt._recursive has checked every array."""
+cimport numpy as cnp
+
+from .csrc cimport *
+from .native cimport *
+from .interrupts cimport *
+from .inputs cimport *
+
+from sqrtfilt import _errors
+
+cnp.import_array()
+
 
 def fit_windows(A, y, weights, windows, double forgetting, double magnify, double precision, out):
     """Fill the dict of results."""

@@ -1,0 +1,352 @@
+"""A packed triangle that belongs to an object, with what is known of its past.
+
+Of the functions that change its parameters, only `permute` changes the object that it is given.
+The others return a new one, so that a failure leaves the old."""
+cimport numpy as cnp
+from libc.math cimport INFINITY, fabs, log
+from libc.string cimport memcpy
+
+from .csrc cimport *
+from .native cimport *
+from .inputs cimport *
+from .triangle cimport *
+from .update cimport *
+from .permute cimport *
+
+import numpy as np
+from sqrtfilt import _errors
+from sqrtfilt._inputs import arrays, limits
+
+cnp.import_array()
+
+
+cdef class Factor:
+    """R; or in a subclass, the triangle of a filter. It takes `packed` for its own.
+
+    Its other arguments are the history that tells information from rounding error, which
+    docs/reference/formats.md defines.
+    """
+
+    def __init__(self, packed, *, peak=0, removed=0, blur=0, sf_index removals=0,
+                 double roundings=0, double depth=0):
+        self.k = open_packed(packed, "packed", self.form == SF_INFORMATION, True, &self.whole)
+        self.bound = checked_abs_sum(self.k, self.whole, packed, "packed")
+        if self.form == SF_INFORMATION:
+            self.k.triangle.make_pivots_positive(self.whole)
+        elif self.form == SF_ROOT:
+            self.k.triangle.make_columns_positive(self.whole)
+        else:
+            require_weights(self.k, self.whole, "packed")
+        self.packed = packed
+        self.n = self.whole.n
+        self.histories = np.empty((3, self.n), packed.dtype)
+        self.histories[0], self.histories[1], self.histories[2] = peak, removed, blur
+        self.removals = removals
+        self.roundings = roundings
+        self.depth = depth
+        self.ceiling = -INFINITY
+
+    cdef void copy_scalars(self, Factor other) noexcept:
+        """Take on all of another's state but its arrays."""
+        self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
+        self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
+        self.bound, self.ceiling, self.names = other.bound, other.ceiling, other.names
+
+    cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept:
+        self.packed, self.histories, self.x = packed, histories, x
+        self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(histories, 1),
+                               self.whole.by_rows)
+
+    def clone(self):
+        cdef Arena arena
+        cdef Factor twin = type(self).__new__(type(self))
+        self.enter(&arena)
+        try:
+            if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
+                limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
+            twin.copy_scalars(self)
+            twin.hold(cnp.PyArray_NewCopy(self.packed, cnp.NPY_CORDER),
+                      cnp.PyArray_NewCopy(self.histories, cnp.NPY_CORDER),
+                      None if self.x is None else cnp.PyArray_NewCopy(self.x, cnp.NPY_CORDER))
+        finally:
+            self.leave(&arena)
+        return twin
+
+    cdef bint is_small(self) noexcept:
+        """Whether can_permute is known to hold, with no look at the triangle."""
+        return self.bound < self.k.safe_abs_sum * self.k.epsilon
+
+    cdef void finish_permute(self, void *scratch) noexcept:
+        """Whatever else a form needs once its parameters have been reordered."""
+
+    cdef void add_bounds(self, Factor block) noexcept:
+        """Allow for the entries of a block that has been copied in."""
+        self.bound += block.bound
+
+    cdef int warn_if_too_deep(self, double sweeps) except -1:
+        """Once a sweep moves a pivot by a few units in its last place, errors stop cancelling."""
+        if self.depth <= 1 / (16 * self.k.epsilon) < self.depth + sweeps:
+            _errors.warn_of_many_updates(self.depth, self.k.bytes)
+        return 0
+
+    def modify(self, rows, weights, bint downdate, method):
+        cdef Change change
+        cdef Arena arena
+        begin_change(&change, downdate, method)
+        self.enter(&arena)
+        try:
+            rows = read_rows(&change, self.k, self.n, rows, weights, self.packed, &arena)
+            self.apply(&change, &arena)
+            if downdate:
+                self.ceiling = -INFINITY
+        finally:
+            self.leave(&arena)
+
+    cdef bint has_full_rank(self, Arena *arena) except -1:
+        """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
+        more than it enlarges det R, and makes no variance larger."""
+        cdef sf_determinant det = self.k.triangle.log_determinant(self.leading())
+        if det.zeros > 0:
+            return False
+        cdef double level = det.log + log(self.roundings + self.whole.n) / 2, margin
+        if level > self.ceiling:
+            scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
+            thread = release_gil(self.n, 4)
+            margin = self.k.conditioning.rank_margin(self.whole, self.n, self.history(), scratch)
+            retake_gil(thread)
+            if margin == 0:
+                return False
+            self.ceiling = level + log(margin)
+        return True
+
+    cdef sf_triangle cleared(self, Arena *arena) except *:
+        cdef bint deficient
+        return cleared_copy(self.k, self.whole, self.n, self.history(), arena, &deficient)
+
+    cdef list dependents(self, Arena *arena):
+        if self.has_full_rank(arena):
+            return []
+        cdef sf_triangle r = self.cleared(arena)
+        return [_errors.parameter(i, self.names) for i in range(self.n) if self.pivot(r, i) == 0]
+
+    cdef int require_full_rank(self, Arena *arena) except -1:
+        if self.form == SF_INFORMATION and not self.has_full_rank(arena):
+            raise _errors.undetermined(self.dependents(arena))
+        return 0
+
+    def undetermined(self):
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            return self.dependents(&arena)
+        finally:
+            self.leave(&arena)
+
+    def logdet(self):
+        """log det R'R"""
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            if not self.has_full_rank(&arena):
+                return -INFINITY
+            return 2 * self.k.triangle.log_determinant(self.leading()).log
+        finally:
+            self.leave(&arena)
+
+    def solve(self, b):
+        """inv(R'R) b"""
+        cdef Arena arena
+        cdef cnp.ndarray x = copy_columns(b, self.k, self.n)
+        self.enter(&arena)
+        try:
+            self.require_full_rank(&arena)
+            scratch = strip_work(None, self.k, self.n, column_count(x), self.packed, &arena)
+            solve_in_place(self.k, self.leading(), True, x, scratch)
+            solve_in_place(self.k, self.leading(), False, x, scratch)
+        finally:
+            self.leave(&arena)
+        return x
+
+    def covariance(self, cnp.ndarray which):
+        """P[which][:, which], for a contiguous int64 array of valid indices."""
+        cdef Arena arena
+        cdef sf_index count = len(which)
+        cdef cnp.ndarray out
+        self.enter(&arena)
+        try:
+            self.require_full_rank(&arena)
+            out = arrays.zero_square(count, dtype_of(self.k))
+            space = take(&arena, self.k, sf_covariance_size(self.n, count))
+            thread = release_gil(self.n, count)
+            status = self.k.triangle.covariance(self.leading(), self.form,
+                                                <sf_index *>cnp.PyArray_DATA(which), count,
+                                                cnp.PyArray_DATA(out), space)
+            retake_gil(thread)
+        finally:
+            self.leave(&arena)
+        check(status, self.k, "the inverse or covariance")
+        return out
+
+    def state(self):
+        """The constructor's arguments for a copy, all from one moment."""
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
+            return self.fields()
+        finally:
+            self.leave(&arena)
+
+    cdef dict fields(self):
+        peak, removed, blur = [vector.copy() for vector in self.histories]
+        return {"packed": self.packed.copy(), "peak": peak, "removed": removed, "blur": blur,
+                "removals": self.removals, "roundings": self.roundings, "depth": self.depth}
+
+
+cdef inline double pivot_of(Factor f, sf_index i) noexcept:
+    if f.form == SF_INFORMATION:
+        return f.pivot(f.whole, i)
+    return number_at(f.k, f.whole.data, diagonal_place(i))
+
+
+cdef void reorder_vector(const sf_kernels *k, void *x, const Order *order, double *spare) noexcept:
+    cdef sf_index i
+    for i in range(order.start, order.end):
+        spare[i] = number_at(k, x, order.indices[i])
+    for i in range(order.start, order.end):
+        set_number(k, x, i, spare[i])
+
+
+cdef void carry_peaks(Factor f, const Order *order, const double *old_pivots) noexcept:
+    """A parameter's new pivot is as far from its peak as its old one was, but the peak itself
+    grows no more extreme. `peak` has been reordered, and the old pivots have not."""
+    cdef void *peaks = f.history().peak
+    cdef double peak, old, new
+    cdef sf_index i
+    for i in range(order.start, order.end):
+        peak = number_at(f.k, peaks, i)
+        if peak == 0:
+            continue
+        old, new = old_pivots[order.indices[i]], pivot_of(f, i)
+        if f.form == SF_INFORMATION:
+            peak = min(peak, new * (peak / old)) if peak > old > 0 else 0
+        else:
+            peak = max(peak, new * (peak / old)) if peak < old else 0
+        set_number(f.k, peaks, i, peak)
+
+
+def permute(Factor f, order):
+    cdef Order moves
+    cdef Arena arena
+    cdef sf_index i
+    f.enter(&arena)
+    try:
+        read_order(&moves, order, f.n, False, f.names, &arena)
+        names = f.names
+        if names is not None:
+            names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
+        pivots = <double *>take(&arena, DOUBLES, 2 * f.n)
+        for i in range(moves.start, moves.end):
+            pivots[i] = pivot_of(f, i)
+        in_range = f.is_small() or f.k.permute.can_permute(f.whole, f.form, moves.start, moves.end)
+        scratch = take(&arena, f.k, sf_work_size(f.whole.n, 1))
+        reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, scratch, &arena)
+        f.names = names
+        # On average, a row has met as many others as a parameter has moved places.
+        for i in range(moves.start, moves.end):
+            f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
+        for i in range(3):
+            reorder_vector(f.k, cnp.PyArray_GETPTR2(f.histories, i, 0), &moves, pivots + f.n)
+        if f.x is not None:
+            reorder_vector(f.k, cnp.PyArray_DATA(f.x), &moves, pivots + f.n)
+        f.finish_permute(scratch)
+        carry_peaks(f, &moves, pivots)
+    finally:
+        f.leave(&arena)
+
+
+# Neighbouring parameters, and where they go.
+cdef struct Piece:
+    sf_index old, new, count
+
+
+cdef void copy_pieces(Factor to, Factor source, Piece first, Piece second) noexcept:
+    """Copy all that concerns two pieces, of which the first comes first in both triangles."""
+    cdef Piece pieces[2]
+    cdef Piece lines, part
+    cdef sf_index size = to.k.bytes, p, q, i, skip
+    pieces[0], pieces[1] = first, second
+    for p in range(2):
+        lines = pieces[p]
+        for i in range(3):
+            memcpy(cnp.PyArray_GETPTR2(to.histories, i, lines.new),
+                   cnp.PyArray_GETPTR2(source.histories, i, lines.old), lines.count * size)
+        if to.x is not None:
+            memcpy(cnp.PyArray_GETPTR1(to.x, lines.new), cnp.PyArray_GETPTR1(source.x, lines.old),
+                   lines.count * size)
+        for i in range(lines.count):
+            for q in range(p if to.whole.by_rows else 0, 2 if to.whole.by_rows else p + 1):
+                part = pieces[q]
+                skip = i if q == p and to.whole.by_rows else 0
+                if q == p:
+                    part.count = part.count - i if to.whole.by_rows else i + 1
+                memcpy(address(to.whole, lines.new + i, part.new + skip, size),
+                       address(source.whole, lines.old + i, part.old + skip, size),
+                       part.count * size)
+
+
+cdef inline char *address(sf_triangle t, sf_index line, sf_index index, sf_index size) noexcept:
+    return <char *>t.data + (line * t.stride + t.growth * (line * (line - 1) >> 1) + index) * size
+
+
+cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, Factor block):
+    """f with `added` parameters in place of `removed`, from `start`. The new ones are those of
+    `block`; or if that is None, they have zeros and no names."""
+    cdef Arena arena
+    cdef sf_index order = f.whole.n - removed + added, end = start + removed
+    cdef Factor new = type(f).__new__(type(f))
+    limits.require_order(f.n - removed + added)
+    dtype = dtype_of(f.k)
+    f.enter(&arena)
+    try:
+        new.copy_scalars(f)
+        new.hold(arrays.zero_triangle(order, dtype), np.zeros((3, order), dtype),
+                 None if f.x is None else np.zeros(order, dtype))
+        new.n, new.ceiling = f.n - removed + added, -INFINITY
+        if block is not None:
+            copy_pieces(new, block, Piece(0, start, added),
+                        Piece(added, new.n, block.whole.n - added))
+            new.add_bounds(block)
+        copy_pieces(new, f, Piece(0, 0, start), Piece(end, start + added, f.whole.n - end))
+        if f.names is not None:
+            new.names = f.names[:start] + (() if block is None else block.names) + f.names[end:]
+    finally:
+        f.leave(&arena)
+    return new
+
+
+def without_last(Factor f, sf_index count):
+    """For R alone: the factor of A without its last rows and columns."""
+    return spliced(f, f.n - count, count, 0, None)
+
+
+def bordered(Factor f, cnp.ndarray column, sf_index index):
+    """For R alone: the factor of A with a new last row and column. Errors call it `index`."""
+    cdef Arena arena
+    cdef Factor new = spliced(f, f.n, 0, 1, None)
+    new.enter(&arena)
+    try:
+        entries = read_vector(column, f.k, new.n, "column", &arena)
+        scratch = take(&arena, f.k, sf_work_size(new.n, 5))
+        thread = release_gil(f.n, 8)
+        f.k.update.clear_dependents(new.whole, f.n, new.history(), scratch)
+        status = f.k.update.border(new.whole, entries, new.history(), scratch)
+        new.bound = f.k.triangle.abs_sum(new.whole)
+        retake_gil(thread)
+    finally:
+        new.leave(&arena)
+    if status.code == SF_INDEFINITE:
+        raise _errors.indefinite_insert(index)
+    if status.code == SF_INACCURATE:
+        _errors.warn_of_dependent_insert(index)
+    return new

@@ -1,0 +1,3 @@
+from .._inputs.arrays import Array
+
+def decorrelated(R: Array, rows: Array, n: int) -> tuple[Array, Array]: ...

@@ -1,0 +1,47 @@
+from collections.abc import Sequence
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._inputs.arrays import Array
+from .._inputs.labels import Indices
+
+def eliminate(packed: Array, count: object, work: Array | None) -> None: ...
+
+ERROR_VECTORS: int
+
+def reach_of_groups(group: Indices | None, segment: Indices, count: int) -> Indices: ...
+def sort_into_bins(bin_of_row: Indices | None, count: int) -> tuple[Indices | None, Indices]: ...
+
+@final
+class Groups:
+    end: int
+    def __init__(self, parts: Sequence[object], first: int) -> None: ...
+
+def find_columns(
+    rows: object, order: Indices | None, bins: Indices, part: object, n_global: int
+) -> Indices: ...
+def eliminate_groups(
+    rows: object,
+    order: Indices | None,
+    bins: Indices,
+    priors: object,
+    part: object,
+    contribution: object,
+    places: Indices,
+    stiff: bool,
+) -> tuple[float, float, int] | None: ...
+def absorb(
+    to: object, source: object, places: Indices, seed: int, then: Sequence[Any] = ...
+) -> None: ...
+def factor_contribution(
+    contribution: object, count: int, squared: bool, roundings: float
+) -> float: ...
+def substitute_groups(table: Groups, x: Array, dropped: NDArray[np.bool_]) -> float: ...
+
+@final
+class Tree:
+    def __init__(self, table: Groups, packed: Array, units: Array) -> None: ...
+    def deviations(self) -> Array: ...
+    def covariances(self, rows: Indices, columns: Indices, out: Array) -> None: ...
