@@ -85,8 +85,9 @@ class _Benchmark(ABC):
 
 class Timed(_Benchmark):
     number = 1  # a second run in one sample would start from what the first had left
-    repeat = (5, 30, 0.15)
-    warmup_time = 0.03
+    rounds = 4  # a machine drifts, so many short rounds say more than a few long ones
+    repeat = (3, 8, 0.06)
+    warmup_time = 0.02
 
     def timer(self) -> float:
         """A clock by which asv reports one call, however many a sample makes."""

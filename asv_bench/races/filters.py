@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from benchmarks.factors import Changes
 from benchmarks.filters import (
     FORMS,
     Network,
@@ -16,7 +15,9 @@ from benchmarks.filters import (
     new_filter,
     random_covariance,
 )
-from benchmarks.work import Work, calling, changing, optional
+from benchmarks.work import Work, calling, changing, optional, require_close
+
+import sqrtfilt as sf
 
 from .timing import Table, best_times, race, sized, versus
 
@@ -224,12 +225,21 @@ def small_calls() -> Table:
             yield versus(work, f"`{form}`, n = {n}", ours, "NumPy", peer)
 
 
+def warm_update(n: int) -> Work:
+    """Work that is known to be O(n²), and meets the same caches."""
+    c, row = sf.Cholesky.from_factor(np.eye(n)), np.random.default_rng(n).normal(size=n) / n
+
+    def check(_: None) -> None:  # The row is an eigenvector, however often it has been added.
+        require_close(c.solve(row) / row, np.full(n, c.solve(row)[0] / row[0]))
+
+    return Work(lambda _: c.update(row), lambda: c.update(row), check=check)
+
+
 @race("costs")
 def predict_growth() -> Table:
     """How the time of predict grows with n, when 10 parameters move."""
     small, large = sized(200), sized(2000)
-    # A one-row update is known to be O(n²), and meets the same caches.
-    updates = [Changes(n, 1, calls=1).cholesky() for n in (small, large)]
+    updates = warm_update(small), warm_update(large)
     for form in FORMS:
         times = best_times(few_moving(form, small), few_moving(form, large), *updates)
         growth = times[1] / times[0]
