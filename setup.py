@@ -71,7 +71,7 @@ class ParallelBuild(build_ext):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = pool.map(self.compile_kernels, KERNELS)
             translate(self.extensions)
-            others = pool.map(self.build_extension, set(self.extensions) - {native})
+            others = pool.map(self.build_extension, [e for e in self.extensions if e is not native])
             native.extra_objects = list(objects)
             self.build_extension(native)
             list(others)  # raises if one has failed

@@ -270,3 +270,10 @@ def test_a_zero_variance_names_the_forms_that_can_hold_it():
             call()
     with pytest.raises(ValueError, match="too large"):
         sf.SRIFilter([1e300, 0], 1e-300)
+
+
+def test_a_chi2_above_one_that_is_lost_in_its_error_is_no_exact_fit(form):
+    f = form([1e6], 1e4, dtype=np.float32)
+    f.update(np.ones((4, 1)), 1e6 + np.array([-1, 0, 1, 200]))
+    with pytest.warns(sf.AccuracyWarning, match="chi2"):
+        f.downdate([1], 1e6 + 200)
