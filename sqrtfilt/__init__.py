@@ -1,5 +1,8 @@
 """Square-root estimation: Cholesky factors, least squares and Kalman filters, updated in place."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import kernels
 from ._api import get_c_function, get_include
 from ._core import native as _native
@@ -7,10 +10,6 @@ from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientErr
 from ._factors.cholesky import Cholesky, cholupdate
 from ._factors.packing import pack, relayout, unpack
 from ._filters.forms import SRCFilter, SRIFilter, UDFilter
-from ._multigroup.fit import MultigroupFit
-from ._multigroup.lstsq import multigroup_lstsq
-from ._multigroup.problem import Multigroup
-from ._multigroup.spline import linear_spline
 from ._platform import build_info, get_num_threads, set_num_threads
 from ._recursive.lstsq import RecursiveFit, recursive_lstsq
 from ._statespace.results import FilteredStates, Forecast, SmoothedStates
@@ -18,6 +17,31 @@ from ._statespace.statespace import StateSpace
 from ._storage.checkpoint import load, save
 from ._storage.moved import alias_moved_modules as _alias_moved_modules
 from ._version import __version__
+
+# A quarter of the time of an import would go on these, so they are loaded when first used.
+_DEFERRED = {
+    "Multigroup": "problem",
+    "MultigroupFit": "fit",
+    "linear_spline": "spline",
+    "multigroup_lstsq": "lstsq",
+}
+
+if _typing.TYPE_CHECKING:
+    from ._multigroup.fit import MultigroupFit
+    from ._multigroup.lstsq import multigroup_lstsq
+    from ._multigroup.problem import Multigroup
+    from ._multigroup.spline import linear_spline
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _DEFERRED:
+            raise AttributeError(f"module 'sqrtfilt' has no attribute {name!r}")
+        module = _importlib.import_module(f"._multigroup.{_DEFERRED[name]}", __name__)
+        return globals().setdefault(name, getattr(module, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_DEFERRED})
+
 
 _C_API_F64, _C_API_F32 = _native.C_API_F64, _native.C_API_F32  # sqrtfilt.h looks for these
 

@@ -20,7 +20,6 @@ from .._inputs.labels import row_labels, symmetric_by_label
 from .._inputs.limits import require_order
 from .._inputs.observations import symmetry_tolerance
 from .._inputs.selection import Order, Which
-from .._storage.checkpoint import savable
 from .._storage.checks import checked_factor
 from .._storage.stored import Stored
 from .packing import Layout, row_packed_copy
@@ -33,7 +32,6 @@ _DowndateMethod = Literal[
 _Self = TypeVar("_Self", bound="Cholesky")
 
 
-@savable
 class Cholesky(Stored):
     """The upper triangular R with RᵀR = A, kept up to date as A changes.
 

@@ -19,7 +19,6 @@ from .._inputs.arrays import (
 )
 from .._inputs.labels import as_names
 from .._inputs.limits import require_order
-from .._storage.checkpoint import savable
 from .._storage.checks import checked_factor
 from .conversion import converted
 from .merge import merged
@@ -63,7 +62,6 @@ class Filter(SteppedFilter):
         return UDFilter._owning(converted(self._core, self._form, "ud"))
 
 
-@savable
 class SRIFilter(Filter):
     """A square-root information filter: for least squares, no prior, or many rows at once.
 
@@ -196,7 +194,6 @@ class _CovarianceFilter(Filter):
         self._core = filters.Covariance(unit=self._form == "ud", **checked)
 
 
-@savable
 class SRCFilter(_CovarianceFilter):
     """A square-root covariance filter: an estimate after every row, with no triangular solve.
 
@@ -226,7 +223,6 @@ class SRCFilter(_CovarianceFilter):
     _form = "src"
 
 
-@savable
 class UDFilter(_CovarianceFilter):
     """Bierman and Thornton's filter, whose updates take no square root.
 

@@ -15,7 +15,6 @@ from .._inputs.arrays import DOUBLE, Array, Integer, read_only, zeros
 from .._inputs.indices import as_indices
 from .._inputs.labels import Indices, as_names
 from .._inputs.selection import select
-from .._storage.checkpoint import savable
 from .._storage.checks import stored_array
 from .._storage.stored import VERSION, Stored
 from .global_factor import HALF_DIGITS, GlobalFactor
@@ -36,7 +35,6 @@ class _Every:
 _EVERY: Any = _Every()
 
 
-@savable
 class MultigroupFit(Stored):
     """What `Multigroup.solve` returns. Later changes to the problem do not reach it.
 

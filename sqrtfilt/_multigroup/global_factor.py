@@ -16,7 +16,7 @@ from .rows import read_rows
 HALF_DIGITS = 2.0**-26
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class GlobalFactor:
     """docs/reference/formats.md defines the fields."""
 

@@ -19,7 +19,7 @@ _STIFF = 1e6
 _SPARE = 16  # numbers after each vector of errors, since the kernels pass over whole registers
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Contribution:
     """What groups say of some global parameters and y, as in docs/reference/formats.md."""
 
@@ -41,7 +41,7 @@ class Contribution:
         return Contribution(self.packed.copy(), self.errors.copy(), self.orthogonal)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Part:
     """The eliminated groups of one call, which never change; see docs/reference/formats.md."""
 

@@ -43,7 +43,7 @@ def prior_rows(value: object, argument: str, n: int) -> Array:
     return np.ascontiguousarray(rows[rows.diagonal() > 0], DOUBLE)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Priors:
     local: Array
     inner: Array  # on a segment that is not the last, and on its step to the next

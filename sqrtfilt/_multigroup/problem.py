@@ -12,7 +12,6 @@ from .._core import multigroup
 from .._inputs.arrays import Array, Integer, as_count
 from .._inputs.labels import Indices, as_names
 from .._inputs.limits import MOST_PARAMETERS, require_memory, require_order
-from .._storage.checkpoint import savable
 from .._storage.checks import require_keys, require_sound
 from .._storage.stored import Stored
 from .fit import MultigroupFit
@@ -44,7 +43,6 @@ def _simplest(variance: Array) -> Array:
     return variance
 
 
-@savable
 class Multigroup(Stored):
     """Least squares with global parameters, and groups that have local and segment parameters.
 

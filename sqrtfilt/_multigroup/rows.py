@@ -14,7 +14,7 @@ from .._inputs.observations import reject_weights
 from .groups import Label, read_labels
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Rows:
     """A block is (rows, width), or None. A sparse global one is (entries, 1), with `row_starts`."""
 

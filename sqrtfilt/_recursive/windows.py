@@ -12,7 +12,7 @@ from .._inputs.labels import Indices, RowReader
 _PIECE = 4096  # rows checked at a time, so that the check needs no memory to speak of
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Windows:
     first: Indices | None  # or each has `longest` rows, where there are that many
     longest: int

@@ -19,7 +19,7 @@ _TRANSITION = {"f": (2, "F"), "noise": (1, "Q or G"), "state_offset": (1, "state
 _OBSERVATION = {"h": (2, "H"), "errors": (1, "R"), "obs_offset": (1, "obs_offset")}
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Model:
     """As in docs/reference/formats.md. Its arrays are contiguous float64, and never change."""
 

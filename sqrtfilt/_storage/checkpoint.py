@@ -3,19 +3,18 @@
 import contextlib
 import os
 import stat
+import sys
 from collections.abc import Iterator
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
 from .stored import Stored
 
-_Class = TypeVar("_Class", bound=type[Stored])
-_CLASSES: dict[str, type[Stored]] = {}
+_CLASSES = ("Cholesky", "SRIFilter", "SRCFilter", "UDFilter", "Multigroup", "MultigroupFit")
 
 
-def savable(cls: _Class) -> _Class:
-    """Let `save` and `load` take this class. Its name is part of the format."""
-    _CLASSES[cls.__name__] = cls
-    return cls
+def _savable(name: str) -> type[Stored] | None:
+    """The public class of that name, which is part of the format."""
+    return getattr(sys.modules["sqrtfilt"], name) if name in _CLASSES else None
 
 
 def _as_path(path: Any) -> str:
@@ -64,7 +63,7 @@ def save(path: "str | os.PathLike[str]", obj: object) -> None:
     from .archive import write_archive
 
     name = type(obj).__name__
-    if _CLASSES.get(name) is not type(obj) or not isinstance(obj, Stored):
+    if _savable(name) is not type(obj) or not isinstance(obj, Stored):
         raise TypeError(
             f"obj must be one of {', '.join(_CLASSES)}, not {name}; other objects, and "
             "subclasses, can be pickled"
@@ -87,9 +86,9 @@ def load(path: "str | os.PathLike[str]") -> Any:
     try:
         with open(name := _as_path(path), "rb") as file:
             kind, state = read_archive(file)
-        if kind not in _CLASSES:
+        if (cls := _savable(kind)) is None:
             raise UnusableError(f"holds a {kind!r}, which needs a newer release; upgrade sqrtfilt")
-        obj = _CLASSES[kind].__new__(_CLASSES[kind])
+        obj = cls.__new__(cls)
         try:
             obj.__setstate__(state)
         except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
