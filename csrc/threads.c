@@ -39,6 +39,20 @@ int sf_get_threads(void)
     return threads;
 }
 
+static _Thread_local sf_poller *watcher;
+
+sf_poller *sf_watcher(void)
+{
+    return watcher;
+}
+
+sf_poller *sf_watch(sf_poller *poller)
+{
+    sf_poller *old = watcher;
+    watcher = poller;
+    return old;
+}
+
 static int claim_helpers(int wanted)
 {
     int busy = helpers_at_work, granted;
@@ -135,6 +149,7 @@ typedef struct {
     sf_index next, finished, running;
     sf_index end; /* the first item that failed, -1 after an interruption, or the count */
     sf_status result;
+    bool watched;
 } queue;
 
 typedef struct {
@@ -193,6 +208,7 @@ static void work_through(void *context, int rank, int size, void *space)
 {
     queue *q = context;
     worker self = {{0, should_stop}, q, 0, rank == 0};
+    sf_poller *outer = sf_watch(q->watched ? &self.poller : NULL);
     (void)size;
     pthread_mutex_lock(&q->lock);
     while ((self.item = q->next) < q->end) {
@@ -207,12 +223,17 @@ static void work_through(void *context, int rank, int size, void *space)
     while (rank == 0 && q->running > 0)
         pause_worker(&self);
     pthread_mutex_unlock(&q->lock);
+    sf_watch(outer);
 }
 
 sf_status sf_for_each(sf_items items, void *space, sf_poller *poller)
 {
-    queue q = {items, poller, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER,
-               .end = items.count};
+    queue q = {items,
+               poller,
+               PTHREAD_MUTEX_INITIALIZER,
+               PTHREAD_COND_INITIALIZER,
+               .end = items.count,
+               .watched = poller && poller == watcher};
     int most = sf_threads_for(items.products);
     most = most < items.count ? most : (int)items.count;
     if (!sf_run_team(most, work_through, &q, space, items.bytes))

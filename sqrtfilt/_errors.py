@@ -10,6 +10,7 @@ from numpy.linalg import LinAlgError
 Names = tuple[str, ...] | None
 
 NO_ZERO_VARIANCE = "SRIFilter cannot hold a zero variance, as SRCFilter and UDFilter can"
+FINITE_UNLESS_MISSING = "it must be finite, or NaN for an observation that is missing"
 NO_INFINITE_VARIANCE = "only SRIFilter can hold an infinite variance"
 
 
@@ -140,6 +141,14 @@ def singular_blocks(named: list[str], indices: list[int], squared: bool) -> Rank
         "depends on those eliminated before it, to within rounding. Add rows or a prior, or solve "
         'with on_singular="drop"' + '. If it is only ill-conditioned, use method="qr"' * squared,
         indices,
+    )
+
+
+def empty_segments(segments: int, rows: int) -> RankDeficientError:
+    return RankDeficientError(
+        f"{rows:,} row{'s' * (rows != 1)} cannot determine {segments:,} segments that have no "
+        "prior. `segment` counts from 0 in each group (see linear_spline for times). Give "
+        'segment_variance or step_variance; or give n_segments, and solve with on_singular="drop"'
     )
 
 

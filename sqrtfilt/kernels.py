@@ -72,7 +72,7 @@ def cholesky(a: _Array, *, layout: _Layout = "row", work: _Array | None = None) 
     >>> a
     array([2., 1., 3.])
     """
-    _triangle.cholesky(a, layout, work, "a")
+    _triangle.cholesky(a, layout, work, "a", stoppable=False)
 
 
 def eliminate(a: _Array, count: _Integer, *, work: _Array | None = None) -> None:
@@ -206,7 +206,7 @@ def invert(r: _Array, *, layout: _Layout = "row", work: _Array | None = None) ->
     >>> r
     array([ 0.5  , -0.125,  0.25 ])
     """
-    _triangle.invert(r, layout, work)
+    _triangle.invert(r, layout, work, stoppable=False)
 
 
 def src_update(

@@ -7,6 +7,7 @@
 #ifndef SQRTFILT_CONDITIONING_RANK_C
 #define SQRTFILT_CONDITIONING_RANK_C
 #include "../platform/probe.h"
+#include "../platform/status.h"
 #include "../triangle/measure.c"
 #include "../triangle/substitute.c"
 #include "kernels.h"
@@ -68,6 +69,8 @@ static double scan_columns(triangle r, index_t count, sf_history history,
             t[p] = (noise * g[j] * probe(SF_PROBES * j + p) - sums[p * room + j]) / row[j];
             estimate = larger(estimate, magnitude(t[p]));
         }
+        if (!likely(estimate * PROBE_MARGIN < 1) && abandoned(0, sweep_work(r.n)))
+            return 0;
         if (!dependent && !(estimate * PROBE_MARGIN < 1)) {
             memset(spare, 0, (size_t)j * sizeof(real));
             spare[j] = 1;

@@ -28,6 +28,8 @@ static void clean_diffuse_columns(matrix w, sf_transition t, matrix s, const rea
     for (index_t l = 0; l < s.rows; l++) {
         if (finite[l])
             continue;
+        if (abandoned(0, 4 * sweep_work(s.rows)))
+            return;
         for (index_t k = 0; k < s.rows; k++) {
             real x = matrix_row(s, k)[l];
             direction[k] = magnitude(x) * sizes[k] > NEGLIGIBLE ? x : 0;
@@ -67,6 +69,8 @@ static void eliminate_diffuse(matrix w, const real *c, matrix known, real *spare
 {
     for (index_t l = 0; l < w.rows; l++) {
         index_t p = c[l] == 0 ? diffuse_pivot(w, l, c, spare) : -1;
+        if (c[l] == 0 && abandoned(0, 4 * sweep_work(w.rows)))
+            return;
         if (p < 0)
             continue;
         real *source = matrix_row(w, p), *combination = matrix_row(known, p);

@@ -97,7 +97,7 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
                          : asked == SF_CHOLESKY ? BY_CHOLESKY
                          : downdate             ? BY_HYPERBOLIC
                                                 : BY_ROTATIONS;
-    for (index_t l = 0; l < rows.count; l++) {
+    for (index_t l = 0; l < rows.count && !abandoned(l, sweep_work(f.t.n)); l++) {
         if (rows.rhs && isnan(((const real *)rows.rhs)[l]))
             continue;
         observation o = observation_fetch(f, rows, l, variances[l], downdate, h);

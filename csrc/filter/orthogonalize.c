@@ -99,6 +99,8 @@ OUTLINE void orthogonalize(triangle out, bool unit, matrix w, const real *c, rea
         index_t fit = CACHED_BYTES / REAL_BYTES / w.step / PROJECTED * PROJECTED;
         start = end - fewer(end, fit < 2 * PROJECTED ? 8 * PROJECTED : fit);
         for (index_t j = n - 1; j >= start; j--) {
+            if (abandoned(0, 8 * (end - start) * w.step))
+                return;
             /* Triangular sources of noise leave the later rows short. */
             index_t width = w.step;
             while (width > 0 && is_zero(load(matrix_row(w, j) + width - LANES)))

@@ -126,6 +126,8 @@ static real predict_diagonal(sf_filter f, sf_transition t, index_t n, const doub
         real factor = transition_entry(t, j, j);
         if (factor == 1 && q[j] == 0)
             continue;
+        if (abandoned(0, sweep_work(n)))
+            return growth;
         if (deficient) {
             growth = larger(growth, predict_one_deficient(f.t, j, factor, q[j], work));
         } else if (f.form == SF_INFORMATION) {
@@ -135,7 +137,7 @@ static real predict_diagonal(sf_filter f, sf_transition t, index_t n, const doub
         }
     }
     for (index_t l = 0; l < t.sources.rows; l++)
-        if (lone_state(t, l, n) < 0)
+        if (lone_state(t, l, n) < 0 && !abandoned(l, sweep_work(n)))
             add_source(f, n, source_of(t, l), t.weights[l], work);
     if (f.form == SF_INFORMATION)
         make_pivots_positive(f.t);

@@ -115,6 +115,8 @@ static sf_status eliminate_sources(matrix a, double precision, bool pivoting, in
     for (; rank < live; rank++) {
         index_t best = pivoting ? strongest(left, order, rank, live) : rank, i = order[best];
         real *source = matrix_row(a, i);
+        if (abandoned(0, 4 * rank * a.columns))
+            return status(SF_INTERRUPTED, 0, 0);
         reduce_row(a, reduced = i, pivoting || a.columns > n ? a.columns : i + 1, order, d, rank);
         real share = source[i] / sizes[i];
         if (!pivoting && !(share > tolerance))
@@ -131,7 +133,9 @@ static sf_status eliminate_sources(matrix a, double precision, bool pivoting, in
         }
     }
     for (index_t k = rank; k < live; k++)
-        if (order[k] != reduced)
+        if (abandoned(0, 4 * rank * a.columns))
+            return status(SF_INTERRUPTED, 0, 0);
+        else if (order[k] != reduced)
             reduce_row(a, order[k], a.columns, order, d, rank);
     for (index_t k = rank; k < n; k++) {
         const real *row = matrix_row(a, order[k]);

@@ -5,6 +5,7 @@
  * and that is done once, ahead of all the exchanges that it stands for. */
 #ifndef SQRTFILT_PERMUTE_PERMUTE_C
 #define SQRTFILT_PERMUTE_PERMUTE_C
+#include "../platform/status.h"
 #include "../triangle/column.c"
 #include "../triangle/measure.c"
 #include "exchange_diagonal.c"
@@ -37,6 +38,11 @@ static void exchange(reordering *s, index_t a, index_t middle, index_t b, index_
                                      : sf_round_up(many / 2, streamed);
     for (index_t done = 0, part; done < many; done += part) {
         part = fewer(most, many - done);
+        if (s->abandoned ||
+            (few <= streamed && abandoned(s->pieces++, 8 * few * part * (s->t.n - a)))) {
+            s->abandoned = true;
+            return;
+        }
         if (p >= q) {
             index_t top = a + done;
             exchange(s, top, top + q, top + q + part, cut, in_blocks);
@@ -61,7 +67,7 @@ static void exchange_from(reordering *s, index_t top, index_t a, index_t middle,
  * that are not yet in place; of the two, the one that has further to go. */
 static void shift_in_turn(reordering *s, index_t a, index_t b)
 {
-    while (b - a > 1) {
+    while (b - a > 1 && !s->abandoned) {
         index_t first = a, last = b - 1;
         while (s->target[first] != a)
             first++;
@@ -90,7 +96,7 @@ static index_t separate(reordering *s, index_t top, index_t a, index_t b, index_
         a++;
     while (a < b && target[b - 1] >= cut)
         b--;
-    if (a == b)
+    if (a == b || s->abandoned)
         return a;
     index_t early = 0;
     for (index_t j = a; j < b; j++)
@@ -131,7 +137,7 @@ static index_t choose_cut(reordering *s, index_t a, index_t b)
 /* Puts the columns from:to at their targets, which are in that range, in the rows top:to. */
 static void place_columns(reordering *s, index_t top, index_t from, index_t to)
 {
-    for (index_t a = from, b; a < to; a = b) {
+    for (index_t a = from, b; a < to && !s->abandoned; a = b) {
         /* a:b is the shortest range that keeps its columns to itself. */
         b = s->target[a] + 1;
         for (index_t j = a; j < b; j++) {

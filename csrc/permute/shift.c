@@ -19,6 +19,8 @@ typedef struct {
     position *target; /* where each column is to end */
     position *moves;  /* scratch */
     real *spare;      /* scratch */
+    index_t pieces;   /* exchanged so far */
+    bool abandoned;   /* then the targets are in disorder, and nothing more may be planned */
 } reordering;
 
 INLINE real *cell(const reordering *s, index_t i, index_t j)

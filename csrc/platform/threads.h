@@ -12,6 +12,11 @@ enum { SF_MOST_THREADS = 256 };
 void sf_set_threads(int count);
 int sf_get_threads(void);
 
+/* The poller of this thread for the kernels that take none, or NULL; see `abandoned`. sf_watch sets
+ * it, and returns the old one. */
+sf_poller *sf_watcher(void);
+sf_poller *sf_watch(sf_poller *poller);
+
 /* The products that pay for a thread. Starting one costs about an eighth of that. */
 #define SF_THREAD_PRODUCTS 8e6
 
@@ -44,6 +49,6 @@ typedef struct {
 } sf_items;
 
 /* Returns the status of the first item that fails. Only the calling thread uses `space` and
- * `poller`, which may be NULL. */
+ * `poller`, which may be NULL. If that is its watcher too, every item is watched. */
 sf_status sf_for_each(sf_items items, void *space, sf_poller *poller);
 #endif

@@ -150,6 +150,8 @@ static void reflect_panels(matrix top, index_t from, index_t count, matrix w, re
         for (index_t first = from; first < count; first += PANEL) {
             index_t width = fewer(PANEL, count - first);
             panel h;
+            if (abandoned(0, 2 * PANEL * (r.n - first) * b.count))
+                return;
             if (!likely(panel_build(&h, r, b, first, width, 1, WHEN_VERY_STIFF))) {
                 for (index_t j = first; j < first + width; j++)
                     reflect_carefully(r, b, j, 1, true, space, &h.last);

@@ -34,6 +34,8 @@ static sf_status cholesky(triangle a, void *work)
 {
     real *x = aligned(work), diagonal[TILE_WIDTH];
     for (index_t first = 0; first < a.n; first += TILE_WIDTH) {
+        if (abandoned(0, first * first * TILE_WIDTH))
+            return status(SF_INTERRUPTED, 0, 0);
         index_t width = fewer(TILE_WIDTH, a.n - first);
         block columns = {0, first + width, first, width};
         real *corner = x + first * TILE_WIDTH;

@@ -46,6 +46,8 @@ static sf_status deviations(triangle r, sf_form form, void *out, void *work)
     real *z = aligned(work), norms[TILE_WIDTH], spare[TILE_WIDTH];
     for (index_t first = 0; first < r.n; first += TILE_WIDTH) {
         index_t width = fewer(TILE_WIDTH, r.n - first), which[TILE_WIDTH];
+        if (abandoned(0, (r.n - first) * (r.n - first) * TILE_WIDTH))
+            return status(SF_INTERRUPTED, 0, 0);
         for (index_t c = 0; c < width; c++)
             which[c] = c;
         root_columns(trailing(r, first), form, which, width, z);
@@ -63,6 +65,8 @@ static sf_status covariance(triangle r, sf_form form, const index_t *which, inde
     ALIGNED real product[TILE_WIDTH * TILE_WIDTH];
     for (index_t j = 0; j < count; j += TILE_WIDTH) {
         index_t width = fewer(TILE_WIDTH, count - j);
+        if (abandoned(0, r.n * (r.n + j) * TILE_WIDTH))
+            return status(SF_INTERRUPTED, 0, 0);
         index_t top = root_columns(r, form, which + j, width, z + j * r.n);
         for (index_t i = 0; i <= j; i += TILE_WIDTH) {
             index_t height = fewer(TILE_WIDTH, count - i);

@@ -1,6 +1,7 @@
 /* Row-major matrices, and products with them. */
 #ifndef SQRTFILT_TRIANGLE_MATRIX_C
 #define SQRTFILT_TRIANGLE_MATRIX_C
+#include "../platform/status.h"
 #include "tile.h"
 #include "triangle.h"
 
@@ -54,6 +55,8 @@ static void multiply(matrix out, matrix a, matrix b, bool upper)
 {
     for (index_t j = 0; j < b.columns; j += TILE_WIDTH) {
         index_t width = fewer(TILE_WIDTH, b.columns - j), depth = upper ? j + width : b.rows;
+        if (abandoned(0, a.rows * depth * TILE_WIDTH))
+            return;
         for (index_t i = 0; i < a.rows; i += TILE_ROWS)
             if (TILE_VECTORS > 2 && width > 2 * LANES)
                 multiply_tile(out, a, b, i, j, TILE_VECTORS, depth);

@@ -44,6 +44,8 @@ static sf_status solve(triangle r, bool transpose, void *columns, index_t count,
         /* A strip costs about as much as this many single vectors. */
         enum { FEW = TILE_WIDTH / 4 > 1 ? TILE_WIDTH / 4 : 1 };
         width = delicate || count - first <= FEW ? 1 : fewer(TILE_WIDTH, count - first);
+        if (abandoned(first, width == 1 ? sweep_work(r.n) : r.n * r.n * TILE_WIDTH))
+            break;
         if (width == 1) {
             for (index_t i = 0; i < r.n; i++)
                 x[i] = b[i * count + first];
@@ -85,7 +87,7 @@ static void inverse_strip(triangle r, index_t first, index_t end, real *x)
  * right can overwrite R. Without `commit` it only finds out whether they are all finite. */
 static bool invert_strips(triangle r, bool commit, real *x)
 {
-    for (index_t end = r.n; end > 0; end -= TILE_WIDTH) {
+    for (index_t end = r.n; end > 0 && !abandoned(0, end * end * TILE_WIDTH); end -= TILE_WIDTH) {
         index_t width = fewer(TILE_WIDTH, end), first = end - width;
         inverse_strip(r, first, end, x);
         if (commit)

@@ -22,6 +22,8 @@ static sweep_result reflect_batch(triangle r, batch w, real sign, bool pivoting,
     for (index_t first = 0, until_team = 1; first < r.n; first += PANEL) {
         if (until_team == 0 && commit)
             first = reflect_together(r, w, first, sign, rule, saved), until_team--;
+        if (abandoned(0, 2 * PANEL * (r.n - first) * w.count))
+            break;
         index_t width = fewer(PANEL, r.n - first);
         if (nothing_to_reflect(r, w, first, width)) {
             save_rows(saved, r, first, first + width, r.n);
@@ -62,6 +64,9 @@ static sweep_result reflect(triangle r, sf_rows rows, real sign, bool commit, re
         saved.data = NULL;
         result = (sweep_result){part.breakdown, length(result.last, part.last)};
         done += w.count;
+        if (done < rows.count &&
+            interrupted(sf_watcher(), (double)(w.count * (r.n + 32) * (r.n + 32))))
+            break;
     }
     return result;
 }

@@ -56,6 +56,8 @@ static sf_status downdate_in_turn(triangle r, sf_rows rows, sf_method method, sf
     sf_status result = success();
     for (index_t l = 0; l < rows.count; l++, trial.roundings++, trial.removals++) {
         real taken;
+        if (abandoned(l, 2 * sweep_work(r.n)))
+            return status(SF_INTERRUPTED, 0, 0);
         sf_status step = downdate_row(r, rows_slice(rows, l, 1), method, trial, &taken, w);
         if (step.code == SF_INACCURATE) {
             /* e only falls, so it is judged where it ends, which may be at an exact fit. */

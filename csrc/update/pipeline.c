@@ -5,6 +5,7 @@
  * later bands. Each number meets the same operations as on one thread. */
 #ifndef SQRTFILT_UPDATE_PIPELINE_C
 #define SQRTFILT_UPDATE_PIPELINE_C
+#include "../platform/status.h"
 #include "../platform/threads.h"
 #include "panel.c"
 #include "reflect.c"
@@ -39,7 +40,8 @@ static void build_band(pipeline *p, index_t band, band_panels *out, int size)
             save_rows(p->saved, p->r, first, first + PANEL, p->r.n);
             continue;
         }
-        if (!panel_build(h, p->r, p->w, first, PANEL, p->sign, p->rule))
+        if (abandoned(0, 2 * size * PANEL * (p->r.n - first) * p->w.count) ||
+            !panel_build(h, p->r, p->w, first, PANEL, p->sign, p->rule))
             break;
         save_rows(p->saved, p->r, first, first + PANEL, first + PANEL);
         panel_move_diagonal(h, p->r, first, PANEL, true);

@@ -29,7 +29,7 @@ static double update(triangle r, sf_rows rows, sf_method method, void *work)
     }
     if (method == SF_HOUSEHOLDER || (method == SF_AUTO && reflectors_are_faster(r, rows)))
         return reflect(r, rows, 1, true, w, NULL).last;
-    for (index_t l = 0; l < rows.count; l++) {
+    for (index_t l = 0; l < rows.count && !abandoned(l, sweep_work(r.n)); l++) {
         row_fetch(rows, l, r.n, w);
         real last = sweep(r, (sweep_state){method, 1, 1, r.n}, true, w).last;
         residual = l == 0 ? magnitude(last) : length(residual, last);

@@ -302,3 +302,4 @@ cdef extern from "platform/threads.h" nogil:
     enum: SF_MOST_THREADS
     void sf_set_threads(int count)
     int sf_get_threads()
+    sf_poller *sf_watch(sf_poller *poller)

@@ -7,6 +7,10 @@ from .inputs cimport *
 from .update cimport *
 
 
+cdef enum:
+    ROWS_A_SWEEP = 3  # rows that reflectors take in the time of one sweep
+
+
 cdef class Factor:
     cdef readonly cnp.ndarray packed
     cdef cnp.ndarray histories        # the three vectors of sf_history
@@ -20,10 +24,14 @@ cdef class Factor:
     cdef sf_triangle whole
     cdef double bound                 # on the column norms
     cdef double ceiling               # see has_full_rank
-    cdef bint busy
+    cdef PyThreadState *writer        # the thread whose call may change it, or NULL
+    cdef int readers, forks           # calls that only read it; FORKS when the last call began
+    cdef bint is_draft                # see `draft`
 
     cdef void copy_scalars(self, Factor other) noexcept
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept
+    cdef Factor drafted(self)
+    cdef int adopt(self, Factor draft) except -1
     cdef bint is_small(self) noexcept
     cdef void finish_permute(self, void *scratch) noexcept
     cdef void add_bounds(self, Factor block) noexcept
@@ -46,19 +54,42 @@ cdef class Factor:
                           self.roundings, False)
 
     cdef inline int enter(self, Arena *arena) except -1:
-        """Begin a call that uses the triangle. Kernels run without the GIL, so calls can meet."""
-        if self.busy:
-            raise RuntimeError(
-                "this object is in use by another thread; guard it with a lock, or give each "
-                "thread its own copy"
-            )
-        self.busy = True
+        """Begin a call that changes the triangle. Kernels run without the GIL, so calls can meet.
+        Readers from before a fork are not in this process."""
+        if self.writer != NULL or (self.readers > 0 and self.forks == FORKS):
+            refuse_overlap()
+        self.writer, self.readers, self.forks = PyThreadState_Get(), 0, FORKS
         arena_open(arena)
         return 0
 
     cdef inline void leave(self, Arena *arena) noexcept:
         arena_close(arena)
-        self.busy = False
+        self.writer = NULL
+
+    cdef inline int enter_reading(self, Arena *arena) except -1:
+        """Begin a call that only reads. On the writer's own thread it comes from a handler of a
+        signal or a warning, and those run only while the object is whole."""
+        if self.writer != NULL and (self.writer != PyThreadState_Get() or self.forks != FORKS):
+            refuse_overlap()
+        self.readers = self.readers + 1 if self.forks == FORKS else 1
+        self.forks = FORKS
+        arena_open(arena)
+        return 0
+
+    cdef inline void leave_reading(self, Arena *arena) noexcept:
+        arena_close(arena)
+        self.readers -= self.readers > 0
+
+    cdef inline Factor draft(self, double sweeps):
+        """What to make a change of that many sweeps in, and then `commit`. If it is long, that is a
+        copy which Ctrl-C can abandon. A short one, or one as quick as a copy, is made in place."""
+        cdef double longest = 1.4e9  # products in sweeps, which take some tenths of a second
+        if sweeps > 4 and sweeps * (self.n + 16.0) * (self.n + 16.0) > longest:
+            return self.drafted()
+        return self
+
+    cdef inline int commit(self, Factor draft) except -1:
+        return 0 if draft is self else self.adopt(draft)
 
     cdef inline void count_sweeps(self, sf_index sweeps, bint downdate) noexcept:
         self.roundings += sweeps
@@ -74,7 +105,7 @@ cdef class Factor:
             self.warn_if_too_deep(sweeps)
         if not self.bound + change.total < self.k.safe_abs_sum:
             self.bound = self.k.triangle.abs_sum(self.whole)
-        change.history = self.history()
+        change.history, change.stoppable = self.history(), self.is_draft
         modify(self.k, self.whole, self.bound, change, arena, self.names)
         self.bound += change.total
         self.count_sweeps(sweeps, change.downdate)
@@ -84,4 +115,5 @@ cdef class Factor:
         return number_at(self.k, r.data, i * r.n - i * (i - 1) // 2)
 
 
+cdef int refuse_overlap() except -1
 cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, Factor block)

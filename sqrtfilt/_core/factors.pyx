@@ -8,6 +8,7 @@ from libc.string cimport memcpy
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 from .triangle cimport *
 from .update cimport *
@@ -18,6 +19,13 @@ from sqrtfilt import _errors
 from sqrtfilt._inputs import arrays, limits
 
 cnp.import_array()
+
+
+cdef int refuse_overlap() except -1:
+    raise RuntimeError(
+        "this object is in use by another thread, or by the call that a signal interrupted, and "
+        "one of the two calls changes it; guard it with a lock, or give each thread its own copy"
+    )
 
 
 cdef class Factor:
@@ -60,7 +68,7 @@ cdef class Factor:
     def clone(self):
         cdef Arena arena
         cdef Factor twin = type(self).__new__(type(self))
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             if 2 * cnp.PyArray_NBYTES(self.packed) > SURELY_FITS:
                 limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
@@ -69,8 +77,22 @@ cdef class Factor:
                       cnp.PyArray_NewCopy(self.histories, cnp.NPY_CORDER),
                       None if self.x is None else cnp.PyArray_NewCopy(self.x, cnp.NPY_CORDER))
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         return twin
+
+    cdef Factor drafted(self):
+        cdef Factor draft = self.clone()
+        draft.is_draft = True
+        return draft
+
+    cdef int adopt(self, Factor draft) except -1:
+        """Take on the state of a draft, unless Ctrl-C has come."""
+        raise_if(run_signal_handlers() != 0)
+        cdef sf_triangle own = self.whole
+        self.k.triangle.copy(own, draft.whole)
+        self.copy_scalars(draft)
+        self.hold(self.packed, draft.histories, draft.x)
+        return 0
 
     cdef bint is_small(self) noexcept:
         """Whether can_permute is known to hold, with no look at the triangle."""
@@ -96,7 +118,10 @@ cdef class Factor:
         self.enter(&arena)
         try:
             rows = read_rows(&change, self.k, self.n, rows, weights, self.packed, &arena)
-            self.apply(&change, &arena)
+            blocked = change.method == SF_AUTO or change.method == SF_HOUSEHOLDER
+            draft = self.draft(change.rows.count // (ROWS_A_SWEEP if blocked else 1))
+            draft.apply(&change, &arena)
+            self.commit(draft)
             if downdate:
                 self.ceiling = -INFINITY
         finally:
@@ -111,9 +136,9 @@ cdef class Factor:
         cdef double level = det.log + log(self.roundings + self.whole.n) / 2, margin
         if level > self.ceiling:
             scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
-            thread = release_gil(self.n, 4)
+            thread = begin_stoppable(self.n, self.n, True)
             margin = self.k.conditioning.rank_margin(self.whole, self.n, self.history(), scratch)
-            retake_gil(thread)
+            end_stoppable(thread)
             if margin == 0:
                 return False
             self.ceiling = level + log(margin)
@@ -136,35 +161,35 @@ cdef class Factor:
 
     def undetermined(self):
         cdef Arena arena
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             return self.dependents(&arena)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
 
     def logdet(self):
         """log det R'R"""
         cdef Arena arena
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             if not self.has_full_rank(&arena):
                 return -INFINITY
             return 2 * self.k.triangle.log_determinant(self.leading()).log
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
 
     def solve(self, b):
         """inv(R'R) b"""
         cdef Arena arena
         cdef cnp.ndarray x = copy_columns(b, self.k, self.n)
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             self.require_full_rank(&arena)
             scratch = strip_work(None, self.k, self.n, column_count(x), self.packed, &arena)
             solve_in_place(self.k, self.leading(), True, x, scratch)
             solve_in_place(self.k, self.leading(), False, x, scratch)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         return x
 
     def covariance(self, cnp.ndarray which):
@@ -172,30 +197,30 @@ cdef class Factor:
         cdef Arena arena
         cdef sf_index count = len(which)
         cdef cnp.ndarray out
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             self.require_full_rank(&arena)
             out = arrays.zero_square(count, dtype_of(self.k))
             space = take(&arena, self.k, sf_covariance_size(self.n, count))
-            thread = release_gil(self.n, count)
+            thread = begin_stoppable(self.n, count, True)
             status = self.k.triangle.covariance(self.leading(), self.form,
                                                 <sf_index *>cnp.PyArray_DATA(which), count,
                                                 cnp.PyArray_DATA(out), space)
-            retake_gil(thread)
+            end_stoppable(thread)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         check(status, self.k, "the inverse or covariance")
         return out
 
     def state(self):
         """The constructor's arguments for a copy, all from one moment."""
         cdef Arena arena
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             limits.require_memory(2 * self.packed.nbytes, "a factor with its copy")
             return self.fields()
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
 
     cdef dict fields(self):
         peak, removed, blur = [vector.copy() for vector in self.histories]
@@ -235,32 +260,43 @@ cdef void carry_peaks(Factor f, const Order *order, const double *old_pivots) no
         set_number(f.k, peaks, i, peak)
 
 
+cdef int rearrange(Factor f, const Order *moves, Arena *arena) except -1:
+    cdef sf_index i
+    names = f.names
+    if names is not None:
+        names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
+    pivots = <double *>take(arena, DOUBLES, 2 * f.n)
+    for i in range(moves.start, moves.end):
+        pivots[i] = pivot_of(f, i)
+    in_range = f.is_small() or f.k.permute.can_permute(f.whole, f.form, moves.start, moves.end)
+    scratch = take(arena, f.k, sf_work_size(f.whole.n, 1))
+    reorder(f.k, f.whole, f.form, moves, SF_AUTO, in_range, f.is_draft, scratch, arena)
+    f.names = names
+    # On average, a row has met as many others as a parameter has moved places.
+    for i in range(moves.start, moves.end):
+        f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
+    for i in range(3):
+        reorder_vector(f.k, cnp.PyArray_GETPTR2(f.histories, i, 0), moves, pivots + f.n)
+    if f.x is not None:
+        reorder_vector(f.k, cnp.PyArray_DATA(f.x), moves, pivots + f.n)
+    f.finish_permute(scratch)
+    carry_peaks(f, moves, pivots)
+    return 0
+
+
 def permute(Factor f, order):
     cdef Order moves
     cdef Arena arena
-    cdef sf_index i
+    cdef sf_index i, distance = 0
     f.enter(&arena)
     try:
         read_order(&moves, order, f.n, False, f.names, &arena)
-        names = f.names
-        if names is not None:
-            names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
-        pivots = <double *>take(&arena, DOUBLES, 2 * f.n)
         for i in range(moves.start, moves.end):
-            pivots[i] = pivot_of(f, i)
-        in_range = f.is_small() or f.k.permute.can_permute(f.whole, f.form, moves.start, moves.end)
-        scratch = take(&arena, f.k, sf_work_size(f.whole.n, 1))
-        reorder(f.k, f.whole, f.form, &moves, SF_AUTO, in_range, scratch, &arena)
-        f.names = names
-        # On average, a row has met as many others as a parameter has moved places.
-        for i in range(moves.start, moves.end):
-            f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
-        for i in range(3):
-            reorder_vector(f.k, cnp.PyArray_GETPTR2(f.histories, i, 0), &moves, pivots + f.n)
-        if f.x is not None:
-            reorder_vector(f.k, cnp.PyArray_DATA(f.x), &moves, pivots + f.n)
-        f.finish_permute(scratch)
-        carry_peaks(f, &moves, pivots)
+            distance += max(moves.indices[i] - i, 0)
+        # It takes at least a rotation for each place that a parameter moves forward.
+        draft = f.draft(distance / (ROWS_A_SWEEP * <double>f.n))
+        rearrange(draft, &moves, &arena)
+        f.commit(draft)
     finally:
         f.leave(&arena)
 
@@ -307,7 +343,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     cdef Factor new = type(f).__new__(type(f))
     limits.require_order(f.n - removed + added)
     dtype = dtype_of(f.k)
-    f.enter(&arena)
+    f.enter_reading(&arena)
     try:
         new.copy_scalars(f)
         new.hold(arrays.zero_triangle(order, dtype), np.zeros((3, order), dtype),
@@ -321,7 +357,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
         if f.names is not None:
             new.names = f.names[:start] + (() if block is None else block.names) + f.names[end:]
     finally:
-        f.leave(&arena)
+        f.leave_reading(&arena)
     return new
 
 
@@ -338,11 +374,11 @@ def bordered(Factor f, cnp.ndarray column, sf_index index):
     try:
         entries = read_vector(column, f.k, new.n, "column", &arena)
         scratch = take(&arena, f.k, sf_work_size(new.n, 5))
-        thread = release_gil(f.n, 8)
+        thread = begin_stoppable(f.n, f.n, True)
         f.k.update.clear_dependents(new.whole, f.n, new.history(), scratch)
         status = f.k.update.border(new.whole, entries, new.history(), scratch)
         new.bound = f.k.triangle.abs_sum(new.whole)
-        retake_gil(thread)
+        end_stoppable(thread)
     finally:
         new.leave(&arena)
     if status.code == SF_INDEFINITE:

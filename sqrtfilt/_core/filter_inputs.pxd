@@ -13,10 +13,11 @@ cdef struct Observed:
     sf_index present
     sf_index *origin   # the caller's number for each row, or NULL if it is the same
     bint combined      # whether rows have been mixed, to decorrelate them
+    bint stoppable     # as in a Change
 
 
-cdef int read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R, predicted,
-                       const void *x, Arena *arena) except -1
+cdef object read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R,
+                          predicted, const void *x, Arena *arena)
 cdef double log_noise(Observed *o, const sf_kernels *k) noexcept
 cdef int read_transition(sf_transition *t, const sf_kernels *k, sf_index n, F, Q, G, offset, x,
                          str noise_argument, Arena *arena) except -1
@@ -50,5 +51,6 @@ cdef inline bint is_transition(F, Q, G, offset, x, sf_index n) noexcept:
             return False
         sources = v.columns
     return (view_of(F, n, 2, &v) and view_of(Q, sources, 2, &v)
-            and (offset is None or (x is None and view_of(offset, n, 1, &v)))
+            and (offset is None or (x is None and (view_of(offset, n, 0, &v)
+                                                   or are_values(offset, n))))
             and (x is None or are_values(x, n)))

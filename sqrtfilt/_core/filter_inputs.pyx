@@ -7,11 +7,12 @@ from libc.string cimport memcpy
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 
 import numpy as np
 from sqrtfilt import _errors
-from sqrtfilt._inputs import arrays, observations
+from sqrtfilt._inputs import arrays, covariances, observations
 
 cnp.import_array()
 
@@ -26,15 +27,25 @@ cdef inline double precision_of(const View *covariance) noexcept:
     return sqrt(SINGLES.epsilon if covariance.single else DOUBLES.epsilon)
 
 
-cdef double *read_variances(const View *covariance, sf_index count, value, str argument,
-                            Arena *arena) except NULL:
-    cdef double *variances = <double *>take(arena, DOUBLES, count)
+cdef bint read_variances(const View *covariance, sf_index count, double *variances) noexcept:
+    """Returns whether they are all finite, and none is negative."""
     cdef sf_index i
     for i in range(count):
         variances[i] = at(covariance, i, i)
         if not 0 <= variances[i] < INFINITY:
-            observations.reject_variances(value, argument)
-    return variances
+            return False
+    return True
+
+
+cdef bint is_finite(value) noexcept:
+    cdef View v
+    cdef sf_index i, j
+    view(value, &v)
+    for i in range(v.rows):
+        for j in range(v.columns):
+            if not fabs(at(&v, i, j)) < INFINITY:
+                return False
+    return True
 
 
 cdef void gather_block(sf_matrix a, const View *covariance, const sf_index *which,
@@ -74,10 +85,10 @@ cdef Sources split_covariance(const View *covariance, const sf_index *which, sf_
     cdef int pivoting
     for pivoting in range(2):
         gather_block(s.a, covariance, which, b)
-        thread = release_gil(count, count + width)
+        thread = begin_stoppable(count, count + width, True)
         status = DOUBLES.filter.eliminate_sources(s.a, precision_of(covariance), pivoting, s.order,
                                                   s.weights, scratch)
-        retake_gil(thread)
+        end_stoppable(thread)
         if status.code != SF_SINGULAR:
             break
     if status.code != SF_OK:
@@ -101,19 +112,19 @@ cdef bint decorrelate_in_blocks(const View *R, const sf_index *which, sf_index c
     for i in range(count):
         for j in range(count):
             dense[i * count + j] = at(R, which[i], which[j])
-    cdef PyThreadState *thread = release_gil(count, count)
+    cdef PyThreadState *thread = begin_stoppable(count, count, True)
     cdef bint done = (DOUBLES.triangle.symmetrize(u, dense, precision_of(R), scratch).code == SF_OK
                       and DOUBLES.triangle.cholesky(u, scratch).code == SF_OK)
-    retake_gil(thread)
+    end_stoppable(thread)
     for i in range(count if done else 0):
         pivot = (<double *>u.data)[i * count - i * (i - 1) // 2]
         variances[i] = pivot * pivot
         done &= variances[i] > precision_of(R) * dense[i * count + i]
     if not done:
         return False
-    thread = release_gil(count, width)
+    thread = begin_stoppable(count, width, True)
     cdef sf_status status = DOUBLES.triangle.solve(u, True, b, width, scratch)
-    retake_gil(thread)
+    end_stoppable(thread)
     check(status, DOUBLES, "H or y, divided by the noise,")
     for i in range(count):
         pivot = (<double *>u.data)[i * count - i * (i - 1) // 2]
@@ -238,8 +249,6 @@ cdef int read_values(Observed *o, const sf_kernels *k, sf_index n, H, y, predict
                 linear += number_at(k, x, j) * number_at(
                     k, o.rows.data, i * o.rows.row_step + j * o.rows.column_step)
             if not fabs(at(&expected, i, 0) - linear) < INFINITY:
-                arrays.require_finite(H, "H")
-                arrays.require_finite(predicted, "predicted")
                 raise _errors.overflow("predicted - H x", 8)
             value = (value - at(&expected, i, 0)) + linear
         set_number(k, rhs, i, value)
@@ -284,19 +293,34 @@ cdef int combine_rows(Observed *o, const sf_kernels *k, sf_index n, const View *
     return 0
 
 
-cdef int read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R, predicted,
-                       const void *x, Arena *arena) except -1:
-    """Check and describe observations that need no conversion. x is needed with `predicted`."""
+cdef object read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndarray H, y, R,
+                          predicted, const void *x, Arena *arena):
+    """Check and describe observations that need no conversion. x is needed with `predicted`. The
+    caller must hold on to what this returns."""
     cdef View noise
     view(R, &noise)
     o.rows, o.origin, o.combined = describe_rows(H), NULL, False
-    if not k.triangle.rows_abs_sum(o.rows, n) < INFINITY:
-        arrays.require_finite(H, "H")
+    o.variances = <double *>take(arena, DOUBLES, o.rows.count)
+    cdef bint correlated = has_off_diagonal(&noise)
+    if not (read_variances(&noise, o.rows.count, o.variances)
+            and rows_total(k, o.rows, n) < INFINITY
+            and (predicted is None or is_finite(predicted))
+            and (not correlated or is_finite(y) or is_finite(R))):
+        H, y, R, predicted = observations.filled(H, y, R, predicted)
+        o.rows = describe_rows(H)
+        view(R, &noise)
+        read_variances(&noise, o.rows.count, o.variances)
+        correlated = has_off_diagonal(&noise)
     read_values(o, k, n, H, y, predicted, x, arena)
-    o.variances = read_variances(&noise, o.rows.count, R, "R", arena)
-    if has_off_diagonal(&noise):
-        combine_rows(o, k, n, &noise, R, arena)
-    return 0
+    if correlated:
+        try:
+            combine_rows(o, k, n, &noise, R, arena)
+        except ValueError:
+            if (meant := covariances.semidefinite(R)) is R:
+                raise
+            view(meant, &noise)
+            combine_rows(o, k, n, &noise, meant, arena)
+    return H
 
 
 cdef double log_noise(Observed *o, const sf_kernels *k) noexcept:
@@ -366,11 +390,21 @@ cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
     if G is not None:
         view(G, &mapping)
         count = mapping.columns
-    t.variances = read_variances(&noise, count, Q, argument, arena)
+    t.variances = variances = <double *>take(arena, DOUBLES, count)
+    if not read_variances(&noise, count, variances):
+        Q = covariances.with_variances_checked(Q, argument)
+        view(Q, &noise)
+        read_variances(&noise, count, variances)
     t.sources = sf_matrix(NULL, 0, n, 0)
     if has_off_diagonal(&noise):
         t.variances = NULL
-        read_sources(t, &noise, Q, argument, arena)
+        try:
+            read_sources(t, &noise, Q, argument, arena)
+        except ValueError:
+            if (meant := covariances.semidefinite(Q)) is Q:
+                raise
+            view(meant, &noise)
+            read_sources(t, &noise, meant, argument, arena)
     if G is None:
         return 0
     columns = take_matrix(arena, DOUBLES, count, n)

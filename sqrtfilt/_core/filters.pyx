@@ -6,6 +6,7 @@ from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 from .triangle cimport *
 from .update cimport *
@@ -35,10 +36,10 @@ cdef int observe_covariance(const sf_kernels *k, sf_filter f, Observed *o, bint 
         if places[i] != NULL and (not in_range or (downdate and o.rows.count > 1)):
             saved[i] = memcpy(take(arena, k, sizes[i]), places[i], sizes[i] * k.bytes)
     while True:
-        thread = release_gil(n, o.rows.count)
+        thread = begin_stoppable(n, o.rows.count, o.stoppable)
         status = k.filter.observe(f, o.rows, o.variances, downdate, method if in_range else SF_AUTO,
                                   history, tally, work)
-        retake_gil(thread)
+        end_stoppable(thread)
         if status.code == SF_OK and not in_range:
             if not (are_finite(k, f.t.data, sizes[0]) and (f.x == NULL or are_finite(k, f.x, n))
                     and (tally.gain == NULL or are_finite(k, tally.gain, n))
@@ -75,7 +76,7 @@ def observe_packed(packed, row, variance, bint unit, bint downdate, method, work
         raise ValueError(f"variance must be {rule}, not {noise}")
     row = read_one_row(&o.rows, k, f.t.n, row, "h" if unit else "row", <cnp.ndarray>packed)
     f.form, f.x = SF_UD if unit else SF_ROOT, NULL
-    o.variances, o.origin = &noise, NULL
+    o.variances, o.origin, o.stoppable = &noise, NULL, False
     if unit:
         require_weights(k, f.t, argument)
     cdef double trace = k.triangle.trace(f.t, f.form)
@@ -188,9 +189,13 @@ cdef class Filter(Factor):
             if predicted is not None:
                 x = take(&arena, self.k, self.n)
                 self.find_estimate(x, &arena)
-            read_observed(&o, self.k, self.n, <cnp.ndarray>H, y, R, predicted, x, &arena)
+            H = read_observed(&o, self.k, self.n, <cnp.ndarray>H, y, R, predicted, x, &arena)
             if o.present > 0:
-                self.take_observed(&o, R, downdate, &likelihood, &arena)
+                draft = <Filter>self.draft(o.rows.count // ROWS_A_SWEEP
+                                           if self.form == SF_INFORMATION else o.present)
+                o.stoppable = draft.is_draft
+                draft.take_observed(&o, R, downdate, &likelihood, &arena)
+                self.commit(draft)
             self.nobs = max(self.nobs - likelihood.used,
                             0) if downdate else self.nobs + likelihood.used
             if log_ratio != NULL:
@@ -233,10 +238,11 @@ cdef class Filter(Factor):
     cdef double predict_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
                              double *growth) except -1:
         """Advance a copy of the filter, or raise. Returns the total of its new triangle."""
-        cdef PyThreadState *thread = release_gil(self.n, self.n if q == NULL else 4)
+        cdef sf_index sweeps = max(self.n if q == NULL or self.n > 256 else 4, t.sources.rows)
+        cdef PyThreadState *thread = begin_stoppable(self.n, sweeps, True)
         cdef sf_status status = self.k.filter.predict(f, t, q, growth, space)
         cdef double total = self.k.triangle.abs_sum(f.t)
-        retake_gil(thread)
+        end_stoppable(thread)
         if status.code == SF_SINGULAR:
             raise _errors.exact_prediction(_errors.parameter(status.column, self.names))
         if status.code != SF_OK or isnan(total) or not (f.x == NULL
@@ -270,27 +276,27 @@ cdef class Filter(Factor):
     def estimate(self):
         cdef Arena arena
         cdef cnp.ndarray x = new_vector(self.k, self.n)
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             self.find_estimate(cnp.PyArray_DATA(x), &arena)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         cnp.PyArray_CLEARFLAGS(x, cnp.NPY_ARRAY_WRITEABLE)
         return x
 
     def deviations(self):
         cdef Arena arena
         cdef cnp.ndarray out = new_vector(self.k, self.n)
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             self.require_full_rank(&arena)
             scratch = take(&arena, self.k, sf_strip_size(self.n))
-            thread = release_gil(self.n, self.n >> 2)
+            thread = begin_stoppable(self.n, self.n >> 2, True)
             status = self.k.triangle.deviations(self.leading(), self.form, cnp.PyArray_DATA(out),
                                                 scratch)
-            retake_gil(thread)
+            end_stoppable(thread)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         check(status, self.k, "a standard deviation")
         return out
 
@@ -320,7 +326,7 @@ cdef class Information(Filter):
         begin_change(&change, downdate, AUTO)
         change.rows = o.rows
         change.rows.scale = scale
-        change.total = self.k.triangle.rows_abs_sum(change.rows, self.whole.n)
+        change.total = rows_total(self.k, change.rows, self.whole.n)
         if isnan(change.total):
             change.total = INFINITY
         cdef sf_determinant before = self.k.triangle.log_determinant(self.leading())
@@ -392,20 +398,22 @@ cdef class Information(Filter):
         self.enter(&arena)
         try:
             rows = read_rows(&change, self.k, self.whole.n, rows, None, self.packed, &arena)
-            self.apply(&change, &arena)
+            draft = self.draft(change.rows.count // ROWS_A_SWEEP)
+            draft.apply(&change, &arena)
+            self.commit(draft)
         finally:
             self.leave(&arena)
 
     def chi2(self):
         cdef Arena arena
         cdef double e
-        self.enter(&arena)
+        self.enter_reading(&arena)
         try:
             # The row of a dependent column holds a part of the residual.
             r = self.whole if self.has_full_rank(&arena) else self.cleared(&arena)
             e = self.pivot(r, self.n)
         finally:
-            self.leave(&arena)
+            self.leave_reading(&arena)
         if isinf(e * e):
             raise _errors.overflow("chi2", 8)
         return e * e
@@ -528,9 +536,9 @@ cdef class Covariance(Filter):
     def logdet(self):
         """log det P"""
         cdef Arena arena
-        self.enter(&arena)
+        self.enter_reading(&arena)
         cdef sf_determinant det = self.k.triangle.log_determinant(self.whole)
-        self.leave(&arena)
+        self.leave_reading(&arena)
         return -INFINITY if det.zeros else det.log * (1 if self.form == SF_UD else 2)
 
 
@@ -561,9 +569,9 @@ def marginalized(Filter f, sf_index count):
         if f.form == SF_INFORMATION:
             deficient = not f.has_full_rank(&arena)
             scratch = take(&arena, f.k, sf_work_size(f.whole.n, 5))
-            thread = release_gil(f.n, 4 * deficient)
+            thread = begin_stoppable(f.n, f.n * deficient, True)
             f.k.filter.marginalize_first(f.whole, count, deficient, f.history(), scratch)
-            retake_gil(thread)
+            end_stoppable(thread)
         # The rows that were removed were rows on these parameters too.
         memset(f.history().removed, 0, f.whole.n * f.k.bytes)
     finally:

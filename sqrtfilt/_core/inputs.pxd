@@ -18,12 +18,17 @@ cdef struct View:
     double scalar
 
 
+cdef enum:
+    LONG_SCAN = 10000000  # numbers, which take some milliseconds to read
+
+
 cdef sf_index MOST_PARAMETERS
 
 cdef const sf_kernels *kernels_for(value) except? NULL
 cdef const sf_kernels *open_packed(value, str argument, bint by_rows, bint changes,
                                    sf_triangle *r) except NULL
 cdef double checked_abs_sum(const sf_kernels *k, sf_triangle r, value, str argument) except -1
+cdef double abs_sum_in_pieces(const sf_kernels *k, sf_rows rows, sf_index n) except? -1
 cdef cnp.ndarray copy_columns(value, const sf_kernels *k, sf_index n)
 cdef sf_series series_of(array) noexcept
 cdef void *given_work(work, const sf_kernels *k, sf_index size, cnp.ndarray r) except NULL
@@ -94,6 +99,13 @@ cdef inline sf_rows describe_rows(cnp.ndarray rows) noexcept:
     return sf_rows(cnp.PyArray_DATA(rows), row_count(rows), row_step, step(rows, last), NULL, NULL)
 
 
+cdef inline double rows_total(const sf_kernels *k, sf_rows rows, sf_index n) except? -1:
+    """The sum of their magnitudes. Ctrl-C can stop a long scan."""
+    if rows.count * (n + 8.0) > LONG_SCAN:
+        return abs_sum_in_pieces(k, rows, n)
+    return k.triangle.rows_abs_sum(rows, n)
+
+
 cdef inline bint is_row_layout(layout, str argument="layout") except -1:
     if isinstance(layout, str):
         if <str>layout == "row":
@@ -133,6 +145,7 @@ cdef inline bint view(value, View *out) noexcept:
         out.rows, out.down = cnp.PyArray_DIM(array, 0), cnp.PyArray_STRIDE(array, 0)
     if out.axes > 1:
         out.columns, out.across = cnp.PyArray_DIM(array, 1), cnp.PyArray_STRIDE(array, 1)
+        out.across *= out.columns != 1  # so that a column reads as a vector
     return out.axes <= 2
 
 
@@ -199,5 +212,6 @@ cdef inline int require_apart(work, value, str description) except -1:
 
 
 cdef inline bint are_values(value, sf_index m) noexcept:
+    """Whether it is a vector or a column of m numbers, which needs no conversion."""
     cdef View values
-    return view_of(value, m, 1, &values) and (values.axes == 1 or m == 1)
+    return view(value, &values) and values.rows == m and values.columns == 1

@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, fabs, isnan, sqrt
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 
 from sqrtfilt import _errors
 from sqrtfilt._inputs import arrays, limits
@@ -53,6 +54,22 @@ cdef double checked_abs_sum(const sf_kernels *k, sf_triangle r, value, str argum
         if value.ndim == 1:
             arrays.require_finite(value, argument)
         raise ValueError(f"{argument} has an entry that is not finite in the triangle that is read")
+    return total
+
+
+cdef double abs_sum_in_pieces(const sf_kernels *k, sf_rows rows, sf_index n) except? -1:
+    cdef sf_index left = rows.count
+    cdef double total = 0
+    while left > 0:
+        rows.count = min(left, LONG_SCAN // (n + 8) + 1)
+        total += k.triangle.rows_abs_sum(rows, n)
+        left -= rows.count
+        rows.data = <const char *>rows.data + rows.count * rows.row_step * k.bytes
+        if rows.rhs != NULL:
+            rows.rhs = <const char *>rows.rhs + rows.count * k.bytes
+        if rows.scale != NULL:
+            rows.scale += rows.count
+        raise_if(run_signal_handlers() != 0)
     return total
 
 

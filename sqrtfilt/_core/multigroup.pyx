@@ -157,19 +157,27 @@ def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray 
     return (report.roundings, report.worst, report.worst_group) if status.code == SF_OK else None
 
 
-def absorb(to, source, cnp.ndarray places, sf_index seed, then=()):
+def absorb(to, source, cnp.ndarray places, sf_index seed, list parts=None, then=()):
     """Add a contribution to one of its kind. `then` holds pairs of a built-in method and its
-    argument, to call next: so for normal equations, Ctrl-C comes before all of this or after it."""
+    argument, to call next. Normal equations hold the GIL, so that a signal handler or a fork comes
+    before all of this or after it. Returns False, and calls nothing, if `parts` no longer has
+    `seed` entries; normal equations are then unchanged."""
     cdef sf_contribution a = contribution_of(to), b = contribution_of(source)
     cdef sf_poller poller = new_poller()
     cdef const sf_index *columns = <sf_index *>data_of(places)
     space = new_space(sf_contribution_space(a.t.n) if a.orthogonal else 0)
     cdef void *scratch = data_of(space)
-    with nogil:
-        status = MULTIGROUP.absorb(a, b, columns, seed, scratch, &poller)
-    raise_if_interrupted(status)
+    if a.orthogonal:
+        thread = begin_polled(&poller)
+        MULTIGROUP.absorb(a, b, columns, seed, scratch, &poller)
+        end_stoppable(thread)
+    if parts is not None and len(parts) != seed:
+        return False
+    if not a.orthogonal:
+        MULTIGROUP.absorb(a, b, columns, seed, scratch, NULL)
     for method, argument in then:
         method(argument)
+    return True
 
 
 def factor_contribution(contribution, sf_index count, bint squared, double roundings):

@@ -14,6 +14,7 @@ cdef extern from "Python.h":
     enum: SF_STACK_WORDS
     ctypedef struct PyThreadState:
         pass
+    PyThreadState *PyThreadState_Get()
     PyThreadState *PyEval_SaveThread()
     void PyEval_RestoreThread(PyThreadState *)
 
@@ -32,11 +33,13 @@ cdef enum:
 cdef const sf_kernels *DOUBLES
 cdef const sf_kernels *SINGLES
 cdef sf_index SURELY_FITS
+cdef int FORKS  # between the first process and this one
 
 cdef object dtype_of(const sf_kernels *k)
 cdef void *take_block(Arena *arena, sf_index size) except NULL
 cdef int check(sf_status status, const sf_kernels *k, str subject) except -1
 cdef cnp.ndarray new_space(sf_index count)
+cdef sf_poller *set_watcher(sf_poller *poller) noexcept
 
 
 cdef inline int type_of(const sf_kernels *k) noexcept:

@@ -55,6 +55,17 @@ def get_threads():
     return sf_get_threads()
 
 
+cdef sf_poller *set_watcher(sf_poller *poller) noexcept:
+    return sf_watch(poller)
+
+
+cdef void count_fork():
+    global FORKS
+    FORKS += 1
+
+
+os.register_at_fork(after_in_child=lambda: count_fork())
+
 SURELY_FITS = limits.SURELY_FITS
 
 

@@ -11,4 +11,5 @@ cdef struct Order:
 
 cdef int read_order(Order *order, value, sf_index n, bint partial, names, Arena *arena) except -1
 cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *order,
-                 sf_method method, bint in_range, void *work, Arena *arena) except -1
+                 sf_method method, bint in_range, bint stoppable, void *work,
+                 Arena *arena) except -1

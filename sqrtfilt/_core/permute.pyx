@@ -5,6 +5,7 @@ from libc.string cimport memset
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 from .triangle cimport *
 
@@ -45,9 +46,11 @@ cdef int read_order(Order *order, value, sf_index n, bint partial, names, Arena 
 
 
 cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *order,
-                 sf_method method, bint in_range, void *work, Arena *arena) except -1:
+                 sf_method method, bint in_range, bint stoppable, void *work,
+                 Arena *arena) except -1:
     """Reorder, or raise and leave t as it was. The entries that move are finite. Unless they are
-    `in_range`, rotations are tried, and undone if they overflow."""
+    `in_range`, rotations are tried, and undone if they overflow. Ctrl-C spoils a t that is
+    `stoppable`."""
     cdef sf_triangle saved = t, moving = t
     if form != SF_INFORMATION:
         moving.n = order.count
@@ -58,9 +61,9 @@ cdef int reorder(const sf_kernels *k, sf_triangle t, sf_form form, const Order *
         k.triangle.make_pivots_positive(t)
     elif form == SF_ROOT:
         k.triangle.make_columns_positive(moving)
-    thread = release_gil(t.n, 1 + (order.end - order.start) // 2)
+    thread = begin_stoppable(t.n, 1 + (order.end - order.start) // 2, stoppable)
     k.permute.permute(t, form, order.indices, order.count, method, work)
-    retake_gil(thread)
+    end_stoppable(thread)
     if not in_range and isnan(k.triangle.abs_sum(t)):
         k.triangle.copy(t, saved)
         raise _errors.overflow("the reordered factor", k.bytes)
@@ -86,7 +89,7 @@ def permute_packed(packed, order, str argument, layout, method, work):
         in_range = k.permute.can_permute(t, form, moves.start, moves.end)
         if not in_range:
             checked_abs_sum(k, t, packed, argument)
-        reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, scratch,
-                &arena)
+        reorder(k, t, form, &moves, SF_AUTO if method == "auto" else SF_GIVENS, in_range, False,
+                scratch, &arena)
     finally:
         arena_close(&arena)

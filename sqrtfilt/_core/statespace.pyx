@@ -54,9 +54,9 @@ def find_roots(covariance, mapping, double precision, str argument, out):
     space = new_space(STATESPACE.roots_space(n, q))
     cdef void *scratch = data_of(space)
     cdef double *roots = <double *>data_of(out)
-    with nogil:
-        status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &poller)
-    raise_if_interrupted(status)
+    thread = begin_polled(&poller)
+    status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &poller)
+    end_stoppable(thread)
     if covariance.ndim > 2 or (status.code == SF_OVERFLOW and out.ndim > 1):
         argument += _errors.at_step(status.row)
     if status.code == SF_INDEFINITE:
@@ -92,11 +92,11 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
         space = None
         space = new_space(STATESPACE.run_space(&p) + run.tape_size)
         scratch = data_of(space)
-        with nogil:
-            status = STATESPACE.run_batch(&batch, scratch, &poller)
+        thread = begin_polled(&poller)
+        status = STATESPACE.run_batch(&batch, scratch, &poller)
+        end_stoppable(thread)
         if status.code != SF_NO_ROOM:
             break
-    raise_if_interrupted(status)
     if status.code != SF_OK:
         series, t = divmod(status.row, run.count)
         place = _errors.at_step(t, series if batched else None)

@@ -3,10 +3,11 @@ cimport numpy as cnp
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 
 import numpy as np
-from sqrtfilt._inputs import arrays, limits
+from sqrtfilt._inputs import arrays, covariances, limits
 
 cnp.import_array()
 
@@ -81,6 +82,8 @@ cdef int symmetrize(const sf_kernels *k, sf_triangle to, cnp.ndarray a, double t
     retake_gil(thread)
     if status.code == SF_NOT_FINITE:
         arrays.require_finite(a, argument)
+    if status.code == SF_ASYMMETRIC and (mean := covariances.symmetrized(a)) is not a:
+        return symmetrize(k, to, mean, tolerance, argument, arena)
     return check(status, k, argument)
 
 
@@ -104,7 +107,8 @@ def work_size(sf_index n, sf_index rows):
     return sf_work_size(n, rows)
 
 
-cdef int transform_packed(packed, str argument, layout, work, bint inverts) except -1:
+cdef int transform_packed(packed, str argument, layout, work, bint inverts,
+                          bint stoppable) except -1:
     cdef sf_triangle r
     cdef Arena arena
     cdef const sf_kernels *k = open_packed(packed, argument, is_row_layout(layout), True, &r)
@@ -112,20 +116,20 @@ cdef int transform_packed(packed, str argument, layout, work, bint inverts) exce
     arena_open(&arena)
     try:
         scratch = strip_work(work, k, r.n, 2, <cnp.ndarray>packed, &arena)
-        thread = release_gil(r.n, r.n >> 2)
+        thread = begin_stoppable(r.n, r.n >> 2, stoppable)
         status = k.triangle.invert(r, scratch) if inverts else k.triangle.cholesky(r, scratch)
-        retake_gil(thread)
+        end_stoppable(thread)
     finally:
         arena_close(&arena)
     return check(status, k, "the inverse" if inverts else argument)
 
 
-def cholesky(packed, layout, work, str argument):
-    transform_packed(packed, argument, layout, work, False)
+def cholesky(packed, layout, work, str argument, bint stoppable=True):
+    transform_packed(packed, argument, layout, work, False, stoppable)
 
 
-def invert(packed, layout, work):
-    transform_packed(packed, "r", layout, work, True)
+def invert(packed, layout, work, bint stoppable=True):
+    transform_packed(packed, "r", layout, work, True, stoppable)
 
 
 def estimate(packed):
@@ -140,9 +144,9 @@ def estimate(packed):
 cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.ndarray b,
                         void *scratch) except -1:
     cdef sf_index count = column_count(b)
-    cdef PyThreadState *thread = release_gil(r.n, count)
+    cdef PyThreadState *thread = begin_stoppable(r.n, count, True)
     cdef sf_status status = k.triangle.solve(r, transpose, cnp.PyArray_DATA(b), count, scratch)
-    retake_gil(thread)
+    end_stoppable(thread)
     return check(status, k, "the solution")
 
 
@@ -181,9 +185,12 @@ def product(cnp.ndarray a, cnp.ndarray b):
     cdef cnp.ndarray right = np.zeros((depth, width), b.dtype)
     cdef cnp.ndarray out = arrays.zeros((rows, width), b.dtype, f"a {rows:,} x {columns:,} matrix")
     right[:, :columns] = b
-    k.triangle.multiply(sf_matrix(cnp.PyArray_DATA(out), rows, columns, width),
-                        sf_matrix(cnp.PyArray_DATA(left), rows, depth, depth),
-                        sf_matrix(cnp.PyArray_DATA(right), depth, columns, width), False)
+    cdef sf_matrix result = sf_matrix(cnp.PyArray_DATA(out), rows, columns, width)
+    cdef sf_matrix first = sf_matrix(cnp.PyArray_DATA(left), rows, depth, depth)
+    cdef sf_matrix second = sf_matrix(cnp.PyArray_DATA(right), depth, columns, width)
+    thread = begin_stoppable(max(depth, columns), rows, True)
+    k.triangle.multiply(result, first, second, False)
+    end_stoppable(thread)
     return out[:, :columns].copy()
 
 

@@ -11,6 +11,7 @@ cdef struct Change:
     bint downdate
     bint deficient     # the factor is known to be
     bint has_inverse   # and so must not be treated as singular
+    bint stoppable     # since the factor is a copy, which can be thrown away
     sf_method method
     sf_history history
     void *work         # the caller's scratch, or NULL

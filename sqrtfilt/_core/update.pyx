@@ -5,6 +5,7 @@ from libc.string cimport memcpy
 
 from .csrc cimport *
 from .native cimport *
+from .interrupts cimport *
 from .inputs cimport *
 from .triangle cimport *
 
@@ -36,7 +37,7 @@ cdef int begin_change(Change *change, bint downdate, method) except -1:
     change.downdate = downdate
     change.method = SF_AUTO
     change.history = sf_history(NULL, NULL, NULL, 0, 0, False)
-    change.deficient = change.has_inverse = False
+    change.deficient = change.has_inverse = change.stoppable = False
     change.work = NULL
     if method is AUTO:
         return 0
@@ -68,8 +69,10 @@ cdef object read_rows(Change *change, const sf_kernels *k, sf_index n, rows, wei
             if not 0 <= weight < INFINITY:
                 observations.reject_weights(weights)
             scale[i] = sqrt(weight)
-    change.total = k.triangle.rows_abs_sum(change.rows, n)
+    change.total = rows_total(k, change.rows, n)
     if not change.total < INFINITY:
+        if weights is not None and (filled := observations.weighed(rows, weights)) is not rows:
+            return read_rows(change, k, n, filled, weights, target, arena)
         arrays.require_finite(rows, "rows")
         change.total = INFINITY
     return rows
@@ -81,15 +84,15 @@ cdef inline sf_index change_work_size(Change *change, sf_index n) noexcept:
 
 
 cdef inline sf_status run_change(const sf_kernels *k, sf_triangle r, Change *change,
-                                 void *backup) noexcept:
+                                 void *backup) except *:
     cdef sf_status status = sf_status(SF_OK, 0, 0)
-    cdef PyThreadState *thread = release_gil(r.n, change.rows.count)
+    cdef PyThreadState *thread = begin_stoppable(r.n, change.rows.count, change.stoppable)
     if change.downdate:
         status = k.update.downdate(r, change.rows, change.method, change.history, &change.residual,
                                    change.work, backup)
     else:
         change.residual = k.update.update(r, change.rows, change.method, change.work)
-    retake_gil(thread)
+    end_stoppable(thread)
     return status
 
 
@@ -108,11 +111,11 @@ cdef sf_triangle cleared_copy(const sf_kernels *k, sf_triangle r, sf_index count
     """A copy in scratch, with a zero row for each dependent column among the first `count`."""
     cdef sf_triangle cleared = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, True)
     cdef void *scratch = take(arena, k, sf_work_size(r.n, 5))
-    cdef PyThreadState *thread = release_gil(r.n, 4)
+    cdef PyThreadState *thread = begin_stoppable(r.n, r.n, True)
     k.triangle.copy(cleared, r)
     k.triangle.make_pivots_positive(cleared)
     deficient[0] = k.update.clear_dependents(cleared, count, history, scratch) == 0
-    retake_gil(thread)
+    end_stoppable(thread)
     return cleared
 
 
@@ -193,6 +196,7 @@ def cholupdate(R, rows, is_lower, is_downdate, overwrites):
         copy_triangle(k, r, source)
         result = result.T if lower else result
     begin_change(&change, downdate, AUTO)
+    change.stoppable = not overwrite
     arena_open(&arena)
     try:
         rows = read_rows(&change, k, r.n, rows, None, <cnp.ndarray>result, &arena)

@@ -1,10 +1,10 @@
 """A reduced estimate, and how it depends on the parameters that it leaves out."""
 
-from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 
+from .._caching import cached_property
 from .._core import filters, triangle
 from .._errors import overflow, undetermined
 from .._factors.packing import column_pivots

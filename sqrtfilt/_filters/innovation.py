@@ -1,15 +1,23 @@
 """What observations would do to a filter."""
 
-from functools import cached_property
+import math
 from typing import Any, NoReturn
 
 import numpy as np
 
+from .._caching import cached_property
 from .._core import filter_inputs, filters, triangle
 from .._errors import overflow
 from .._inputs.arrays import Array, read_only
-from .._inputs.observations import observations
+from .._inputs.covariances import semidefinite
+from .._inputs.observations import filled, observations
 from .conversion import covariance_root, information_root
+
+
+def _are_usual(y: Array, R: Array) -> bool:
+    """Whether none of the observations is missing, and no variance is negative."""
+    variances = (R.diagonal() if R.ndim == 2 else R.ravel()).tolist()
+    return math.isfinite(sum(y.tolist(), sum(variances))) and min(variances, default=0) >= 0
 
 
 class Innovation:
@@ -43,7 +51,10 @@ class Innovation:
         self.nis, self.logdet_ratio = core.clone().innovation_statistics(
             design, values, noise, expected
         )
-        self._single = design.ndim == 1
+        self._single, self._given = design.ndim == 1, None
+        if not _are_usual(values, noise):
+            self._given = np.isnan(design).any(-1), noise.copy()
+            design, values, noise, expected = filled(design, values, noise, expected)
         self._H, self._R = np.array(design, ndmin=2), noise.copy()
         self._present = ~np.isnan(values)
         if expected is None:
@@ -53,8 +64,8 @@ class Innovation:
     def _shaped(self, array: Array, single: Any) -> Array:
         return read_only(array)[single] if self._single else read_only(array)
 
-    def _noise_matrix(self) -> Array:
-        return self._R if self._R.ndim == 2 else np.diag(np.broadcast_to(self._R, len(self._H)))
+    def _matrix(self, R: Array) -> Array:
+        return R if R.ndim == 2 else np.diag(np.broadcast_to(R, len(self._H)))
 
     @cached_property
     def covariance(self) -> Array:
@@ -67,10 +78,16 @@ class Innovation:
             spread = triangle.product(self._H, root)
         total = triangle.product(spread, spread.T)
         with np.errstate(all="ignore"):
-            half = self._noise_matrix() / 2
+            half = self._matrix(self._R) / 2
             total += half + half.T
         if not np.isfinite(total).all():
             raise overflow("the covariance of the innovation", total.itemsize)
+        if self._given is not None:
+            unknown, R = np.atleast_1d(self._given[0]), self._matrix(self._given[1])
+            with np.errstate(all="ignore"):
+                apart = ~(self._present[:, None] & self._present)
+                total[apart] = (triangle.product(spread, spread.T) + (R / 2 + R.T / 2))[apart]
+            total[unknown] = total[:, unknown] = np.nan
         return self._shaped(total, (0, 0))
 
     @cached_property
@@ -78,9 +95,11 @@ class Innovation:
         here, n, dtype = self._present, self._before.n, self._H.dtype
         # Independent rows, each with the combination of the residuals that is its own.
         rows = np.hstack([self._H[here], np.eye(len(here), dtype=dtype)[here]])
-        rows, variances = filter_inputs.decorrelated(
-            self._noise_matrix()[np.ix_(here, here)], rows, n
-        )
+        R, block = self._matrix(self._R), np.ix_(here, here)
+        try:
+            rows, variances = filter_inputs.decorrelated(R[block], rows, n)
+        except ValueError:
+            rows, variances = filter_inputs.decorrelated(semidefinite(R)[block], rows, n)
         H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
         # P Hᵀ / R from the new information array would lose the digits of a precise observation.
         unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)

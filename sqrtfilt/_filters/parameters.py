@@ -10,6 +10,7 @@ from .._factors.parameters import others, reordered
 from .._inputs.arrays import Array, DType, require_finite
 from .._inputs.labels import Indices, as_names, by_name
 from .._inputs.selection import select
+from .._inputs.tables import as_flat
 
 
 def names_of(which: Indices, names: Names) -> Names:
@@ -18,7 +19,7 @@ def names_of(which: Indices, names: Names) -> Names:
 
 def read_values(values: object, which: Indices, names: Names, dtype: DType) -> Array:
     """One finite value for each parameter in `which`."""
-    array = by_name(values, "values", names_of(which, names), dtype)
+    array = by_name(as_flat(values), "values", names_of(which, names), dtype)
     if array.shape not in ((), which.shape):
         raise ValueError(
             f"values must be a scalar or have shape {which.shape}, one for each parameter in "

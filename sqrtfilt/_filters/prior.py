@@ -25,16 +25,18 @@ from .._inputs.arrays import (
     require_square_or_less,
     zero_triangle,
 )
+from .._inputs.covariances import variances_in, without_negative_variances
 from .._inputs.labels import Indices, as_names, by_name, by_row, row_labels
 from .._inputs.limits import require_order
-from .._inputs.observations import symmetry_tolerance, variances_in
+from .._inputs.observations import symmetry_tolerance
+from .._inputs.tables import as_flat
 
 _BLOCKED_ORDER = 64  # above this, a blocked factorisation of P is much the faster
 
 
 def read_estimate(x: object, names: Iterable[str] | None) -> tuple[Array, Names]:
     """x as a finite float64 vector, in the order of the names."""
-    mean = np.atleast_1d(as_real(x, "x"))
+    mean = np.atleast_1d(as_real(x := as_flat(x), "x"))
     if mean.ndim != 1:
         raise ValueError(f"x must be a vector, but has shape {mean.shape}")
     checked = as_names(names, None if row_labels(x) is not None else len(mean))
@@ -52,7 +54,7 @@ def read_covariance(P: object, n: int, names: Names, leader: object, may_be_inf:
     variance = variances_in(covariance)
     bad = ~np.isfinite(covariance) & ~(may_be_inf & variance & (covariance == np.inf))
     reject(bad, covariance, "P", "it must be finite" + ", or an inf variance" * may_be_inf)
-    reject(variance & (covariance < 0), covariance, "P", "a variance cannot be negative")
+    covariance = without_negative_variances(covariance, "P")
     return covariance if covariance.ndim else np.full(n, covariance)
 
 

@@ -47,7 +47,8 @@ class SteppedFilter(Stored):
         H : (n,) or (m, n) array_like
             With `names`, a Series or DataFrame may leave out the columns that are zero.
         y : float or (m,) array_like
-            NaN, a masked entry or ``pd.NA`` is a missing observation, and is skipped.
+            NaN, a masked entry or ``pd.NA`` is a missing observation, and is skipped. So is one
+            with an infinite variance. Its part of `H`, `R` and `predicted` may be NaN.
         R : float, (m,) or (m, m) array_like
             The variance, variances or covariance of v. In the covariance forms it may be zero or
             singular; an exact observation of what is known exactly is skipped.

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .limits import require_memory, require_order
+from .limits import SURELY_FITS, require_memory, require_order
+from .tables import as_flat, columns_of, float_size, is_uniform
 
 Array = NDArray[np.floating[Any]]
 DType = np.dtype[np.floating[Any]]
@@ -20,27 +21,19 @@ SINGLE: DType = np.dtype(np.float32)
 DOUBLE: DType = np.dtype(np.float64)
 
 
-def _float_sizes(value: Any) -> set[int]:
-    """The item sizes of the floating types in an array or a table. Scalars and lists have none."""
-    if isinstance(value, (float, int, np.generic)):
-        return set()
+def _float_size(value: Any) -> int:
+    """That of the floating type of an array or a table. Scalars and lists have none."""
     if isinstance(value, np.ndarray):
-        return {value.itemsize} if value.dtype.kind == "f" else set()
-    if hasattr(value, "dtype"):
-        types = [value.dtype]
-    elif hasattr(value, "dtypes"):
-        types = list(value.dtypes)
-    else:
-        return set()
-    sizes = {t.itemsize for t in types if getattr(t, "kind", "") == "f"}
-    return sizes | {int(str(t)[5:]) // 8 for t in types if str(t) in ("Float32", "Float64")}
+        return value.itemsize if value.dtype.kind == "f" else 0
+    if value is None or isinstance(value, (float, int, np.generic, list, tuple)):
+        return 0
+    return float_size(value)
 
 
 def choose_dtype(dtype: DTypeLike | None, *values: object) -> DType:
     """`dtype` if given; else float32 for float32 arrays with no wider one; else float64."""
     if dtype is None:
-        sizes = set().union(*map(_float_sizes, values))
-        return SINGLE if max(sizes, default=8) == 4 else DOUBLE
+        return SINGLE if max(map(_float_size, values), default=8) == 4 else DOUBLE
     chosen = np.dtype(dtype)
     if chosen.kind != "f" or chosen.itemsize not in (4, 8):
         raise TypeError(f"dtype must be float32 or float64, not {chosen}")
@@ -71,13 +64,27 @@ def _unmasked(value: Any, argument: str) -> Any:
     return value
 
 
+def as_array(value: Any, argument: str) -> NDArray[Any]:
+    """An array of any type. The columns of a table are read one by one, since their library may
+    round them to a common type, or turn dates into numbers."""
+    if type(value) is np.ndarray:
+        return value
+    if isinstance(value, range):
+        count = (value.stop - value.start) // value.step
+        require_memory(8 * count, f"{argument}, a range of {count:,} numbers,")
+    elif hasattr(value, "shape") and not is_uniform(value) and (columns := columns_of(value)):
+        require_memory(8 * math.prod(value.shape), f"a copy of {argument} {value.shape}")
+        return np.vstack([_numeric(column, argument).T for column in columns]).T
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+
+
 def _numeric(value: Any, argument: str) -> NDArray[Any]:
     if value is None:
         raise TypeError(f"{argument} must hold real numbers, not None")
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+    array = as_array(value, argument)
     if array.dtype.kind == "O":
         return np.array([_number(item, argument) for item in array.flat]).reshape(array.shape)
     if array.dtype.kind not in "fiub":
@@ -85,12 +92,17 @@ def _numeric(value: Any, argument: str) -> NDArray[Any]:
     return array
 
 
-def as_real(value: object, argument: str, dtype: DType = DOUBLE) -> Array:
-    """An aligned, native array of `dtype`, with NaN for what is missing. It may share memory."""
+def as_real(value: object, argument: str, dtype: DType = DOUBLE, streamed: bool = False) -> Array:
+    """An aligned, native array of `dtype`, with NaN for what is missing. It may share memory.
+
+    Only one that is `streamed` may be larger than the memory, as a mapped file or a broadcast can.
+    """
     if dtype is DOUBLE and (type(value) is float or (type(value) is int and abs(value) < 2**63)):
         return np.array(value, dtype)
     array = _numeric(value if type(value) is np.ndarray else _unmasked(value, argument), argument)
     if array.dtype == dtype and array.flags.aligned:
+        if array.nbytes > SURELY_FITS and not streamed:
+            require_memory(array.nbytes, f"{argument} {array.shape}")
         return array
     require_memory(array.size * dtype.itemsize, f"a {dtype} copy of {argument} {array.shape}")
     if array.itemsize <= dtype.itemsize:
@@ -139,7 +151,7 @@ def as_flag(value: object, argument: str) -> bool:
 def as_square(value: object, argument: str, dtype: DType) -> Array:
     shape = getattr(value, "shape", ())
     require_order(min(shape, default=0))
-    array = as_real(value, argument, dtype)
+    array = as_real(value, argument, dtype, streamed=True)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"{argument} must be a square matrix, but has shape {array.shape}")
     return array
@@ -147,7 +159,7 @@ def as_square(value: object, argument: str, dtype: DType) -> Array:
 
 def as_rows(value: object, argument: str, n: int, dtype: DType) -> Array:
     """One row as (n,), or several as (k, n)."""
-    array = as_real(value, argument, dtype)
+    array = as_real(value, argument, dtype, streamed=True)
     if array.ndim == 0 and n == 1:
         return array.reshape(1)
     if array.shape == (0,) and n > 0:
@@ -159,7 +171,7 @@ def as_rows(value: object, argument: str, n: int, dtype: DType) -> Array:
 
 
 def as_vector(value: object, argument: str, n: int, dtype: DType) -> Array:
-    array = as_real(value, argument, dtype)
+    array = as_real(as_flat(value), argument, dtype)
     if array.shape != (n,) and (array.shape, n) != ((), 1):
         raise ValueError(f"{argument} must have shape ({n},), not {array.shape}")
     return array.reshape(n)

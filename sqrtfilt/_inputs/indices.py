@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import as_real, reject
+from .arrays import as_array, as_real, reject
 from .labels import Indices
+from .limits import require_memory
 
 
 def as_whole(value: object, argument: str) -> NDArray[Any]:
     """Integers; or floats, as read from a file, that are whole numbers."""
-    array = np.asarray(value) if not np.ma.isMaskedArray(value) else as_real(value, argument)
+    array = as_real(value, argument) if np.ma.isMaskedArray(value) else as_array(value, argument)
+    require_memory(8 * array.size, f"{argument} {array.shape}")
     if array.dtype.kind in "iu":
         return array
     if array.dtype.kind not in "fO":

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 
 from .._errors import Names, listing
 from .arrays import Array, DType, as_real, zeros
+from .limits import MOST_PARAMETERS
+from .tables import arrow_names, as_flat, is_arrow_table
 
 Indices = NDArray[np.int64]
 
@@ -17,14 +20,25 @@ def _repeated(labels: Iterable[Hashable]) -> list[Hashable]:
     return [label for label, count in Counter(labels).items() if count > 1]
 
 
+def first_items(values: Any, most: int) -> list[Any]:
+    """No more than that many are looked at, so a huge or endless sequence costs nothing."""
+    if hasattr(values, "to_pylist"):
+        return list(values[:most].to_pylist())
+    if type(values) is np.ndarray and values.dtype.kind in "iub":
+        return list(values[:most].tolist())
+    return list(islice(values, most))
+
+
 def as_names(names: Iterable[str] | None, n: int | None) -> Names:
     if names is None:
         return None
     if isinstance(names, str | bytes | set | frozenset) or not isinstance(names, Iterable):
         raise TypeError(f"names must be a sequence of strings, not {type(names).__name__}")
-    given = list(names)
+    given = first_items(names, MOST_PARAMETERS + 1)
     if strangers := [name for name in given if not isinstance(name, str)]:
         raise TypeError(f"names must be strings, unlike {listing(strangers)}")
+    if len(given) > MOST_PARAMETERS:
+        raise ValueError(f"names has more entries than the limit of {MOST_PARAMETERS:,} parameters")
     if n is not None and len(given) != n:
         raise ValueError(f"names has {len(given)} entries for {n} parameters")
     if repeated := _repeated(given):
@@ -41,6 +55,8 @@ def row_labels(value: Any) -> Any:
 
 def column_labels(value: Any) -> Any:
     """The labels along the last axis of a table or a Series, or None."""
+    if is_arrow_table(value):
+        return arrow_names(value)
     columns = getattr(value, "columns", None) if len(getattr(value, "shape", ())) == 2 else None
     return row_labels(value) if columns is None else columns
 
@@ -156,6 +172,7 @@ class RowReader:
 
     def each(self, array: NDArray[Any], value: object, argument: str) -> NDArray[Any]:
         """A vector, from one value or one for each row."""
+        array = as_flat(array)
         if array.ndim > 1:
             raise ValueError(
                 f"{argument} must be one value, or one for each row, but has shape {array.shape}"

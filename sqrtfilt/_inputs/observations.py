@@ -1,13 +1,15 @@
 """The slow path for rows and observations: arguments are matched to each other and converted."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._errors import NO_ZERO_VARIANCE, Names, NotPositiveDefiniteError
+from .._errors import FINITE_UNLESS_MISSING, NO_ZERO_VARIANCE, Names, NotPositiveDefiniteError
 from .arrays import DOUBLE, Array, DType, as_rows, choose_dtype, reject, require_square_or_less
+from .covariances import decoupled, variances_in, without_negative_variances
 from .labels import by_row, design_by_name, row_labels
+from .tables import as_flat
 
 
 def symmetry_tolerance(matrix: object) -> float:
@@ -31,7 +33,7 @@ def weighted_rows(
     array = as_rows(rows, "rows", n, dtype)
     if weights is None:
         return array, None
-    values = by_row(weights, "weights", _leader(rows), DOUBLE)
+    values = by_row(as_flat(weights), "weights", _leader(rows), DOUBLE)
     if values.shape not in ((), (_count(array),)):
         raise ValueError(
             f"weights must be a scalar or have shape ({_count(array)},), one for each row, "
@@ -40,14 +42,27 @@ def weighted_rows(
     return array, values
 
 
+def weighed(rows: Array, weights: Any) -> Array:
+    """The rows with zeros for NaN in those of weight zero; or the same object, if there is none."""
+    gaps = np.isnan(rows) & np.reshape(np.equal(weights, 0), (-1, 1)[2 - rows.ndim :])
+    return np.where(gaps, 0, rows) if gaps.any() else rows
+
+
 def reject_weights(weights: object) -> None:
     array = np.asarray(weights)
     bad = ~(np.isfinite(array) & (array >= 0))
     reject(bad, array, "weights", "a weight must be finite and not negative")
 
 
+def checked_weights(weights: Array, missing: Any) -> Array:
+    """One weight, or one for each row, with zero for NaN in those that are missing."""
+    weights = np.where(np.isnan(weights) & (missing if weights.ndim else missing.all()), 0, weights)
+    reject_weights(weights)
+    return weights
+
+
 def _per_observation(value: object, argument: str, leader: object, m: int, dtype: DType) -> Array:
-    array = by_row(value, argument, leader, dtype)
+    array = by_row(as_flat(value), argument, leader, dtype)
     if array.shape != (m,) and (array.shape, m) != ((), 1):
         raise ValueError(
             f"{argument} must have shape ({m},), one entry for each row of H, not {array.shape}"
@@ -73,18 +88,28 @@ def reject_values(y: object) -> None:
     reject(np.isinf(array), array, "y", "it must be finite, or NaN if it is missing")
 
 
-def variances_in(covariance: Array) -> NDArray[np.bool_]:
-    """A mask of the entries that are variances."""
-    return np.eye(len(covariance), dtype=bool) if covariance.ndim == 2 else np.array(True)
+def _zero_filled(array: Array, missing: object, argument: str) -> Array:
+    gaps = np.isnan(array) & missing
+    reject(~(np.isfinite(array) | gaps), array, argument, FINITE_UNLESS_MISSING)
+    return np.where(gaps, 0, array) if gaps.any() else array
 
 
-def reject_variances(covariance: object, argument: str) -> None:
-    array = np.asarray(covariance)
-    rule = "it must be finite"
-    if argument == "R":
-        rule += ", even for a missing observation, which is marked in y alone"
-    reject(~np.isfinite(array), array, argument, rule)
-    reject(variances_in(array) & (array < 0), array, argument, "a variance cannot be negative")
+def filled(H: Array, y: Any, R: Any, predicted: Any) -> tuple[Array, Array, Array, Array | None]:
+    """Observations whose shapes agree, with NaN in y for each one that is missing, and nothing else
+    that is not finite. No variance is negative."""
+    m, R, values = _count(H), np.asarray(R), np.reshape(y, -1)
+    reject_values(y)
+    infinite = variances_in(R) & np.isposinf(R)
+    missing = np.isnan(values) | (infinite.diagonal() if R.ndim == 2 else infinite)
+    design = _zero_filled(H, missing[:, None] if H.ndim == 2 else missing[0], "H")
+    if predicted is not None:
+        predicted = _zero_filled(np.reshape(predicted, m), missing, "predicted")
+    unused = [missing.all(), missing][R.ndim] if R.ndim < 2 else missing[:, None] | missing
+    noise = _zero_filled(np.where(infinite, 0, R), unused, "R")
+    if R.ndim == 2 and not np.isfinite(R).all():
+        noise = decoupled(noise, missing & ~(R.diagonal() < 0))
+    noise = without_negative_variances(noise, "R")
+    return design, np.where(missing, np.nan, values), noise, predicted
 
 
 def reject_exact(R: object, row: int) -> None:

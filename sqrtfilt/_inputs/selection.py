@@ -9,7 +9,8 @@ import numpy as np
 
 from .._errors import Names, listing, parameter
 from .arrays import DOUBLE, is_integer
-from .labels import Indices, by_name, row_labels
+from .labels import Indices, by_name, first_items, row_labels
+from .tables import as_flat
 
 Index = int | str | np.integer[Any]
 Order = slice | Iterable[Index]
@@ -35,6 +36,7 @@ def _index(item: Any, argument: str, n: int, places: dict[str, int], most: int) 
 
 
 def _items(value: Any, argument: str, n: int) -> list[Any]:
+    """At most n + 1 of them, which is enough to show that there are too many."""
     if isinstance(value, slice):
         if not all(end is None or is_integer(end) for end in (value.start, value.stop, value.step)):
             raise TypeError(f"{argument} must be a slice of integers, not {value}")
@@ -43,7 +45,7 @@ def _items(value: Any, argument: str, n: int) -> list[Any]:
         raise TypeError(f"{argument} must be an ordered sequence, not {type(value).__name__}")
     if isinstance(value, str) or not np.iterable(value):
         return [value]
-    return value.tolist() if type(value) is np.ndarray and value.dtype.kind in "iub" else [*value]
+    return first_items(value, n + 1)
 
 
 def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:
@@ -57,10 +59,11 @@ def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:
 
 def select(which: Any, n: int, names: Names) -> Indices:
     """The indices that `which` stands for, in the order asked."""
-    items = _items(which, "which", n)
+    items = _items(which := as_flat(which), "which", n)
     if np.iterable(which) and items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != n:
-            raise ValueError(f"which is a mask of length {len(items)} for {n} parameters")
+            length = operator.length_hint(which) or len(items)
+            raise ValueError(f"which is a mask of length {length} for {n} parameters")
         mask = by_name(items if row_labels(which) is None else which, "which", names, DOUBLE)
         return np.flatnonzero(mask).astype(np.int64)
     if isinstance(which, slice):
@@ -70,6 +73,7 @@ def select(which: Any, n: int, names: Names) -> Indices:
 
 def as_order(order: Any, n: int, names: Names, partial: bool) -> Indices:
     """A permutation of all n parameters; or if `partial`, of as many of the first as it holds."""
+    order = as_flat(order)
     if isinstance(order, str) or not (isinstance(order, slice) or np.iterable(order)):
         raise TypeError(f"order must be a sequence of indices or names, not {order!r}")
     items = _items(order, "order", n)

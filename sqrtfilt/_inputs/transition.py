@@ -3,6 +3,7 @@
 from .._errors import Names
 from .arrays import DOUBLE, Array, as_vector, choose_dtype, require_square_or_less
 from .labels import by_name, by_row, column_labels, rows_by_name
+from .tables import as_flat
 
 
 def transition(
@@ -25,8 +26,8 @@ def transition(
         noise = by_row(Q, "Q", sources, choose_dtype(None, Q))
         require_square_or_less(noise, "Q, for the columns of G,", mapping.size // n)
     if offset is not None:
-        shift = by_name(offset, "offset", names, DOUBLE)
+        shift = by_name(as_flat(offset), "offset", names, DOUBLE)
         shift = as_vector(shift, "offset", n, DOUBLE) if shift.ndim else shift
     if x is not None:
-        estimate = as_vector(by_name(x, "x", names, DOUBLE), "x", n, DOUBLE)
+        estimate = as_vector(by_name(as_flat(x), "x", names, DOUBLE), "x", n, DOUBLE)
     return dynamics, noise, mapping, shift, estimate

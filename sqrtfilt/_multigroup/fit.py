@@ -3,15 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _errors
+from .._caching import cached_property
 from .._factors.packing import row_pivots
-from .._inputs.arrays import DOUBLE, Array, Integer, read_only, zeros
+from .._inputs.arrays import DOUBLE, Array, Integer, as_array, read_only, zeros
 from .._inputs.indices import as_indices
 from .._inputs.labels import Indices, as_names
 from .._inputs.selection import select
@@ -106,7 +106,7 @@ class MultigroupFit(Stored):
 
     def _indices(self, value: Any, argument: str) -> Indices:
         n = self._layout.n
-        if isinstance(value, slice) or np.asarray(value).dtype == bool:
+        if isinstance(value, slice) or as_array(value, argument).dtype == bool:
             if not isinstance(value, slice) and np.shape(value) != (n,):
                 raise ValueError(f"{argument} is a mask of shape {np.shape(value)}, not ({n},)")
             return select(value, n, None)
@@ -213,12 +213,20 @@ class MultigroupFit(Stored):
         """Return y − A x, unweighted, for any rows on the parameters of this fit.
 
         The keywords are those of `Multigroup.add`, so that one dict serves both; those from
-        `n_segments` on have no effect. A missing y gives NaN, and a dropped parameter counts as
-        zero.
+        `n_segments` on have no effect. A missing y gives NaN, as does NaN in a row of weight zero.
+        A dropped parameter counts as zero.
         """
         columns, _ = columns_by_name(A_global, columns, self._names, self._layout.n_global)
         design = A_global, columns, A_local, group, A_segment, A_next, segment
-        return residuals(read_rows(self._layout.n_global, y, *design, None), self._layout, self._x)
+        rows = read_rows(self._layout.n_global, y, *design, None)
+        try:
+            rows.require_finite()
+        except ValueError:
+            rows = read_rows(self._layout.n_global, y, *design, weights)
+            if not rows.fill_gaps():
+                raise
+            rows.require_finite()
+        return residuals(rows, self._layout, self._x)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each entry of `x`.

@@ -41,7 +41,7 @@ def _with_prior(contributions: dict[bool, Contribution], variance: Array, orthog
     if len(A):
         rows = read_rows(n, np.zeros(len(A)), A, columns, None, None, None, None, None, None)
         none = read_priors(np.inf, np.inf, np.inf, 0, 0)
-        _, prior, places = eliminated(rows, None, none, n, orthogonal)
+        _, prior, places = eliminated(rows, None, none, n, orthogonal, False)
         if prior.orthogonal not in contributions:
             contributions[prior.orthogonal] = Contribution.empty(n + 1, prior.orthogonal)
         multigroup.absorb(contributions[prior.orthogonal], prior, places, -1)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._inputs.arrays import reject
+from .._inputs.arrays import as_array, reject
 from .._inputs.indices import as_whole
 from .._inputs.labels import Indices
+from .._inputs.limits import require_memory
 
 Label = int | str | None
 
@@ -40,7 +41,9 @@ def read_labels(group: Any) -> tuple[list[Label], Indices | None]:
     if np.ma.is_masked(group):
         raise ValueError("group has a masked label; every row needs one")
     # NumPy would turn a list of numbers and strings into strings.
-    array = np.array(group, object) if isinstance(group, list | tuple | str) else np.asarray(group)
+    listed = isinstance(group, list | tuple | str)
+    array = np.array(group, object) if listed else as_array(group, "group")
+    require_memory(8 * array.size, f"group {array.shape}")
     if array.ndim > 1:
         raise ValueError(
             f"group must be one label, or one for each row, but has shape {array.shape}"

@@ -1,10 +1,10 @@
 """Where each group's parameters are in the flat solution."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._errors import listing
 from .._inputs.labels import Indices
 from .groups import Label, as_label

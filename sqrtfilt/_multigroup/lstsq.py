@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._inputs.arrays import Integer, as_real
 from .._inputs.indices import as_indices
 from .._inputs.limits import MOST_PARAMETERS
+from .._inputs.tables import arrow_names, is_arrow_table
 from .fit import MultigroupFit
 from .problem import Method, Multigroup, OnSingular, require_on_singular
 
@@ -18,6 +19,8 @@ def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
     if columns is not None:
         chosen = as_indices(columns, "columns", MOST_PARAMETERS, "global parameters at most")
         return int(chosen.max(initial=-1)) + 1
+    if is_arrow_table(A_global):
+        return len(arrow_names(A_global))
     shape = A_global.shape if hasattr(A_global, "shape") else as_real(A_global, "A_global").shape
     return int(shape[1]) if len(shape) == 2 else 1
 
@@ -57,6 +60,7 @@ def multigroup_lstsq(
     require_on_singular(on_singular)
     n = _global_count(A_global, columns) if n_global is None else n_global
     problem = Multigroup(n, global_variance=global_variance, method=method)
+    problem._on_singular = on_singular
     problem.add(
         y,
         A_global=A_global,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import multigroup
-from .._errors import overflow
+from .._errors import empty_segments, overflow
 from .._inputs.arrays import DOUBLE, Array, as_count, reject, zero_triangle
 from .._inputs.labels import Indices
 from .._inputs.limits import MOST_SEGMENTS, require_memory, require_order
@@ -16,6 +16,7 @@ from .rows import Rows, width
 
 # Past this ratio of the rows' scales, reflectors choose pivots to keep the light rows' digits.
 _STIFF = 1e6
+_MOST_EMPTY = 1_000_000  # segments with neither rows nor a prior; more are taken for a mistake
 _SPARE = 16  # numbers after each vector of errors, since the kernels pass over whole registers
 
 
@@ -108,6 +109,8 @@ def _count_segments(rows: Rows, n_segments: object, groups: int) -> Indices:
             f"n_segments is {most}",
         )
         if rows.next_block is not None and (last := rows.segment == most - 1).any():
+            if np.isnan(rows.next_block[last]).any():
+                rows.fill_gaps()
             last[last] = rows.next_block[last].any(axis=1)
             rule = f"A_next there multiplies a segment beyond the n_segments = {most}"
             reject(last, rows.segment, "segment", rule)
@@ -136,7 +139,7 @@ def _is_stiff(scale: Array | None) -> bool:
 
 
 def eliminated(
-    rows: Rows, n_segments: object, priors: Priors, n_global: int, orthogonal: bool
+    rows: Rows, n_segments: object, priors: Priors, n_global: int, orthogonal: bool, may_drop: bool
 ) -> tuple[Part, Contribution, Indices]:
     """The groups; and what they say of the global parameters and y at the places given."""
     rows.require_no_underflow()
@@ -149,6 +152,9 @@ def eliminated(
     part = Part(rows.labels, locals_, size, chained, segments, spans, none, np.zeros(0))
     purpose = f"the factor of {count:,} groups with {segments.sum():,} segments"
     require_memory(8 * (part.factor_size() + int(segments.sum())), purpose)
+    # A row reaches two segments at most.
+    if not (may_drop or len(priors.inner)) and segments.sum() - 2 * len(rows.y) > _MOST_EMPTY:
+        raise empty_segments(int(segments.sum()), len(rows.y))
 
     order, bins = _bins(rows, segments)
     part.columns = multigroup.find_columns(rows, order, bins, part, n_global)
@@ -168,6 +174,8 @@ def eliminated(
         )
         if report is not None:
             break
+        if rows.fill_gaps():
+            return eliminated(rows, n_segments, priors, n_global, orthogonal, may_drop)
         rows.require_finite()
         if orthogonal:
             raise overflow("the norm of a weighted column", 8)

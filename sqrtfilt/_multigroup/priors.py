@@ -7,7 +7,7 @@ import numpy as np
 from .._core import triangle
 from .._filters.prior import finite_root
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_square_or_less
-from .._inputs.observations import variances_in
+from .._inputs.covariances import variances_in
 
 _BLOCKS = {
     "global_variance": "A_global",

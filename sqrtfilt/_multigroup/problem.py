@@ -1,5 +1,6 @@
 """A least-squares problem that takes its rows a few groups at a time."""
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
@@ -72,7 +73,16 @@ class Multigroup(Stored):
     """
 
     __module__ = "sqrtfilt"
-    __slots__ = ("_contributions", "_labels", "_lock", "_method", "_names", "_parts", "_variance")
+    __slots__ = (
+        "_contributions",
+        "_labels",
+        "_locks",
+        "_method",
+        "_names",
+        "_on_singular",
+        "_parts",
+        "_variance",
+    )
 
     def __init__(
         self, n_global: Integer, *, global_variance: ArrayLike = np.inf, method: Method = "cholesky"
@@ -88,11 +98,18 @@ class Multigroup(Stored):
         self._begin(method)
 
     def _begin(self, method: Method) -> None:
-        self._method, self._lock = method, threading.Lock()
+        self._method = method
+        self._locks: dict[int, threading.RLock] = {}
+        self._on_singular: OnSingular | None = None  # if it is known before `solve`
         self._parts: list[Part] = []
         self._names: list[str] = []  # of the global parameters, once a table has had them all
         self._labels: set[Label] = set()
         self._contributions: dict[bool, Contribution] = {}  # by whether they are orthogonal
+
+    def _lock(self) -> threading.RLock:
+        """The state is whole whenever Python code runs. So a signal handler may pass the lock that
+        its own thread holds, and the child of a fork starts with a new one."""
+        return self._locks.setdefault(os.getpid(), threading.RLock())
 
     def _require_new(self, labels: Iterable[Label]) -> None:
         if self._labels and not self._labels.isdisjoint(labels):
@@ -110,29 +127,38 @@ class Multigroup(Stored):
         names: list[str],
     ) -> None:
         """Take in all of it or nothing, even on Ctrl-C. Only the last step changes anything."""
-        labels = labels_of(parts)
-        with self._lock:
-            self._require_new(labels)
-            if names != self._names and set(names) == set(self._names):
-                raise ValueError(
-                    f"these global parameters are in the order {_errors.listing(names)}, but the "
-                    f"problem's are in the order {_errors.listing(self._names)}"
-                )
-            changed: dict[bool, Contribution] = {}
-            last_steps = [
-                (self._contributions.update, changed),
-                (self._parts.extend, parts),
-                (self._labels.update, labels),
-                (self._names.extend, [] if self._names else names),
-            ]
-            # A factor can be interrupted, so it changes in a copy, and before normal equations do.
-            ordered = sorted(contributions, key=lambda contribution: not contribution.orthogonal)
-            for contribution in ordered:
-                own = self._contributions.get(contribution.orthogonal)
-                own = own or Contribution.empty(len(self._variance) + 1, contribution.orthogonal)
-                changed[contribution.orthogonal] = own = own.copy() if own.orthogonal else own
-                then = last_steps if contribution is ordered[-1] else []
-                multigroup.absorb(own, contribution, places, len(self._parts), then)
+        # A factor can be interrupted, so it changes in a copy, and before normal equations do.
+        ordered = sorted(contributions, key=lambda contribution: not contribution.orthogonal)
+        with self._lock():
+            while not self._try_to_take(parts, ordered, places, names):
+                pass
+
+    def _try_to_take(
+        self, parts: Sequence[Part], ordered: list[Contribution], places: Indices, names: list[str]
+    ) -> bool:
+        """It fails, and changes nothing, if a signal handler adds to the problem meanwhile."""
+        count, labels = len(self._parts), labels_of(parts)
+        self._require_new(labels)
+        if names != self._names and set(names) == set(self._names):
+            raise ValueError(
+                f"these global parameters are in the order {_errors.listing(names)}, but the "
+                f"problem's are in the order {_errors.listing(self._names)}"
+            )
+        changed: dict[bool, Contribution] = {}
+        last_steps = [
+            (self._contributions.update, changed),
+            (self._parts.extend, parts),
+            (self._labels.update, labels),
+            (self._names.extend, [] if self._names else names),
+        ]
+        for contribution in ordered:
+            own = self._contributions.get(contribution.orthogonal)
+            own = own or Contribution.empty(len(self._variance) + 1, contribution.orthogonal)
+            changed[contribution.orthogonal] = own = own.copy() if own.orthogonal else own
+            then = last_steps if contribution is ordered[-1] else []
+            if not multigroup.absorb(own, contribution, places, count, self._parts, then):
+                return False
+        return True
 
     def add(
         self,
@@ -188,12 +214,18 @@ class Multigroup(Stored):
         self._require_new(rows.labels)
         sizes = width(rows.local_block), width(rows.segment_block)
         priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
-        part, contribution, places = eliminated(rows, n_segments, priors, n, self._method == "qr")
+        may_drop = self._on_singular == "drop" if self._on_singular else n_segments is not None
+        orthogonal = self._method == "qr"
+        part, contribution, places = eliminated(rows, n_segments, priors, n, orthogonal, may_drop)
         self._take([part], [contribution], places, names)
 
     def _snapshot(self) -> tuple[list[Part], dict[bool, Contribution]]:
-        with self._lock:
-            return list(self._parts), {kind: s.copy() for kind, s in self._contributions.items()}
+        with self._lock():
+            while True:  # until no signal handler has added to the problem meanwhile
+                parts = list(self._parts)
+                copies = {kind: s.copy() for kind, s in self._contributions.copy().items()}
+                if len(parts) == len(self._parts):
+                    return parts, copies
 
     def merge(self, other: "Multigroup") -> None:
         """Take in another problem's groups and constraints, as if they had been added here.
@@ -258,14 +290,15 @@ class Multigroup(Stored):
         return f"<{type(self).__name__}: {facts}>"
 
     def _fields(self) -> dict[str, Any]:
-        parts, contributions = self._snapshot()
+        with self._lock():
+            (parts, contributions), names = self._snapshot(), list(self._names)
         return {
             "global_variance": self._variance.copy(),
             "method": self._method,
             "parts": part_fields(parts),
             "normal": contribution_fields(contributions.get(False)),
             "root": contribution_fields(contributions.get(True)),
-            **({"names": list(self._names)} if self._names else {}),
+            **({"names": names} if names else {}),
         }
 
     def _restore(self, **fields: Any) -> None:

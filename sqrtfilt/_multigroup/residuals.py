@@ -49,8 +49,7 @@ def _subtract_groups(out: Array, rows: Rows, layout: Layout, x: Array) -> None:
 
 
 def residuals(rows: Rows, layout: Layout, x: Array) -> Array:
-    """`x` has zeros for the parameters that were dropped."""
-    rows.require_finite()
+    """The rows are finite. `x` has zeros for the parameters that were dropped."""
     out = rows.y.copy()
     with np.errstate(all="ignore"):
         if rows.row_starts is not None and rows.global_block is not None:

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from .._inputs.arrays import Array, as_real, reject, require_finite
 from .._inputs.indices import as_indices
-from .._inputs.labels import Indices, RowReader
+from .._inputs.labels import Indices, RowReader, column_labels
 from .._inputs.limits import MOST_SEGMENTS
-from .._inputs.observations import reject_weights
+from .._inputs.observations import checked_weights
+from .._inputs.tables import as_flat
 from .groups import Label, read_labels
 
 
@@ -30,6 +31,22 @@ class Rows:
     segment: Indices | None
     labels: list[Label]  # sorted; empty if the rows have only global parameters
     group: Indices | None  # each row's place among the labels, if there can be several
+
+    def fill_gaps(self) -> bool:
+        """Put zeros for NaN in the rows that are missing, and return whether there was any."""
+        if self.scale is None:
+            return False
+        found, absent = False, self.scale == 0
+        for name in ("global_block", "local_block", "segment_block", "next_block"):
+            if (block := getattr(self, name)) is None:
+                continue
+            row = np.arange(len(self.y))
+            if name == "global_block" and self.row_starts is not None:
+                row = np.repeat(row, np.diff(self.row_starts))
+            if (gaps := np.isnan(block) & absent[row, None]).any():
+                setattr(self, name, np.where(gaps, 0, block))
+                self.missing[row[gaps.any(axis=1)]] = found = True
+        return found
 
     def require_finite(self) -> None:
         require_finite(self.y, "y")
@@ -75,7 +92,7 @@ class _Reader(RowReader):
             return None
         if hasattr(value, "tocsr"):
             raise TypeError(f"{argument} must be dense; only A_global may be a sparse matrix")
-        array = as_real(value, argument)
+        array = as_real(value, argument, streamed=True)
         if array.ndim not in (1, 2):
             raise ValueError(f"{argument} must have one or two axes, but has shape {array.shape}")
         return self.arranged(array[:, None] if array.ndim == 1 else array, value, argument)
@@ -100,7 +117,7 @@ def columns_by_name(
 ) -> tuple[Any, list[str]]:
     """The `columns` of a table that has the known names, in any order; and the names, if it is the
     first to have one for each global parameter."""
-    labels = getattr(A_global, "columns", None)
+    labels = column_labels(A_global) if len(getattr(A_global, "shape", ())) == 2 else None
     if columns is not None or labels is None or not all(isinstance(name, str) for name in labels):
         return columns, []
     names = list(map(str, labels))
@@ -154,9 +171,13 @@ def _segments(reader: _Reader, segment: object) -> Indices:
 def _scale(reader: _Reader, weights: object, missing: NDArray[np.bool_]) -> Array | None:
     if weights is None:
         return 1.0 - missing if missing.any() else None
-    array = as_real(weights, "weights")
-    reject_weights(array)
-    scale: Array = np.sqrt(reader.each(array, weights, "weights"), order="C")
+    given = as_real(weights, "weights")
+    array = reader.each(given, weights, "weights")
+    if not 0 <= given.min(initial=0) <= given.max(initial=0) < np.inf:
+        array = np.broadcast_to(
+            checked_weights(array if given.ndim else given, missing), len(array)
+        )
+    scale: Array = np.sqrt(array, order="C")
     scale[missing] = 0
     return scale
 
@@ -174,7 +195,7 @@ def read_rows(
     weights: object,
 ) -> Rows:
     """The blocks are not yet known to be finite."""
-    values = np.atleast_1d(as_real(y, "y"))
+    values = np.atleast_1d(as_real(y := as_flat(y), "y"))
     if values.ndim != 1:
         raise ValueError(f"y must be a vector, but has shape {values.shape}")
     reader = _Reader(len(values), "y")
@@ -191,7 +212,7 @@ def read_rows(
     if A_global is None and A_local is None and A_segment is None:
         raise ValueError("the rows need at least one of A_global, A_local and A_segment")
     numbers = None if own is None else _segments(reader, segment)
-    labels, places = read_labels(group)
+    labels, places = read_labels(group := as_flat(group))
     if places is not None:
         places = reader.arranged(places, group, "group")
     if local is None and own is None:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._inputs.arrays import Array, as_real, reject, require_finite
 from .._inputs.labels import Indices
+from .._inputs.tables import as_flat
 
 
 def _from_first_knot(t: NDArray[Any], knots: NDArray[Any]) -> tuple[Array, Array] | None:
@@ -48,7 +49,7 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     >>> sf.linear_spline([0, 1.5, 4], knots=[0, 2, 4])
     (array([0, 0, 1]), array([1.  , 0.25, 0.  ]), array([0.  , 0.75, 1.  ]))
     """
-    times, edges = as_real(t, "t"), as_real(knots, "knots")
+    times, edges = as_real(t, "t"), as_real(knots := as_flat(knots), "knots")
     if np.abs(edges).max(initial=0) >= 2**53 and not np.isnan(times).any():
         times, edges = _from_first_knot(np.asarray(t), np.asarray(knots)) or (times, edges)
     if edges.ndim != 1 or len(edges) < 2:

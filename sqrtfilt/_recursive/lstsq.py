@@ -17,7 +17,7 @@ from .._inputs.arrays import (
 )
 from .._inputs.labels import Indices, RowReader, column_labels
 from .._inputs.limits import require_memory, require_order
-from .._inputs.observations import reject_weights
+from .._inputs.observations import checked_weights
 from .._inputs.series import as_given, largest_entry
 from .._storage.series import SeriesResult
 from .windows import read_windows
@@ -170,10 +170,11 @@ def recursive_lstsq(
     reader.arranged(design, A, "A")
     values = reader.arranged(values, y, "y")
     scales = as_given(1.0 if weights is None else weights, "weights")
-    if not (scales.min(initial=0) >= 0 and (heaviest := float(scales.max(initial=0))) < math.inf):
-        reject_weights(scales)
     scales = reader.each(scales, weights, "weights") if scales.ndim else scales
     out = _empty_results(count, n, kind, std)
+    if not (scales.min(initial=0) >= 0 and (heaviest := float(scales.max(initial=0))) < math.inf):
+        scales = checked_weights(scales, np.isnan(values) | np.isnan(design).any(axis=1))
+        heaviest = float(scales.max(initial=0))
     windows = read_windows(window, expanding, reader)
     magnify = _magnification(max(largest_entry(design, "A"), largest_entry(values, "y")), heaviest)
 

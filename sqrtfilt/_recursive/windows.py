@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inputs.arrays import reject
+from .._inputs.arrays import as_array, reject
 from .._inputs.indices import as_indices, as_whole
 from .._inputs.labels import Indices, RowReader
 
@@ -28,7 +28,7 @@ def read_windows(window: object, expanding: bool, reader: RowReader) -> Windows:
             "window must hold integers; for a span of time, give each window's first row, "
             "as np.searchsorted(times, times - span)"
         )
-    if np.ndim(window) == 0:  # type: ignore[arg-type]
+    if type(window) is int or as_array(window, "window").ndim == 0:
         if (size := int(window if type(window) is int else as_whole(window, "window"))) < 1:
             raise ValueError(f"window must be at least 1 row, not {size}")
         return Windows(None, min(size, count + 1), 0 if expanding else min(size - 1, count))

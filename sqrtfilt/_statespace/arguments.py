@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._core import statespace, triangle
-from .._errors import warn_of_vague_start
+from .._errors import FINITE_UNLESS_MISSING, warn_of_vague_start
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
+from .._inputs.covariances import decoupled, semidefinite, variances_in
 from .._inputs.labels import column_labels, row_labels, row_order
 from .._inputs.limits import require_order
 from .._inputs.observations import symmetry_tolerance
+from .gaps import absent_from, mark_root
 from .model import Model
 
 
@@ -44,6 +46,7 @@ class Axis:
 class _Argument:
     def __init__(self, value: object, name: str) -> None:
         self.value, self.name, self.array = value, name, as_real(value, name)
+        self.has_gaps = False
 
     def checked(self, *forms: tuple[Axis | None, ...], finite: bool = True) -> Array:
         """The array, if its axes are those of one of the forms. None stands for time."""
@@ -58,8 +61,8 @@ class _Argument:
                 f"{self.name} must have shape {', '.join(shapes[:-1])} or {shapes[-1]}, "
                 f"not {array.shape}; here {' and '.join(axes)}"
             )
-        if finite:
-            require_finite(array, self.name)
+        if finite and np.count_nonzero(np.isfinite(array)) < array.size:
+            self._require_gaps()
         if type(self.value) is not np.ndarray and array.ndim in (1, 2):
             both = [row_labels(self.value), column_labels(self.value)]
             if both[0] is None and array.ndim == 2 and form[0] is form[1]:
@@ -67,6 +70,14 @@ class _Argument:
             for k, (axis, labels) in enumerate(zip(form, both[-array.ndim :], strict=True)):
                 array = axis.arranged(array, k, labels, self.name) if axis else array
         return array
+
+    def _require_gaps(self) -> None:
+        """Only a part of an observation that is missing may be other than finite."""
+        array, self.has_gaps = self.array, True
+        if self.name not in ("H", "R", "obs_offset"):
+            require_finite(array, self.name)
+        infinite = variances_in(array) & np.isposinf(array) if self.name == "R" else np.False_
+        reject(np.isinf(array) & ~infinite, array, self.name, FINITE_UNLESS_MISSING)
 
     def square(self, axis: Axis, timed: bool = True, finite: bool = True) -> Array:
         """A scalar or a diagonal becomes a matrix."""
@@ -89,9 +100,11 @@ class _Argument:
         return _transposed(array if array.ndim > 1 else array.reshape(down.size, across.size))
 
     def roots(self, covariance: Array, mapping: Array | None = None) -> Array:
-        if np.count_nonzero(covariance.diagonal(0, -2, -1) < 0):
-            mask = np.eye(self.array.shape[-1], dtype=bool) if self.array.ndim > 1 else True
-            reject(mask & (self.array < 0), self.array, self.name, "a variance cannot be negative")
+        if self.has_gaps and not np.isfinite(covariance).all():
+            absent = absent_from(covariance) & ~(covariance.diagonal(0, -2, -1) < 0)
+            root = self.roots(np.nan_to_num(decoupled(covariance, absent)))
+            mark_root(root, covariance)
+            return root
         n = covariance.shape[-1] if mapping is None else mapping.shape[-1]
         lengths = [len(a) for a in (covariance, mapping) if a is not None and a.ndim == 3]
         if lengths and max(lengths) > min(lengths) + 1:
@@ -99,7 +112,22 @@ class _Argument:
         shape = (*sorted(lengths)[:1], n * (n + 1) // 2)
         out = zeros(shape, DOUBLE, f"the factors of {self.name}")
         precision = symmetry_tolerance(self.value)
-        statespace.find_roots(np.ascontiguousarray(covariance), mapping, precision, self.name, out)
+        try:
+            statespace.find_roots(
+                np.ascontiguousarray(covariance), mapping, precision, self.name, out
+            )
+            return out
+        except ValueError:
+            meant = semidefinite(covariance.astype(choose_dtype(None, self.value), order="C"))
+        if (meant.diagonal(0, -2, -1) < 0).any():
+            given = meant if self.array.ndim > 1 else self.array
+            reject(
+                variances_in(given) & (given < 0), given, self.name, "a variance cannot be negative"
+            )
+        precision = symmetry_tolerance(meant)
+        statespace.find_roots(
+            np.ascontiguousarray(meant, DOUBLE), mapping, precision, self.name, out
+        )
         return out
 
 
@@ -153,6 +181,8 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
     start = _start(x0, a["P0"], states)
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
+    if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:
+        model = model.with_gaps()
     if model.exact and _swamps_noise(model):
         warn_of_vague_start()
     return model

@@ -2,17 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._caching import cached_property
 from .._core import statespace
 from .._factors.packing import row_pivots
 from .._inputs.arrays import Array, DType, choose_dtype
-from .._inputs.limits import require_memory
+from .._inputs.limits import SURELY_FITS, require_memory
 from .._storage.checks import require_sound
+from .gaps import Gaps
 
 # Each array, with its axes when it is constant, and the arguments that it comes from.
 _TRANSITION = {"f": (2, "F"), "noise": (1, "Q or G"), "state_offset": (1, "state_offset")}
@@ -33,6 +34,13 @@ class Model:
     dtype: DType
     states: list[Any] | None
     observations: list[Any] | None
+    gaps: Gaps | None = None
+
+    def with_gaps(self) -> "Model":
+        """The same with finite arrays, given NaN or inf in those of the observations."""
+        gaps = Gaps(self.h, self.errors, self.obs_offset)
+        finite: dict[str, Any] = gaps.finite()
+        return dataclasses.replace(self, gaps=gaps, **finite)
 
     @cached_property
     def n(self) -> int:
@@ -78,15 +86,19 @@ class Model:
         widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "lagged": n * n}
         return widths.get(result.removesuffix("_predicted"), self.m)
 
+    def require_room(self, batch: int, count: int, names: tuple[str, ...]) -> None:
+        size = count * sum(map(self.width, names)) * self.dtype.itemsize + self.start.nbytes
+        if batch * size > SURELY_FITS:
+            purpose = f"the result for {batch * count:,} steps with {self.n:,} states"
+            require_memory(batch * size, purpose)
+
     def run(
         self, y: Array, names: tuple[str, ...], batched: bool, starts: Array | None = None
     ) -> dict[str, Array]:
         """The named results and `loglike`, each with an axis of series, for a (series, T, m) y.
-        `starts` hold one step before it."""
-        (batch, count, _), n = y.shape, self.n
+        `starts` hold one step before it. There must be room for them."""
+        batch, count, _ = y.shape
         shapes = {name: (batch, count, self.width(name)) for name in names}
-        size = batch * count * sum(shape[2] for shape in shapes.values()) * self.dtype.itemsize
-        require_memory(size, f"the result for {batch * count:,} steps with {n:,} states")
         out: dict[str, Array] = {name: np.empty(shapes[name], self.dtype) for name in names}
         out["loglike"] = np.empty(batch)
         first = self.start[None].repeat(batch, 0) if starts is None else starts
@@ -95,11 +107,14 @@ class Model:
         statespace.run_series(self, y, first, starts is not None, out, "lagged" in names, batched)
         if "lagged" in names:
             out["lagged"] = out["lagged"][:, :-1]
+        if self.gaps and "expected" in names:
+            np.copyto(out["expected"], np.nan, where=self.gaps.unpredictable())
         return out
 
     def fields(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return values | {"dtype": self.dtype.name}
+        gaps = values.pop("gaps")
+        return values | (vars(gaps) if gaps else {}) | {"dtype": self.dtype.name}
 
 
 def require_states(states: NDArray[Any], n: int, diffuse: int) -> None:
@@ -113,9 +128,8 @@ def restored_model(fields: dict[str, Any]) -> Model:
     names = (*_TRANSITION, *_OBSERVATION, "start")
     arrays: dict[str, Any] = {name: np.array(fields[name], np.float64, order="C") for name in names}
     require_sound(arrays["h"].ndim in (2, 3) and arrays["start"].ndim == 1, "model")
-    require_sound(
-        len(arrays["start"]) and all(np.isfinite(a).all() for a in arrays.values()), "model"
-    )
+    unfinished = {name for name, array in arrays.items() if not np.isfinite(array).all()}
+    require_sound(len(arrays["start"]) and unfinished <= set(_OBSERVATION), "model")
     labels = {name: fields[name] for name in ("states", "observations")}
     model = Model(**arrays, dtype=choose_dtype(fields["dtype"]), **labels)
     n, m = model.n, model.m
@@ -124,4 +138,6 @@ def restored_model(fields: dict[str, Any]) -> Model:
         require_sound(shape in (arrays[name].shape, arrays[name].shape[1:]), "model")
     require_sound(n > 0 and m > 0 and 0 <= model.diffuse <= n, "model")
     require_states(model.start, n, model.diffuse)
+    model = model.with_gaps() if unfinished else model
+    require_sound(model.gaps is None or model.gaps.is_sound(), "model")
     return model

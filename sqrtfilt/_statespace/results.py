@@ -1,11 +1,11 @@
 """What a StateSpace returns. Each keeps packed roots, and forms a covariance when it is read."""
 
-from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from .. import _errors
+from .._caching import cached_property
 from .._core import statespace
 from .._inputs.arrays import Array, Integer, as_count, read_only, zeros
 from .._storage.checks import require_sound
@@ -53,6 +53,8 @@ class _Estimates(SeriesResult):
         if dtype.itemsize == 4 and np.isinf(out).any():
             raise _errors.overflow("the covariance", 4)
         out = out.reshape(batch, count, k, k)
+        if means == "expected" and self._model.gaps:
+            self._model.gaps.mark_covariances(out)
         out[down] = out.swapaxes(2, 3)[across] = np.nan
         if not lagged:
             series, t, i = np.nonzero(unknown)
@@ -169,6 +171,7 @@ class FilteredStates(_Fitted):
         batch, seen, _ = self._arrays["x"].shape
         missing = np.broadcast_to(np.nan, (batch, count, model.m))
         names = ("x_predicted", "std_predicted", "root_predicted", "expected")
+        model.require_room(batch, count, names)
         out = model.run(missing, names, self._batched, self._arrays["end"] if seen else None)
         arrays = {name.removesuffix("_predicted"): out[name] for name in names}
         index = _continued(self._index, count)

@@ -30,7 +30,8 @@ class StateSpace(Stored):
         A vector is the diagonal. It may be singular.
     H : (n,), (m, n) or (T, m, n) array_like
     Q, R : float, vector, matrix or (T, ...) array_like of matrices
-        Covariances, which may be singular or zero.
+        Covariances, which may be singular or zero. An infinite variance in `R` makes that
+        observation missing. The part of `H`, `R` and `obs_offset` for a missing one may be NaN.
     x0 : float or (n,) array_like
     P0 : float, (n,) or (n, n) array_like
         The mean and covariance of the state at the first observation. An infinite variance is
@@ -70,8 +71,9 @@ class StateSpace(Stored):
         offsets = {"state_offset": state_offset, "obs_offset": obs_offset}
         self._model = read_model(dtype, F=F, H=H, Q=Q, R=R, x0=x0, P0=P0, G=G, **offsets)
 
-    def _read(self, y: object) -> tuple[Array, bool, list[Any] | None]:
-        """y as (series, T, m); whether it was a batch; and the labels of its columns."""
+    def _read(self, y: object, results: tuple[str, ...]) -> tuple[Array, bool, list[Any] | None]:
+        """y as (series, T, m); whether it was a batch; and the labels of its columns. It is not
+        scanned unless there is room for the results."""
         model, values = self._model, as_given(y, "y")
         if values.ndim not in (1, 2, 3) or (values.shape[1:][-1:] or (1,)) != (model.m,):
             raise ValueError(
@@ -83,9 +85,11 @@ class StateSpace(Stored):
             labels = [y.name]  # type: ignore[attr-defined]
         elif (order := row_order(labels, model.observations, "y")) is not None:
             values, labels = values[:, order], model.observations
-        largest_entry(values, "y")
         batch = values.reshape(1, len(values), model.m) if values.ndim < 3 else values
-        model.require_steps(np.shape(batch)[1])
+        model.require_steps(batch.shape[1])
+        model.require_room(len(batch), batch.shape[1], results)
+        largest_entry(values, "y")
+        batch = model.gaps.blanked(batch, values.ndim == 3) if model.gaps else batch
         return batch, values.ndim == 3, model.observations if labels is None else list(labels)
 
     def loglike(self, y: ArrayLike) -> Any:
@@ -107,22 +111,24 @@ class StateSpace(Stored):
         NotPositiveDefiniteError
             If an exact observation contradicts what is known exactly.
         """
-        values, batched, _ = self._read(y)
+        values, batched, _ = self._read(y, ())
         loglike = self._model.run(values, (), batched)["loglike"]
         return loglike if batched else float(loglike[0])
 
     def filter(self, y: ArrayLike) -> FilteredStates:
         """Return each state given the observations up to its time. `y` is as for `loglike`."""
-        values, batched, labels = self._read(y)
-        out = self._model.run(values, ("x", "std", "root", *PREDICTED), batched)
+        results = ("x", "std", "root", *PREDICTED)
+        values, batched, labels = self._read(y, results)
+        out = self._model.run(values, results, batched)
         with np.errstate(over="ignore"):
             out["innovation"] = np.subtract(values, out["expected"], dtype=self._model.dtype)
         return FilteredStates._made(self._model, batched, row_labels(y), labels, out)
 
     def smooth(self, y: ArrayLike) -> SmoothedStates:
         """Return each state given all the observations. `y` is as for `loglike`."""
-        values, batched, labels = self._read(y)
-        out = self._model.run(values, ("x", "std", "root", "lagged"), batched)
+        results = ("x", "std", "root", "lagged")
+        values, batched, labels = self._read(y, results)
+        out = self._model.run(values, results, batched)
         return SmoothedStates._made(self._model, batched, row_labels(y), labels, out)
 
     def __repr__(self) -> str:

@@ -2,18 +2,18 @@
 
 import contextlib
 import dataclasses
-import functools
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._caching import cached_property
 from .._core import native
 from .._inputs.arrays import Array
 from .._inputs.labels import Indices
 from .._multigroup.part import Contribution, Part
-from .._multigroup.problem import Method, Multigroup
+from .._multigroup.problem import Method, Multigroup, OnSingular
 
 
 class Fingerprint(NamedTuple):
@@ -42,7 +42,7 @@ class _Kept:
         none = np.zeros(0, np.int64)
         return dataclasses.replace(self.part, spans=none, columns=none, factor=np.zeros(0))
 
-    @functools.cached_property
+    @cached_property
     def fingerprint(self) -> Fingerprint:
         part, norms = self.part, self.contribution.errors[0]
         labels = zlib.crc32(ascii(part.labels).encode())
@@ -84,12 +84,15 @@ def naming(number: int) -> Iterator[None]:
         raise type(error)(f"in part {number}: {error}") from None
 
 
-def eliminate(load: Any, number: int, n_global: int, method: Method) -> _Kept:
+def eliminate(
+    load: Any, number: int, n_global: int, method: Method, on_singular: OnSingular
+) -> _Kept:
     if not isinstance(rows := load() if callable(load) else load, Mapping):
         raise TypeError(
             f"part {number} must give a dict of the keywords of add, not {type(rows).__name__}"
         )
     keeper = _Keeper(n_global, method=method)
+    keeper._on_singular = on_singular
     with naming(number):
         keeper.add(**rows)
     return keeper.kept

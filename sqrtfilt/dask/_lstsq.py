@@ -12,6 +12,7 @@ from .._filters.forms import SRIFilter
 from .._inputs.arrays import DOUBLE, DType, as_real, choose_dtype
 from .._inputs.labels import as_names, by_row, row_labels
 from .._inputs.limits import require_order
+from .._inputs.tables import as_flat
 
 _BRANCHES = 8
 
@@ -38,7 +39,8 @@ def _chunked_like(A: Any, value: Any, argument: str) -> list[Any]:
     if hasattr(value, "to_dask_array"):
         raise TypeError(f"{argument} must be an array; call its to_dask_array(lengths=True)")
     if not isinstance(value, da.Array):
-        value = as_real(value, argument)
+        value = as_real(value, argument, streamed=True)
+    value = as_flat(value)
     if value.ndim == 0 and argument == "R":
         return [value] * A.numblocks[0]
     if value.ndim != 1:
@@ -88,7 +90,7 @@ def lstsq(
     require_order(A.shape[1], least=1)
     kind, checked = choose_dtype(dtype, A, y, R), as_names(names, A.shape[1])
     if (index := row_labels(y)) is not None and not hasattr(y, "to_dask_array"):
-        R = by_row(R, "R", index, DOUBLE) if row_labels(R) is not None else R
+        R = by_row(as_flat(R), "R", index, DOUBLE) if row_labels(R) is not None else R
     whole: Any = A if A.numblocks[1] == 1 else A.rechunk({1: -1})
     firsts = np.cumsum([0, *whole.chunks[0][:-1]])
     chunks = whole.to_delayed()[:, 0], _chunked_like(whole, y, "y"), _chunked_like(whole, R, "R")

@@ -74,7 +74,7 @@ def multigroup(
     client = client or get_client()
     loaders = [_loader(part, number, client) for number, part in enumerate(parts)]
     futures = [
-        client.submit(eliminate, load, number, n_global, method, pure=False)
+        client.submit(eliminate, load, number, n_global, method, on_singular, pure=False)
         for number, load in enumerate(loaders)
     ]
     kept: list[tuple[Future, Fingerprint]] = []

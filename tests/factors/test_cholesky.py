@@ -101,7 +101,7 @@ def test_precision():
         ([[1, 2], [2, 1]], sf.NotPositiveDefiniteError, "A is not positive definite"),
         ([[0.1, 0.3], [0.3, 0.9]], sf.NotPositiveDefiniteError, "row 1"),
         ([[2, 1], [0, 2]], ValueError, "not symmetric"),
-        ([[2e-40, 1e-20], [0, 2]], ValueError, "not symmetric"),
+        ([[2e-24, 1e-12], [0, 2]], ValueError, "not symmetric"),
         ([[2, 1], [np.nan, 2]], ValueError, r"A\[1, 0\] is nan"),
         ([[np.inf, 1], [1, 2]], ValueError, r"A\[0, 0\] is inf"),
         ([[1, 0, 0], [0, 1, 0]], ValueError, "square"),

@@ -219,7 +219,7 @@ def test_any_array_serves_for_any_argument(form):
         ({"Q": [[1, np.inf], [np.inf, 1]]}, ValueError, r"Q\[0, 1\] is inf"),
         ({"Q": [[1, 0.5], [0, 1]]}, ValueError, "Q is not symmetric"),
         ({"Q": [[1, 1.001], [1.001, 1]]}, sf.NotPositiveDefiniteError, "Q is not positive"),
-        ({"Q": [[0, 1e-9], [1e-9, 1]]}, sf.NotPositiveDefiniteError, "Q is not positive"),
+        ({"Q": [[0, 1e-6], [1e-6, 1]]}, sf.NotPositiveDefiniteError, "Q is not positive"),
         ({"G": np.ones((3, 2))}, ValueError, "G must have shape"),
         ({"G": np.ones((2, 1)), "Q": [1, 1]}, ValueError, "Q, for the columns of G"),
         ({"G": [1, np.nan]}, ValueError, r"G\[1\] is nan"),

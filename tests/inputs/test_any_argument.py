@@ -123,7 +123,8 @@ def test_wrong_values_are_refused_or_give_numbers(rng, function, make, arguments
             try:
                 shown = numbers(result)
             except ValueError as error:  # a covariance may be out of range where its root is not
-                assert "too large" in str(error) or "not determine" in str(error), case
+                reasons = "too large", "not determine", "unless that observation is missing"
+                assert any(words in str(error) for words in reasons), case
                 continue
             excused = is_missing(wrong) and name in ("y", "A")
             assert excused or name in ("P0", "window") or not np.isnan(shown).any(), case

@@ -65,7 +65,7 @@ def test_awkward_arrays(argument):
         (timed("R", 2, np.tri(3)), ValueError, "R at step 2 .*symmetric"),
         ({"P0": [[1, 2], [2, 1]]}, sf.NotPositiveDefiniteError, "P0"),
         ({"P0": [[1, np.inf], [np.inf, 1]]}, ValueError, r"P0\[0, 1\] is inf"),
-        ({"R": np.inf}, ValueError, "R is inf"),
+        ({"R": -np.inf}, ValueError, "R is -inf"),
         ({"R": 0, "y": np.ones((2, 4, 3))}, sf.NotPositiveDefiniteError, "step 0 of series 0"),
         ({"F": 1e200, "y": np.full((4, 3), np.nan)}, ValueError, "step 2 .*too large"),
         ({"x0": [1j, 0]}, TypeError, "x0 must hold real"),
