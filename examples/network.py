@@ -1,7 +1,7 @@
 """Station positions from a day of VLBI delays, by sequential least squares.
 
     python examples/network.py               # a simulated day, with known truth
-    python examples/network.py delays.csv    # real delays; docs/network.md has the columns
+    python examples/network.py delays.csv    # real delays; see docs/reference/delay-file.md
 
 Two radio telescopes record the same quasar, and the difference in arrival time is measured. Less
 a model, and in metres, that delay is
@@ -206,6 +206,7 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="a CSV file of delays; by default, simulate")
     parser.add_argument("--reference", help="the station held fixed; by default WETTZELL, if there")
     arguments = parser.parse_args()
+    sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may not have a name's letters
     try:
         delays, truth = simulate() if arguments.file is None else (read_delays(arguments.file), {})
         stations = delays.stations

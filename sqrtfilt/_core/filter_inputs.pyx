@@ -203,7 +203,7 @@ cdef int decorrelate(const View *R, sf_index *which, sf_index count, double *b, 
             size = 0
             for k in range(count):
                 other = at(R, which[k], which[k])
-                if other > 0:
+                if other > 0 and (k == i or variances[k] > 0):
                     size = max(size, fabs(b[k * width + j] * at(R, which[i], which[k]) / other))
             if fabs(rows[i * a.step + j]) <= noise * size:
                 rows[i * a.step + j] = 0

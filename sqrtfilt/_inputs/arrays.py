@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .limits import SURELY_FITS, require_memory, require_order
-from .tables import as_flat, columns_of, float_size, is_uniform
+from .tables import as_flat, columns_of, decoded, float_size, is_uniform
 
 Array = NDArray[np.floating[Any]]
 DType = np.dtype[np.floating[Any]]
@@ -72,6 +72,8 @@ def as_array(value: Any, argument: str) -> NDArray[Any]:
     if isinstance(value, range):
         count = (value.stop - value.start) // value.step
         require_memory(8 * count, f"{argument}, a range of {count:,} numbers,")
+    elif hasattr(value, "to_pylist") and not hasattr(value, "shape"):
+        value = decoded(value)
     elif hasattr(value, "shape") and not is_uniform(value) and (columns := columns_of(value)):
         require_memory(8 * math.prod(value.shape), f"a copy of {argument} {value.shape}")
         return np.vstack([_numeric(column, argument).T for column in columns]).T

@@ -50,7 +50,7 @@ def _rebuilt(a: Array, floor: Array, share: float) -> Array:
     A variance that has cancelled to `share` of itself is zero. One below the floor stays, since it
     may be in other units, but its correlations are cut to ±1."""
     each, n = np.arange(len(a)), a.shape[-1]
-    root, variances = np.zeros(a.shape), a.diagonal(0, 1, 2)
+    root, variances = np.zeros(a.shape), a.diagonal(0, 1, 2).clip(0)
     left = variances.copy()
     for k in range(n):
         left[left <= share * variances] = 0
@@ -74,7 +74,9 @@ def _semidefinite_matrices(given: Array) -> Array:
     symmetric = _is_near(a, a.swapaxes(1, 2), floor, correlation)
     if not symmetric.any():
         return given
-    meant = _rebuilt(mean, floor, share)
+    # A row that is all below the floor would otherwise seem tied to the others by its errors.
+    slight = np.abs(mean).max(2) <= floor
+    meant = _rebuilt(np.where(slight[:, None] == slight[..., None], mean, 0), floor, share)
     near = symmetric & _is_near(mean, meant, floor, correlation)
     if not near.all() and np.array_equal(a, a.astype(SINGLE)):
         # It may once have been stored as float32, which changes each entry by a share of its own.
@@ -119,8 +121,10 @@ def with_variances_checked(covariance: object, argument: str) -> Array:
 
 
 def decoupled(R: Array, absent: NDArray[np.bool_]) -> Array:
-    """Matrices in which the absent observations are independent, with a variance like the rest."""
+    """Matrices in which the absent observations are independent. For a variance that is not finite,
+    the largest of the others stands in."""
+    variances = R.diagonal(0, -2, -1)
+    largest = _largest(np.abs(variances))
+    variances = np.where(np.isfinite(variances), variances, np.where(largest > 0, largest, 1))
     apart = absent[..., None] | absent[..., None, :]
-    largest = _largest(np.abs(np.where(absent, 0, R.diagonal(0, -2, -1))))
-    stand_in = np.where(largest > 0, largest, 1)[..., None] * variances_in(R)
-    return np.where(apart, stand_in, R).astype(R.dtype, copy=False)
+    return np.where(apart, variances[..., None] * variances_in(R), R).astype(R.dtype, copy=False)

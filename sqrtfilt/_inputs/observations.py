@@ -107,7 +107,7 @@ def filled(H: Array, y: Any, R: Any, predicted: Any) -> tuple[Array, Array, Arra
     unused = [missing.all(), missing][R.ndim] if R.ndim < 2 else missing[:, None] | missing
     noise = _zero_filled(np.where(infinite, 0, R), unused, "R")
     if R.ndim == 2 and not np.isfinite(R).all():
-        noise = decoupled(noise, missing & ~(R.diagonal() < 0))
+        noise = decoupled(R, missing)
     noise = without_negative_variances(noise, "R")
     return design, np.where(missing, np.nan, values), noise, predicted
 

@@ -35,6 +35,13 @@ def columns_of(value: Any) -> list[Any] | None:
     return None
 
 
+def decoded(value: Any) -> Any:
+    """pyarrow gives NumPy one of the labels in place of a null, so it must decode them first."""
+    if _has(value, "to_pylist") and _has(getattr(value, "type", None), "index_type"):
+        return value.cast(value.type.value_type)
+    return value
+
+
 def _name(kind: Any) -> str:
     """NumPy's name for a type, where it has one."""
     kind = getattr(kind, "subtype", kind)  # of a sparse column

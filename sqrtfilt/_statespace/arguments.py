@@ -101,8 +101,7 @@ class _Argument:
 
     def roots(self, covariance: Array, mapping: Array | None = None) -> Array:
         if self.has_gaps and not np.isfinite(covariance).all():
-            absent = absent_from(covariance) & ~(covariance.diagonal(0, -2, -1) < 0)
-            root = self.roots(np.nan_to_num(decoupled(covariance, absent)))
+            root = self.roots(decoupled(covariance, absent_from(covariance)))
             mark_root(root, covariance)
             return root
         n = covariance.shape[-1] if mapping is None else mapping.shape[-1]

@@ -120,6 +120,32 @@ def test_delays_saved_by_a_spreadsheet(data, tmp_path):
     assert table(run(tmp_path / "delays.csv")) == STATIONS
 
 
+ROW = "1.5,A,B,-14193.25,0.01,0,0,1,1.125,1\n"
+SEMICOLONS = (HEADER + ROW).replace(",", ";")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Session 15AUG04XA; "draft\nhour, day, and so on\n\n' + HEADER + ROW,
+        "Delays, by station, in metres\n" + SEMICOLONS,
+        HEADER + "h,,,[m],[m],1,1,1,-,-\n" + ROW,
+        HEADER.replace("residual_m", "Residual m") + ROW,
+        HEADER + ROW.replace("-14193.25", '"-14,193.25"'),
+        SEMICOLONS.replace("14193", "14'193"),
+        SEMICOLONS.replace(".", ",").replace("14193", "14.193"),
+        SEMICOLONS.replace(".", ",").replace("14193", "14\u202f193"),
+    ],
+)
+def test_titles_units_and_thousands_separators(monkeypatch, tmp_path, text):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    import vlbi
+
+    (tmp_path / "delays.csv").write_text(text, "utf-8")
+    delays = vlbi.read_delays(tmp_path / "delays.csv")
+    assert [*delays.hour, *delays.residual, *delays.wet[0]] == [1.5, -14193.25, 1.125, 1]
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -130,6 +156,8 @@ def test_delays_saved_by_a_spreadsheet(data, tmp_path):
         (HEADER + "\n1,A,B,0.1,-0.01,0,0,1,1,1\n", "line 3: sigma_m must be a positive"),
         (HEADER + "1,A,B,x,0.01,0,0,1,1,1\n", "residual_m must be a finite number, not 'x'"),
         (HEADER + "# note\n#REF!,A,B,0.1,0.01,0,0,1,1,1\n", "line 3: hour must be"),
+        (SEMICOLONS.replace("14193.25", "14,193"), "line 2: residual_m is '-14,193', where ','"),
+        (HEADER + ROW.replace("14193", "14,193"), "thousands separators"),
         (HEADER + "1,A,A,0.1,0.01,0,0,1,1,1\n", "two different stations"),
         (HEADER + "1,A,B,0.1,0.01,0,0,1,1,1\n", "do not determine"),
     ],

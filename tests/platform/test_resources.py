@@ -58,6 +58,63 @@ print("done")
     assert run_capped(code) == "done\n"
 
 
+def test_what_is_too_large_is_refused_before_it_is_scanned():
+    code = """
+huge, many = np.broadcast_to(1.0, 10**12), range(10**12)
+model, f = sf.StateSpace(1, 1, 1, 1, 0, 1), sf.UDFilter([0, 0], 1)
+fit = sf.multigroup_lstsq([1], A_local=[1])
+cap(20 << 20)
+for call in [
+    lambda: model.filter(huge),
+    lambda: model.smooth(huge[:, None, None]),
+    lambda: model.loglike(many),
+    lambda: model.filter([1]).forecast(10**12),
+    lambda: sf.StateSpace(huge[:, None, None], 1, 1, 1, 0, 1),
+    lambda: sf.recursive_lstsq(huge, huge, weights=huge),
+    lambda: sf.recursive_lstsq([1], [1], window=many),
+    lambda: f.update(np.broadcast_to(1.0, (10**12, 2)), huge),
+    lambda: f.innovation(np.broadcast_to(1.0, (10**12, 2)), huge),
+    lambda: sf.SRIFilter(huge, 1),
+    lambda: sf.multigroup_lstsq(huge, A_local=huge),
+    lambda: sf.multigroup_lstsq([1], A_local=[1], group=many),
+    lambda: sf.linear_spline(huge, [0, 2]),
+    lambda: fit.covariance(many),
+]:
+    with pytest.raises(MemoryError, match="needs [0-9,.]+ GB"):
+        call()
+for call in (f.marginalize, f.fix, f.permute, f.covariance, sf.Cholesky(np.eye(2)).delete):
+    with pytest.raises(ValueError, match="index 2, but there are 2"):
+        call(many)
+with pytest.raises(ValueError, match="mask of length 1000000000000"):
+    f.marginalize(np.broadcast_to(True, 10**12))
+with pytest.raises(ValueError, match="limit of 100,000"):
+    sf.SRIFilter.empty(2, (str(i) for i in many))
+for call in (sf.multigroup_lstsq, sf.Multigroup(0).add):
+    with pytest.raises(sf.RankDeficientError, match="1 row cannot determine 10,000,000 segments"):
+        call([1], A_segment=[1], segment=9_999_999)
+print("done")
+"""
+    assert run_capped(code) == "done\n"
+
+
+def test_empty_segments_may_be_asked_for(monkeypatch):
+    monkeypatch.setattr("sqrtfilt._multigroup.part._MOST_EMPTY", 10)
+    rows, problem = {"y": [2], "A_segment": [1], "segment": 99}, sf.Multigroup(0)
+    problem.add(**rows, n_segments=100)
+    assert problem.solve("drop").x[-1] == sf.multigroup_lstsq(**rows, on_singular="drop").x[-1] == 2
+    assert sf.multigroup_lstsq(**rows, step_variance=1).x[0] == pytest.approx(2)
+
+
+def test_a_modest_update_copies_no_triangle():
+    code = """
+c, f, rows = sf.Cholesky.zeros(4000), sf.SRIFilter.empty(4000), np.eye(128, 4000)
+cap(20 << 20)
+c.update(rows), f.update(rows, rows[:, 0])
+print("done")
+"""
+    assert run_capped(code) == "done\n"
+
+
 def test_a_failed_allocation_changes_nothing():
     """Each call gets ever more room, so that one allocation after another is the one to fail."""
     code = """
