@@ -110,7 +110,7 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
 static bool put_product(sf_series out, index_t t, matrix a, matrix b, real *spare)
 {
     vec total = {0};
-    for (index_t i = 0; i < a.columns; i += TILE_ROWS) {
+    for (index_t i = 0; i < a.columns && !abandoned(0, 8 * a.rows * b.columns); i += TILE_ROWS) {
         multipliers m = multipliers_from_columns((real *)a.data + i, a.step, a.rows);
         for (index_t k = 0; k < b.columns; k += 2 * LANES) {
             tile y;

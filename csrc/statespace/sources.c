@@ -68,6 +68,8 @@ INLINE void matrix_clean(matrix a, const real *sizes)
 /* out <- x B, or with `sizes` |x| |B|. */
 INLINE void row_times(real *out, const real *x, matrix b, bool sizes)
 {
+    if (abandoned(0, 8 * b.rows * b.columns))
+        return;
     for (index_t k = 0; k < b.columns; k += LANES) {
         vec sums[2] = {0};
         for (index_t i = 0; i < b.rows; i += 2)
@@ -86,6 +88,8 @@ static void multiply_from_upper(matrix out, matrix a, matrix b, bool upper)
 {
     for (index_t i = 0; i < a.rows; i += TILE_ROWS) {
         index_t rows = fewer(TILE_ROWS, a.rows - i), j = upper ? i : 0;
+        if (abandoned(0, 2 * rows * (b.rows - i) * (b.columns - j)))
+            return;
         multiply(submatrix(out, i, rows, j, out.columns - j), submatrix(a, i, rows, i, b.rows - i),
                  submatrix(b, i, b.rows - i, j, b.columns - j), upper);
     }

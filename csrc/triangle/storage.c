@@ -96,7 +96,7 @@ static sf_status symmetrize(triangle to, const void *dense, double tolerance, vo
     for (index_t i = 0; i < n; i++)
         if (!((roots[i] = root(magnitude(a[i * n + i]))) <= LARGEST))
             return status(SF_NOT_FINITE, i, i);
-    for (index_t top = 0; top < n; top += PATCH)
+    for (index_t top = 0; top < n && !abandoned(0, 16 * PATCH * (n - top)); top += PATCH)
         for (index_t left = top; left < n; left += PATCH)
             for (index_t i = top; i < fewer(top + PATCH, n); i++) {
                 real *row = line(to, i), allowed = (real)tolerance * roots[i];

@@ -116,13 +116,13 @@ def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray ou
     cdef sf_status status = sf_status(SF_OK, 0, 0)
     space = new_space(STATESPACE.run_space(&p))
     cdef void *scratch = data_of(space)
-    with nogil:
-        for _series in range(cnp.PyArray_DIM(out, 0)):
-            status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &poller)
-            if status.code != SF_OK:
-                break
-            u.data = <char *>u.data + cnp.PyArray_STRIDE(roots, 0)
-            j.data = <char *>j.data + apart
-            result.data = <char *>result.data + cnp.PyArray_STRIDE(out, 0)
-    raise_if_interrupted(status)
+    thread = begin_polled(&poller)
+    for _series in range(cnp.PyArray_DIM(out, 0)):
+        status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &poller)
+        if status.code != SF_OK:
+            break
+        u.data = <char *>u.data + cnp.PyArray_STRIDE(roots, 0)
+        j.data = <char *>j.data + apart
+        result.data = <char *>result.data + cnp.PyArray_STRIDE(out, 0)
+    end_stoppable(thread)
     check(status, DOUBLES, "the covariance" + _errors.at_step(status.row))

@@ -77,9 +77,9 @@ cdef int symmetrize(const sf_kernels *k, sf_triangle to, cnp.ndarray a, double t
                     str argument, Arena *arena) except -1:
     """Fill a row layout from a contiguous matrix that must be finite and symmetric."""
     cdef void *scratch = take(arena, k, to.n)
-    cdef PyThreadState *thread = release_gil(to.n, 2)
+    cdef PyThreadState *thread = begin_stoppable(to.n, 2, True)
     cdef sf_status status = k.triangle.symmetrize(to, cnp.PyArray_DATA(a), tolerance, scratch)
-    retake_gil(thread)
+    end_stoppable(thread)
     if status.code == SF_NOT_FINITE:
         arrays.require_finite(a, argument)
     if status.code == SF_ASYMMETRIC and (mean := covariances.symmetrized(a)) is not a:
