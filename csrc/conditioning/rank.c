@@ -112,6 +112,8 @@ static void grow_error_scales(triangle r, index_t count, sf_history history, voi
     for (index_t j = 0; j < count; j++) {
         if (pivot(r, j) != 0 || g[j] == 0)
             continue;
+        if (abandoned(0, sweep_work(j)))
+            return;
         for (index_t i = 0; i < j; i++)
             spare[i] = *entry(r, i, j) / g[j];
         real terms = g[j] * weighted_solution_norm(leading(r, j), spare, g);

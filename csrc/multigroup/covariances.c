@@ -25,10 +25,13 @@ INLINE matrix loadings_matrix(const sf_group *g, real *data)
 }
 
 /* X <- -inv(R) X for the leading square R of a node, with zeros for a parameter that is dropped. */
-static void solve_node(matrix node, matrix x)
+static void solve_node(matrix node, matrix x, sf_poller *poller)
 {
+    enum { LONG_ROW = 64 }; /* shorter ones are counted by the caller, which reports a stop */
     for (index_t i = x.rows - 1; i >= 0; i--) {
         const real *row = matrix_row(node, i);
+        if (x.rows - i > LONG_ROW && interrupted(poller, (double)(8 * (x.rows - i) * x.columns)))
+            return;
         for (index_t k = 0; k < x.columns; k += LANES) {
             vec v = load(matrix_row(x, i) + k);
             for (index_t j = x.rows - 1; j > i; j--)
@@ -41,7 +44,7 @@ static void solve_node(matrix node, matrix x)
 /* X <- the rows of node k, over the columns of `known`, then its own errors, then the next segment.
  * `known` has the rows of the parameters between its own and the global ones. */
 static void node_loadings(sf_tree tree, const sf_group *g, index_t k, matrix known, matrix x,
-                          real *space)
+                          real *space, sf_poller *poller)
 {
     triangle packed = node_of(g, k);
     index_t count = x.rows, next = x.columns - known.columns - count;
@@ -57,7 +60,7 @@ static void node_loadings(sf_tree tree, const sf_group *g, index_t k, matrix kno
         to[known.columns + i] = -1;
         copy_numbers(to + known.columns + count, row + count, next);
     }
-    solve_node(node, x);
+    solve_node(node, x, poller);
 }
 
 /* Fills `out`. `space` is aligned, and holds sf_loadings_space numbers. */
@@ -76,13 +79,13 @@ static sf_status group_loadings(sf_tree tree, const sf_group *g, matrix out, rea
 
     matrix locals = {matrix_row(known, next), l, shared, known.step};
     node_loadings(tree, g, g->segments, (matrix){known.data, 0, g->globals, known.step}, locals,
-                  space);
+                  space, poller);
     for (index_t i = 0; i < l; i++) {
         copy_numbers(matrix_row(out, i), matrix_row(locals, i), shared);
         memset(matrix_row(out, i) + shared, 0, (size_t)(s + next) * sizeof(real));
     }
     for (index_t k = g->segments - 1; k >= 0; k--) {
-        node_loadings(tree, g, k, known, x, space);
+        node_loadings(tree, g, k, known, x, space, poller);
         /* A segment has its own errors and those of the next, for which s new ones can stand. */
         for (index_t i = 0; i < next; i++) {
             vector_clear(matrix_row(both, i), 2 * s);

@@ -71,7 +71,7 @@ static void resolve(kalman *s)
     vector_clear(s->resolved_sizes, width), vector_clear(s->errors, width);
     vector_clear(scale, width);
     column_sizes(s->predicted, own + s->at, spare);
-    for (index_t l = 0; l < s->d.rows; l++) {
+    for (index_t l = 0; l < s->d.rows && !abandoned(0, 16 * l * width); l++) {
         real *row = matrix_row(s->resolved, l), d = matrix_row(s->cleared, l)[l];
         substitute_direction(s, l, width, terms);
         real size = d == 0 && !is_unobserved(s, l) ? find_dependence(s, l, spare) : 0;

@@ -142,7 +142,7 @@ static void separate_directions(kalman *s, matrix *unobserved)
     for (index_t l = 0; l < d.rows; l++)
         if (is_unobserved(s, l))
             left[count++] = l;
-    for (unobserved->rows = 0; count > 0; unobserved->rows++) {
+    for (unobserved->rows = 0; count > 0 && !abandoned(0, 16 * count * s->n); unobserved->rows++) {
         index_t best = 0, column = 0;
         for (index_t i = 0; i < count; i++) {
             const real *row = matrix_row(d, left[i]);
@@ -179,7 +179,7 @@ static void trim_sources(kalman *s, matrix sources, matrix unobserved)
     column_sizes(submatrix(sources, 0, sources.rows, 0, n), sizes, sizes + padded(n));
     for (index_t j = 0; j < n; j++)
         sizes[j] += magnitude(matrix_row(means, MEAN)[j]);
-    for (index_t l = 0; l < unobserved.rows; l++) {
+    for (index_t l = 0; l < unobserved.rows && !abandoned(0, 8 * n * sources.columns); l++) {
         real *own = matrix_row(unobserved, l), most = -1;
         index_t best = -1;
         for (index_t j = 0; j < n; j++)

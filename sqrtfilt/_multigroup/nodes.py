@@ -1,5 +1,7 @@
 """The eliminated groups behind a fit, and the work that needs their factors."""
 
+import os
+import threading
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -36,6 +38,7 @@ class LocalNodes:
         self._parts, self._top = parts, top
         self._table = multigroup.Groups(parts, len(top.dropped))
         self._cache: dict[str, multigroup.Tree] = {}
+        self._callers: set[tuple[int, int]] = set()  # the processes and threads in `covariances`
 
     def parts(self) -> Sequence[Part]:
         return self._parts
@@ -60,4 +63,13 @@ class LocalNodes:
         return self._tree().deviations()
 
     def covariances(self, rows: Indices, columns: Indices, out: Array) -> None:
-        self._tree().covariances(rows, columns, out)
+        """Calls wait for each other to fill in the tree. One that a signal handler has interrupted,
+        or that a fork has left behind, would never do so; then another tree must serve."""
+        caller = os.getpid(), threading.get_ident()
+        if any(other == caller or other[0] != caller[0] for other in self._callers.copy()):
+            return LocalNodes(self._parts, self._top).covariances(rows, columns, out)
+        try:
+            self._callers.add(caller)
+            self._tree().covariances(rows, columns, out)
+        finally:
+            self._callers.discard(caller)

@@ -228,6 +228,19 @@ def test_a_handler_may_save_and_add(elimination, tmp_path):
     assert all(is_whole(sf.load(tmp_path / str(k))) for k in range(4))
 
 
+def test_one_large_group(A):
+    fit, seen = sf.multigroup_lstsq(A[0, :700], A_local=A[:700, :700]), []
+    with interrupted():
+        fit.std  # noqa: B018
+
+    def ask_too(frame):
+        if frame.f_code.co_name == "covariances" and not seen:
+            seen.append(fit.covariance(0))
+
+    with handling(ask_too):
+        assert [fit.covariance(0)] == seen
+
+
 @contextlib.contextmanager
 def repeating(work):
     stop = threading.Event()
