@@ -36,6 +36,7 @@
 #include "filter/kernels.c"
 #include "multigroup/kernels.c"
 #include "permute/kernels.c"
+#include "stiff/kernels.c"
 #include "triangle/kernels.c"
 #include "update/kernels.c"
 #if REAL_BYTES == 8
@@ -56,6 +57,7 @@ const sf_kernels KERNEL_SET = {
     .conditioning = &CONDITIONING,
     .update = &UPDATE,
     .permute = &PERMUTE,
+    .stiff = &STIFF_KERNELS,
     .filter = &FILTER,
     .multigroup = &MULTIGROUP,
     .public_table = &PUBLIC,

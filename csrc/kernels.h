@@ -9,6 +9,7 @@
 #include "permute/kernels.h"
 #include "recursive/kernels.h"
 #include "statespace/kernels.h"
+#include "stiff/kernels.h"
 #include "triangle/kernels.h"
 #include "update/kernels.h"
 
@@ -22,6 +23,7 @@ typedef struct {
     const sf_conditioning_kernels *conditioning;
     const sf_update_kernels *update;
     const sf_permute_kernels *permute;
+    const sf_stiff_kernels *stiff;
     const sf_filter_kernels *filter;
     const sf_multigroup_kernels *multigroup;
     const sf_recursive_kernels *recursive; /* these two are NULL in float32 */

@@ -184,6 +184,21 @@ def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
     )
 
 
+def warn_of_stiff_residual(culprit: str) -> None:
+    _warn(
+        f"{culprit} is so many standard deviations from its prediction that, with variances this "
+        "unequal, the estimate may have lost more than half its digits; give it a variance that "
+        "allows for its error"
+    )
+
+
+def warn_of_nearly_singular() -> None:
+    _warn(
+        "A is so near to singular that the rounding errors of its updates may have cost more than "
+        "half the digits; if its rows differ greatly in weight, use an SRIFilter"
+    )
+
+
 def warn_of_lost_variance() -> None:
     _warn("U D U' + c a a' is so near to singular that it has lost more than half its digits")
 
@@ -200,10 +215,27 @@ def warn_of_normal_equations(victim: str, *advice: str) -> None:
     _warn(f"normal equations have lost more than half the digits of {victim}; {remedies}")
 
 
+def warn_of_lost_pivot(squared: bool) -> None:
+    _warn(
+        "a global parameter that the rows determine has lost more than half its digits, and may "
+        "have been dropped for that; " + 'use method="qr", and ' * squared + "give groups whose "
+        "weights differ this much in one call of add"
+    )
+
+
 def warn_of_many_updates(count: float, itemsize: int) -> None:
     _warn(
         f"after {count:,.0f} updates, float{8 * itemsize} can barely resolve another, and the "
         "factor is losing more than half its digits; use float64, or add many rows at a time"
+    )
+
+
+def warn_of_slight_steps(itemsize: int) -> None:
+    _warn(
+        f"the process noise, forgetting or observations are too slight for float{8 * itemsize} to "
+        "resolve, and their rounding errors have added up to half the digits; "
+        + "use float64, or " * (itemsize == 4)
+        + "combine many steps into one"
     )
 
 
@@ -215,13 +247,6 @@ def contradiction_at(place: str, column: int) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
         f"observation {column} of y{place} is exact, but contradicts what is already known "
         "exactly; give it a variance in R, or give the states some noise"
-    )
-
-
-def warn_of_vague_start() -> None:
-    _warn(
-        "P0 is over 1e20 times Q, so exact observations may lose all their digits or be skipped; "
-        "use inf for a variance that is unknown"
     )
 
 

@@ -10,6 +10,12 @@ import pytest
 import sqrtfilt as sf
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--problems", type=int, default=150, help="random problems for each class and precision"
+    )
+
+
 def pytest_report_header():
     return f"sqrtfilt: {sf.build_info()}"
 

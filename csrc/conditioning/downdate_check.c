@@ -6,9 +6,11 @@
 #ifndef SQRTFILT_CONDITIONING_DOWNDATE_CHECK_C
 #define SQRTFILT_CONDITIONING_DOWNDATE_CHECK_C
 #include "../platform/status.h"
+#include "../triangle/matrix.c"
 #include "../triangle/measure.c"
 #include "../triangle/rows.c"
 #include "../triangle/substitute.c"
+#include "accumulated_loss.c"
 #include "downdate_rules.c"
 #include "history.c"
 #include "rank.c"
@@ -66,23 +68,75 @@ static real gamma2_error(triangle r, sf_history history, const real *a, const re
     return (noise + noise_level(0, r.n) * magnitude(along)) * weighted_solution_norm(r, spare, g);
 }
 
-/* Whether downdates have made R much less accurate than a fresh factor of its rows would be, and
- * left it under half its digits. If so, names the worst column. Scratch: two vectors. */
-static sf_status check_history(triangle r, sf_history history, real *work)
+/* u <- inv(root(I - a a')) u, which takes it from the coordinates of R to those that a downdate
+ * will leave. With no `a`, nothing is to come. */
+static void to_new_basis(real *u, index_t n, const real *a, real gamma2)
 {
-    real *g = work, *u = work + padded(r.n);
-    real loss = history.peak && !history.accept_loss ? removed_size(r, history.removed, u) : 0;
-    if (loss < NOTABLE_LOSS)
+    real along = a ? dot(a, u, n) / (root(gamma2) + gamma2) : 0;
+    for (index_t j = 0; a && j < n; j++)
+        u[j] = fused(along, a[j], u[j]);
+}
+
+/* u <- inv(R') times the mixture of the rows removed, once a is among them. Returns its norm. */
+static real removed_direction(triangle r, sf_history history, const real *a, real gamma2, real *u)
+{
+    if (removed_size(r, history.removed, u) == 0)
+        vector_clear(u, r.n);
+    real sign = a && dot(a, u, r.n) < 0 ? -1 : 1; /* so that it cancels none of the others */
+    for (index_t j = 0; a && j < r.n; j++)
+        u[j] += sign * a[j];
+    to_new_basis(u, r.n, a, gamma2);
+    return norm(u, r.n);
+}
+
+/* Looks at the loss from all downdates, with the one to come that has this `a` and verdict. R has n
+ * parameters. Scratch: two vectors. */
+OUTLINE sf_status check_history(triangle whole, index_t n, sf_history history, const real *a,
+                                verdict v, real *work)
+{
+    triangle r = leading(whole, n);
+    real *g = work, *u = work + padded(whole.n), left = 1;
+    loss_sizes s = {n, removed_direction(r, history, a, v.gamma2, u), 1, v.e, 0, 0, 0, 0};
+    for (index_t j = 0; j < n; j++) {
+        real before = left, d = magnitude(pivot(r, j));
+        left = a ? larger(fused(-a[j], a[j], left), v.gamma2) : 1;
+        if (d > 0)
+            s.fall = larger((real)s.fall, peak_of(r, history, j) / d * root(before / left));
+    }
+    s.e_peak = whole.n > n ? peak_of(whole, history, n) : 0;
+    if (!loss_is_notable(history, s))
         return success();
+
+    /* G inv(R) is tried on the direction that has lost most, and on a random one. */
     column_norms(r, g, u);
-    for (index_t j = 0; j < r.n; j++)
-        u[j] = probe(j) / root((real)r.n);
-    if (!history_rule(loss, weighted_solution_norm(r, u, g)))
-        return success();
+    for (index_t j = 0; j < n; j++)
+        u[j] = probe(j) / root((real)n);
+    s.inherent = weighted_solution_norm(r, u, g);
+    error_scales(r, history, g, u);
+    double turns = turnover(history, n);
+    for (index_t j = 0; j < n; j++)
+        g[j] = past_norm(history, j, g[j], turns);
     index_t worst = 0;
-    for (index_t j = 0; j < r.n; j++)
-        worst = magnitude(u[j]) > magnitude(u[worst]) ? j : worst;
-    return status(SF_INACCURATE, 0, worst);
+    for (int random = 0; random < 2; random++) {
+        real size = random ? root((real)n) : removed_direction(r, history, a, v.gamma2, u);
+        for (index_t j = 0; j < n; j++)
+            u[j] = (random ? probe(j) : u[j]) / larger(size, SMALLEST);
+        to_new_basis(u, n, a, v.gamma2);
+        real found = weighted_solution_norm(r, u, g);
+        for (index_t j = 0; found > s.condition && j < n; j++)
+            worst = magnitude(u[j]) > magnitude(u[worst]) ? j : worst;
+        s.condition = fmax(s.condition, found);
+    }
+    if (s.e_peak > 0) {
+        real unit = larger((real)s.e_peak, SMALLEST / EPSILON);
+        for (index_t i = 0; i < n; i++)
+            unit = larger(unit, magnitude(*entry(whole, i, n)));
+        for (index_t i = 0; i < n; i++)
+            u[i] = *entry(whole, i, n) / unit;
+        s.terms = (double)unit * weighted_solution_norm(r, u, g);
+    }
+    loss_kind lost = judge_loss(history, s);
+    return status(lost ? SF_INACCURATE : SF_OK, 0, lost == CHI2_LOST ? n : worst);
 }
 
 /* Looks closely at a downdate that takes much of what there is, or was. */
@@ -103,7 +157,7 @@ static sf_status check_information(triangle r, sf_history history, const real *a
     error_scales(r, history, g, spare);
     sf_code code =
         information_rule(gamma2, gamma2_error(r, history, a, g, spare), least, history.accept_loss);
-    return code != SF_OK ? status(code, 0, weakest) : check_history(r, history, work);
+    return status(code, 0, weakest);
 }
 
 /* Finds the new e of [R z; 0 e], from e^2 - residual^2. That may be zero, so a difference that is
@@ -178,11 +232,16 @@ INLINE verdict check_downdate(triangle whole, sf_rows row, sf_history history, r
     real gamma = root(v.gamma2);
     if (gamma < PLAINLY_SAFE * peak_over_pivot)
         v.status = check_information(r, history, a, v.gamma2, work);
-    else if (history_check_due(history, 1))
-        v.status = check_history(r, history, work);
     if (row.rhs && v.status.code != SF_INDEFINITE) {
         v.residual = column_residual(whole, r.n, a[r.n], a) / gamma;
         v = check_chi2(whole, history, a, v, work);
+    }
+    /* A loss in R matters more than one in chi2, which a later row of the same call may excuse. */
+    real e_kept = row.rhs && v.e < pivot(whole, r.n) ? v.e / pivot(whole, r.n) : 1;
+    if (v.status.code != SF_INDEFINITE && look_is_due(history, v.gamma2, e_kept * e_kept) &&
+        (v.status.code == SF_OK || v.status.column == r.n)) {
+        sf_status all = check_history(whole, r.n, history, a, v, work);
+        v.status = all.code == SF_OK ? v.status : all;
     }
     return v;
 }
@@ -217,6 +276,21 @@ static bool plainly_accurate(triangle r, sf_rows rows, const real *peak, const r
     r.n -= rows.rhs != NULL;
     return s.least_share >= PLAINLY_SAFE &&
            (s.kept >= suspicious || removed_size(r, mixture, u) * root(suspicious) < 1);
+}
+
+/* Counts a finished downdate of many rows, from `old` to `whole`, and looks at the loss so far if
+ * that is due. Scratch: two vectors. */
+static sf_status check_block(triangle whole, triangle old, index_t n, index_t rows,
+                             sf_history history, real *work)
+{
+    double log_kept =
+        2 * (log_determinant(leading(whole, n)).log - log_determinant(leading(old, n)).log);
+    verdict v = {success(), 1, 0, whole.n > n ? pivot(whole, n) : 0};
+    real e_kept = whole.n > n && v.e < pivot(old, n) ? v.e / pivot(old, n) : 1;
+    record_depletion(history, log_kept, rows);
+    if (look_is_due(history, exp(log_kept), e_kept * e_kept))
+        v.status = check_history(whole, n, history, NULL, v, work);
+    return status(v.status.code, rows - 1, v.status.column);
 }
 
 /* Rows that each lose a little can together lose much, or all, in a direction that no pivot shows.

@@ -28,14 +28,4 @@ INLINE sf_code chi2_rule(double left, double error, double peak, double taken, d
         left <= error && left * unit * unit <= 1 && peak * unit * unit * EPSILON <= VISIBLE_CHI2;
     return left >= HALF_DIGITS * peak || exact_fit ? SF_OK : SF_INACCURATE;
 }
-
-/* Rows that were removed count only once they are this many times larger than those that remain.
- * Below that, a fresh factor would be about as inaccurate. */
-enum { NOTABLE_LOSS = 100 };
-
-/* Whether such a loss leaves under half the digits, in a factor of that condition number. */
-INLINE bool history_rule(double loss, double condition)
-{
-    return loss * condition * HALF_DIGITS > 1;
-}
 #endif

@@ -12,10 +12,6 @@
 #include "../triangle/substitute.c"
 #include "kernels.h"
 
-/* Calls between looks at that mixture, when nothing else is suspicious. Rows cost less in a block,
- * so a call counts as one if it has up to BLOCK_ROWS of them. */
-enum { HISTORY_CHECK_PERIOD = 64, BLOCK_ROWS = 16 };
-
 INLINE real peak_of(triangle r, sf_history history, index_t j)
 {
     real d = magnitude(pivot(r, j));
@@ -56,11 +52,5 @@ static real removed_size(triangle r, const real *mixture, real *u)
     substitute(r, true, u);
     real size = norm(u, r.n);
     return size <= LARGEST ? size : 0;
-}
-
-INLINE bool history_check_due(sf_history history, index_t rows)
-{
-    index_t period = HISTORY_CHECK_PERIOD * fewer(rows, BLOCK_ROWS);
-    return history.peak && (history.removals + rows) / period > history.removals / period;
 }
 #endif

@@ -56,6 +56,13 @@ static exact_kind classify_exact(triangle s, bool unit, const real *h, real resi
     double excess = magnitude(residual) - HALF_DIGITS * size;
     bool known = (deviation <= most * error && !isinf(most)) || vector_abs_sum(a, s.n) == 0;
     bool cancelled = deviation <= peak_size * error && !isinf(peak_size);
+    if (cancelled && !known &&
+        error_scale) { /* a row of zeros holds no error, whatever it has been */
+        row_sizes(s, unit, spare);
+        for (index_t i = 0; i < s.n; i++)
+            spare[i] = spare[i] > 0 ? error_scale[i] : 0;
+        cancelled = deviation <= deviation_bound(h, spare, s.n, unit) * error;
+    }
     if (!known &&
         !(cancelled && excess > IMPLAUSIBLE_SIGMAS * (unit ? sqrt(deviation) : deviation)))
         return excess <= 0 && cancelled ? REPEATED : INFORMATIVE;

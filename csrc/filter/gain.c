@@ -45,7 +45,7 @@ INLINE plane gain_plane(gain_method method, gain_state *state, real a, real *d)
         a = *d == 0 ? 0 : a;
         real v = *d * a, after = state->square = fused(state->sign * v, a, before);
         if (likely(before > 0)) {
-            real share = before / after;
+            real share = state->sign < 0 ? OFF_TIES * before / (OFF_TIES * after) : before / after;
             *d = likely(share >= SMALLEST) ? *d * share : *d / after * before;
             return (plane){1, -state->sign * a / before, 1, v, SHEAR};
         }
@@ -56,6 +56,8 @@ INLINE plane gain_plane(gain_method method, gain_state *state, real a, real *d)
     if (method == BY_ROTATIONS && !likely(safe_square(after)))
         new = MATH(hypot)(old, a);
     state->root = new;
+    if (method == BY_HYPERBOLIC && OFF_TIES != 1)
+        old = scaled_root(before), new = scaled_root(after), a *= OFF_TIES;
     if (method == BY_HYPERBOLIC)
         return (plane){old / new, a / new, new / old, a / old, ROW_FIRST};
     if (method == BY_CHOLESKY)
@@ -77,16 +79,18 @@ INLINE bool rotation_planes(gain_state *state, const real *a, int count, plane *
         new[p] = square = p < count ? fused(a[p], a[p], square) : square;
     if (!likely(safe_square(state->square) && safe_square(square)))
         return false;
-    vec last = splat(state->root);
+    vec last = splat(OFF_TIES == 1 ? state->root : scaled_root(state->square));
     for (int k = 0; k < count; k += LANES) {
 #define PREVIOUS_LANE(k, s) (LANES - 1 + (k))
-        vec v = roots(load(new + k)), old = SHUFFLE(last, v, PREVIOUS_LANE, 0);
-        store(cosines + k, old / v), store(sines + k, -load_span(a + k, 0, count - k) / v);
+        vec v = roots(OFF_TIES * OFF_TIES * load(new + k)),
+            old = SHUFFLE(last, v, PREVIOUS_LANE, 0);
+        store(cosines + k, old / v),
+            store(sines + k, -OFF_TIES * load_span(a + k, 0, count - k) / v);
         store(new + k, last = v);
     }
     for (int p = 0; p < count; p++)
         g[p].rr = cosines[p], g[p].rw = sines[p];
-    state->square = square, state->root = new[count - 1];
+    state->square = square, state->root = OFF_TIES == 1 ? new[count - 1] : root(square);
     return true;
 }
 

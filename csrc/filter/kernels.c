@@ -16,6 +16,7 @@ static const sf_filter_kernels FILTER = {
     .eliminate_sources = eliminate_sources,
     .can_predict_diagonal = can_predict_diagonal,
     .predict = predict,
+    .record_time_update = record_time_update,
     .restore_constraints = restore_constraints,
     .fix_last = fix_last,
     .marginalize_first = marginalize_first,

@@ -16,6 +16,8 @@ typedef struct {
     sf_index used;          /* observations neither missing nor repeated */
     double variance;        /* the last one's own, plus or minus h'P h */
     void *gain;             /* if not NULL, receives the last one's gain or loss vector */
+    sf_index number;        /* of the first, among all that the filter has taken in or out */
+    bool drifted;           /* slight steps have now lost half the digits */
 } sf_tally;
 
 /* x <- F x + offset + noise. The noise is given in float64, whatever the precision of the rest. */
@@ -41,6 +43,7 @@ typedef struct {
     bool (*can_predict_diagonal)(sf_form form, sf_transition t, sf_index n, double *q);
     sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
                          void *space);
+    bool (*record_time_update)(sf_filter old, sf_triangle next, sf_transition t, void *drift);
     void (*restore_constraints)(sf_triangle s, sf_form form, const void *error_scale, void *work);
     sf_status (*fix_last)(sf_filter f, sf_index m, const void *values, sf_history history,
                           double *nis, void *work);

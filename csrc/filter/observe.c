@@ -4,6 +4,7 @@
 #include "../triangle/measure.c"
 #include "../triangle/rows.c"
 #include "../conditioning/downdate_check_covariance.c"
+#include "../conditioning/drift.c"
 #include "../conditioning/history.c"
 #include "exact.c"
 #include "gain.c"
@@ -87,12 +88,13 @@ INLINE void apply_gain(sf_filter f, observation o, gain_method method, gain_stat
  *
  * A row that is refused changes nothing, but those before it stand. Overflow may go unreported, or
  * leave a row half done: see cannot_overflow. Scratch: two vectors, and a third for a downdate or
- * an exact observation. */
+ * an exact observation; six with a history. */
 static sf_status observe(sf_filter f, sf_rows rows, const double *variances, bool downdate,
                          sf_method asked, sf_history history, sf_tally *tally, void *work)
 {
     bool unit = f.form == SF_UD;
     real *h = aligned(work), *w = h + padded(f.t.n), *a = w + padded(f.t.n);
+    real *notes = history.peak ? a + padded(f.t.n) : NULL;
     gain_method method = unit                   ? BY_BIERMAN
                          : asked == SF_CHOLESKY ? BY_CHOLESKY
                          : downdate             ? BY_HYPERBOLIC
@@ -102,19 +104,25 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
             continue;
         observation o = observation_fetch(f, rows, l, variances[l], downdate, h);
         gain_state state = {downdate ? -1 : 1, (real)o.variance, (real)o.sigma};
+        bool audited =
+            sf_audit_is_due(tally->number + l, EPSILON) && history.peak && o.variance > 0;
+        if (audited) {
+            double scale = 1 / sqrt(o.variance);
+            expect_gains(f.t, f.form, (sf_rows){h, 1, 0, 1, NULL, &scale}, state.sign, notes);
+        }
         if (downdate) {
-            removal out = {h, (real)o.variance, o.residual, o.size, tally->chi2, tally->chi2_peak};
+            removal out = {h,      f.x,         (real)o.variance, o.residual,
+                           o.size, tally->chi2, tally->chi2_peak};
             sf_status verdict =
-                check_covariance_downdate(f.t, unit, out, history, l == rows.count - 1, a);
-            if (verdict.code == SF_OK && history_check_due(history, 1) && !history.accept_loss)
-                verdict = check_covariance_history(f.t, unit, history, w);
+                check_covariance_downdate(f.t, unit, out, history, l == rows.count - 1, a, w);
             if (verdict.code != SF_OK)
                 return status(verdict.code, l, verdict.column);
             record_troughs(f.t, history.peak);
             if (history.peak) {
-                double scale = ldexp(1, -ilogb(o.variance) / 2);
+                double scale = 1 / sqrt(o.variance);
                 sf_rows row = {h, 1, 0, 1, NULL, &scale};
                 mix_rows(history.removed, f.t.n, row, history.removals++, w);
+                history.roundings++;
             }
             state = gain_sweep(f.t, method, state, h, a, w);
         } else if (likely((unit ? state.square : state.root) > 0)) {
@@ -132,6 +140,9 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         if (!likely(divisor > 0 && divisor <= LARGEST))
             return status(SF_OVERFLOW, l, 0);
         apply_gain(f, o, method, state, w, tally);
+        if (audited)
+            tally->drifted |=
+                record_gains(f.t, f.form, notes, SF_AUDIT_PERIOD, (real *)history.peak + 3 * f.t.n);
     }
     return success();
 }

@@ -9,6 +9,7 @@
 #include "../triangle/matrix.c"
 #include "../triangle/solve.c"
 #include "../triangle/storage.c"
+#include "../conditioning/drift.c"
 #include "../update/update.c"
 #include "diffuse.c"
 #include "orthogonalize.c"
@@ -186,5 +187,18 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
     }
     move_estimate(f.x, t, f.x, n);
     return success();
+}
+
+/* Carries the drift from a filter to its `next` triangle. Returns whether it is now too large. */
+static bool record_time_update(sf_filter old, triangle next, sf_transition t, void *drift)
+{
+    bool lost = false;
+    for (index_t j = 0; j < next.n - (old.form == SF_INFORMATION); j++) {
+        double q = t.variances ? t.variances[j] : 0;
+        for (index_t l = 0; l < t.sources.rows; l++)
+            q += t.weights[l] * source_of(t, l)[j] * source_of(t, l)[j];
+        lost |= record_noise(old.form, pivot(old.t, j), pivot(next, j), q, (real *)drift + j);
+    }
+    return lost;
 }
 #endif

@@ -8,25 +8,27 @@
 #include "../conditioning/pivot_monitor.c"
 #include "../update/batch.c"
 #include "design.c"
+#include "sketch.c"
 
 typedef struct {
     sf_contribution all; /* its errors are aligned, with room to spare after each vector */
     front_layout at;
     bool stiff;        /* the weights are so unequal that reflectors must choose their pivots */
-    double roundings;  /* how many times its tail has been rounded */
+    sf_report report;  /* its roundings are those of the tail */
     real *space;       /* SF_BATCH + 1 aligned vectors */
     sparse_row sparse; /* scratch */
     prefetch_queue ahead;
     sf_poller *poller;
-    real *nodes;                 /* SF_BATCH aligned vectors, for normal equations */
-    real worst;                  /* the largest amplification so far */
-    const sf_group *worst_group; /* and where it arose */
+    real *nodes;           /* SF_BATCH aligned vectors, for normal equations */
+    real shares[SF_BATCH]; /* of the last batch's rows in the sketch */
+    index_t sketched;      /* a place in the sequence of probes */
+    const sf_group *first;
 } front;
 
 INLINE void note_worst(front *f, const pivot_monitor *v, const sf_group *g)
 {
-    if (v->worst > f->worst)
-        f->worst = v->worst, f->worst_group = g;
+    if (v->worst > f->report.worst)
+        f->report.worst = v->worst, f->report.worst_group = g - f->first;
 }
 
 /* Normal equations are safe while the norms of their columns are zero or within these bounds. The
@@ -80,13 +82,16 @@ static sf_status assemble_batch(front *f, batch w, index_t from, index_t to, boo
     triangle t = f->all.t;
     if (!add_norms(f->all.errors.data, w, from, to))
         return status(SF_OVERFLOW, 0, 0);
+    index_t end = fewer(to, t.n - 1);
+    sketch_shares(&f->report, f->shares, w, end, f->sketched += SF_BATCH);
+    sketch_rows(f->all.errors, w, f->shares, 0, w.count, from, end);
     if (f->all.orthogonal) {
         gather_zeros(w, to, t.n);
         reflect_batch(t, w, 1, stiff, true, f->space, (triangle){0});
     } else {
         gram(leading(t, to), w, 1, from, &f->ahead);
     }
-    f->roundings++;
+    f->report.roundings++;
     return status_after(f->poller, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
 }
 
@@ -138,17 +143,25 @@ static sf_status assemble_sparse(front *f, const sf_design *d, index_t from, ind
 {
     triangle t = f->all.t;
     real *norms = f->all.errors.data, *squares = f->space, *values = f->sparse.values;
+    real *sketch = matrix_row(f->all.errors, SF_SKETCH);
+    real *terms = matrix_row(f->all.errors, SF_SKETCH_TERMS);
     const index_t *columns = f->sparse.columns;
     vector_clear(squares, t.n);
     for (index_t place = from; place < to; place++) {
         index_t row = row_at(d, place);
         compress_row(&f->sparse, d, f->at, row);
         index_t count = f->sparse.count;
-        for (index_t k = 0; d->scale && k < count; k++)
-            values[k] *= d->scale[row];
+        real size = 0;
+        for (index_t k = 0; k < count; k++) {
+            values[k] *= d->scale ? d->scale[row] : 1;
+            size = columns[k] < t.n - 1 ? larger(magnitude(values[k]), size) : size;
+        }
+        real share = sketch_share(&f->report, size, f->sketched++);
         for (index_t k = 0; k < count; k++) {
             real *sum = line(t, columns[k]), x = values[k];
             squares[columns[k]] += x == 0 ? 0 : fused(x, x, SMALLEST);
+            sketch[columns[k]] += share * x;
+            terms[columns[k]] = larger(terms[columns[k]], magnitude(sketch[columns[k]]));
             for (index_t m = k; m < count; m++)
                 sum[columns[m]] = fused(x, values[m], sum[columns[m]]);
         }
@@ -157,7 +170,7 @@ static sf_status assemble_sparse(front *f, const sf_design *d, index_t from, ind
     }
     for (index_t k = 0; k < t.n; k += LANES)
         store(norms + k, roots(madd(load(norms + k), load(norms + k), load(squares + k))));
-    f->roundings += (double)(to - from);
+    f->report.roundings += (double)(to - from);
     return success();
 }
 

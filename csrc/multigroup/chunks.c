@@ -59,7 +59,7 @@ static sf_status eliminate_chunk(void *context, index_t item, void *space, sf_po
     c->places = matrix_from(&c->rest, 1, e->n_global + 1).data;
     if (item > 0) {
         real *start = c->rest;
-        c->contribution.errors = matrix_from(&c->rest, 1 + SF_PROBES, n + LANES);
+        c->contribution.errors = matrix_from(&c->rest, SF_ERROR_VECTORS, n + LANES);
         c->contribution.t.data = matrix_from(&c->rest, 1, sf_node_size(n, n)).data;
         vector_clear(start, c->rest - start);
     }
@@ -75,6 +75,9 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *
     e->report->roundings += c->report.roundings + (item > 0);
     if (c->report.worst > e->report->worst)
         e->report->worst = c->report.worst, e->report->worst_group = c->report.worst_group;
+    e->report->lost |= c->report.lost;
+    e->report->lightest = fmin(e->report->lightest, c->report.lightest);
+    e->report->heaviest = fmax(e->report->heaviest, c->report.heaviest);
     if (item == 0)
         return success();
     for (index_t j = 0; j < e->out.t.n; j++)
@@ -105,7 +108,7 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
     double joining =
         n > SF_CHUNKED_ORDER ? INFINITY : n * n * (out.orthogonal ? 8 * n + 4000 : 400);
     e.chunks = chunks_of(count, products, fmax(joining, products / SF_MOST_THREADS));
-    *report = (sf_report){0};
+    *report = (sf_report){.lightest = INFINITY};
     index_t bytes = REAL_BYTES * sf_front_space(e.widest, out.t.n, n_global);
     sf_items items = {chunk_count(e.chunks), eliminate_chunk, add_chunk, &e, products, bytes};
     return sf_for_each(items, space, poller);

@@ -6,6 +6,7 @@
 #include "../update/update.c"
 #include "eliminate.c"
 #include "kernels.h"
+#include "sketch.c"
 
 /* Places in the sequence of probes, far beyond those that groups reach. */
 #define CHUNK_SEED (1LL << 40)
@@ -53,6 +54,7 @@ static sf_status factor_contribution(sf_contribution s, index_t count, bool squa
         monitor_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
     sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), poller);
     report->worst = v.worst;
+    report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, report->roundings);
     return result;
 }
 
@@ -111,6 +113,14 @@ static sf_status absorb_queued(sf_contribution to, sf_contribution from, const i
         real *sums = matrix_row(to.errors, p), sign = probe(SF_PROBES * seed + p) < 0 ? -1 : 1;
         for (index_t j = 0; j < n; j++)
             sums[places[j]] += sign * matrix_row(from.errors, p)[j];
+    }
+    real *sketch = matrix_row(to.errors, SF_SKETCH),
+         *terms = matrix_row(to.errors, SF_SKETCH_TERMS);
+    for (index_t j = 0; j < n; j++) {
+        real sum = sketch[places[j]] +=
+            probe(SF_PROBES * seed) * matrix_row(from.errors, SF_SKETCH)[j];
+        real most = larger(magnitude(sum), matrix_row(from.errors, SF_SKETCH_TERMS)[j]);
+        terms[places[j]] = larger(terms[places[j]], most);
     }
     return success();
 }

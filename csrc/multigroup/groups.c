@@ -24,7 +24,7 @@ static void front_open(front *f, const sf_design *d, const sf_group *g, index_t 
         f->at.direct = f->at.direct && d->columns[j] == g->columns[j];
     }
     memset(f->all.t.data, 0, (size_t)sf_node_size(n, n) * sizeof(real));
-    vector_clear(f->all.errors.data, (1 + SF_PROBES) * f->all.errors.step);
+    vector_clear(f->all.errors.data, SF_ERROR_VECTORS * f->all.errors.step);
 }
 
 /* Adds the tail to the contribution of the call, in which parameter j is column slots[j]. */
@@ -54,6 +54,7 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
     sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
+    f->report.lost |= has_lost_pivot(t, count, v, !f->all.orthogonal, roundings);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
     *node += size;
@@ -63,7 +64,7 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
         copy_numbers(to + count + next, from + count + next, t.n - count - next);
         memset(from + count + i, 0, (size_t)(t.n - count - i) * sizeof(real));
     }
-    for (real *x = v->norms; x < v->norms + (1 + SF_PROBES) * v->step; x += v->step)
+    for (real *x = v->norms; x < v->norms + SF_ERROR_VECTORS * v->step; x += v->step)
         for (index_t j = 0; j < count + next; j++)
             x[j] = j < next ? x[count + j] : 0;
     return result.code == SF_OK ? status_after(f->poller, (double)(64 * size + 4096)) : result;
@@ -74,19 +75,20 @@ static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors,
 {
     bool sparse = sparse_is_faster(f, d, bins[0], bins[bins_of(g)]);
     real *node = g->factor;
-    double start = f->roundings, before_previous = start;
+    double start = f->report.roundings, before_previous = start;
     sf_status result = assemble_prior(f, priors.local, f->at.local);
     for (index_t k = 0; k < bins_of(g) && result.code == SF_OK; k++) {
-        double before = f->roundings;
+        double before = f->report.roundings;
         result = (sparse ? assemble_sparse : assemble_dense)(f, d, bins[k], bins[k + 1]);
         if (result.code == SF_OK && g->segments > 0)
             result = assemble_prior(f, k + 1 < g->segments ? priors.inner : priors.last, 0);
         if (result.code == SF_OK && g->segments > 0)
-            result = front_step(f, 0, g->size, g->next, f->roundings - before_previous, v, &node);
+            result =
+                front_step(f, 0, g->size, g->next, f->report.roundings - before_previous, v, &node);
         before_previous = before;
     }
     if (result.code == SF_OK && g->locals > 0)
-        result = front_step(f, f->at.local, g->locals, 0, f->roundings - start, v, &node);
+        result = front_step(f, f->at.local, g->locals, 0, f->report.roundings - start, v, &node);
     return result;
 }
 
@@ -98,9 +100,13 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
                                  sf_report *report, real *space, sf_poller *poller)
 {
     real *rest = space;
-    front f = {
-        .all.orthogonal = out.orthogonal, .stiff = stiff, .poller = poller, .worst_group = groups};
-    f.all.errors = matrix_from(&rest, 1 + SF_PROBES, widest + LANES);
+    front f = {.all.orthogonal = out.orthogonal,
+               .stiff = stiff,
+               .report.lightest = INFINITY,
+               .poller = poller,
+               .sketched = d->bins[groups[from].bin],
+               .first = groups};
+    f.all.errors = matrix_from(&rest, SF_ERROR_VECTORS, widest + LANES);
     f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
     f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
     f.sparse.columns = matrix_from(&rest, 1, widest + 1).data;
@@ -128,7 +134,7 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
             (last || g->columns != g[1].columns || g->globals != g[1].globals))
             result = front_close(&f, g, out, slots, g - groups, &q);
     }
-    *report = (sf_report){f.roundings, f.worst, f.worst_group - groups};
+    *report = f.report;
     return result.code == SF_OK ? queue_empty(&q, out, poller) : result;
 }
 #endif

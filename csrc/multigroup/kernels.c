@@ -8,6 +8,7 @@
 #include "covariance_blocks.c"
 #include "covariances.c"
 #include "design.c"
+#include "stiff.c"
 #endif
 
 static const sf_multigroup_kernels MULTIGROUP = {
@@ -21,5 +22,8 @@ static const sf_multigroup_kernels MULTIGROUP = {
     .invert_globals = invert_globals,
     .all_deviations = all_deviations,
     .covariances = covariances,
+    .eliminate_stiffly = eliminate_stiffly,
+    .clear_residues = clear_residues,
+    .inverse_row = inverse_row,
 #endif
 };

@@ -5,6 +5,7 @@
 #ifndef SQRTFILT_MULTIGROUP_KERNELS_H
 #define SQRTFILT_MULTIGROUP_KERNELS_H
 #include "../conditioning/kernels.h"
+#include "../stiff/kernels.h"
 
 enum { SF_ROOT_UNIT = 32 }; /* the widest tile that reads a row of sf_tree's z */
 
@@ -44,9 +45,11 @@ typedef struct {
     _Atomic sf_index filled; /* 1 while a thread fills `loadings`, and 2 afterwards */
 } sf_group;
 
+/* The vectors of `errors`: those of pivot_monitor.c, and then the two of sketch.c. */
+enum { SF_SKETCH = 1 + SF_PROBES, SF_SKETCH_TERMS, SF_ERROR_VECTORS };
+
 /* What eliminated groups say of some global parameters and y: normal equations, or with
- * `orthogonal` their factor [R z; 0 e]. `errors` has the 1 + SF_PROBES vectors of pivot_monitor.c.
- */
+ * `orthogonal` their factor [R z; 0 e]. */
 typedef struct {
     sf_triangle t;
     sf_matrix errors;
@@ -57,6 +60,8 @@ typedef struct {
     double roundings;
     double worst; /* squared amplification, among the pivots that were admitted */
     sf_index worst_group;
+    bool lost;                 /* see has_lost_pivot */
+    double lightest, heaviest; /* of the weighted rows, by their largest entries */
 } sf_report;
 
 /* A solved problem. With its global factor R, units = 1 / diag(R), or 0 for a parameter that is
@@ -90,6 +95,13 @@ typedef struct {
     sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
                              const sf_index *columns, sf_index width, sf_index count, double *out,
                              void *space, sf_index room, sf_poller *poller);
+    sf_status (*eliminate_stiffly)(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                   sf_index count, sf_pile out, const sf_index *slots,
+                                   sf_index n_global, double *slack, void *space,
+                                   sf_poller *poller);
+    void (*clear_residues)(const sf_group *groups, sf_index count, double *sizes);
+    sf_status (*inverse_row)(const sf_group *g, sf_index j, sf_triangle top, const bool *held,
+                             double *own, double *global, void *space, sf_poller *poller);
 } sf_multigroup_kernels;
 
 /* The order of a group's front. */
@@ -127,7 +139,13 @@ static inline sf_index sf_front_space(sf_index front, sf_index contribution, sf_
     sf_index own = contribution > SF_CHUNKED_ORDER ? 0 : contribution;
     return sf_contribution_space(front > contribution ? front : contribution) +
            sf_node_size(front, front) + sf_node_size(own, own) +
-           (SF_PROBES + 5) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
+           (SF_ERROR_VECTORS + 4) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
+}
+
+static inline sf_index sf_stiff_front_space(sf_index front, sf_index contribution,
+                                            sf_index n_global)
+{
+    return sf_pile_size(front, front) + sf_pile_size(2, front + contribution) + n_global;
 }
 
 static inline sf_index sf_loadings_size(const sf_group *g)

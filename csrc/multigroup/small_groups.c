@@ -56,9 +56,21 @@ INLINE bool monitor_node(pivot_monitor *v, triangle node, index_t count, batch w
 INLINE void clear_errors(matrix errors, index_t count)
 {
     for (index_t k = 0; k < count; k += LANES)
-        unrolled_for (int p = 0; p <= SF_PROBES; p++)
+        unrolled_for (int p = 0; p < SF_ERROR_VECTORS; p++)
             store(matrix_row(errors, p) + k,
                   keep(load(matrix_row(errors, p) + k), span(count - k, LANES)));
+}
+
+/* Adds a row over the first `count` columns to the sketch. */
+INLINE void sketch_row(front *f, const real *row, index_t count)
+{
+    real *sketch = matrix_row(f->all.errors, SF_SKETCH), size = 0;
+    real *terms = matrix_row(f->all.errors, SF_SKETCH_TERMS);
+    for (index_t j = 0; j < count; j++)
+        size = larger(magnitude(row[j]), size);
+    real share = sketch_share(&f->report, size, f->sketched++);
+    for (index_t j = 0; j < count; j++)
+        sketch[j] += share * row[j], terms[j] = larger(terms[j], magnitude(sketch[j]));
 }
 
 /* Eliminates a run of `count` groups from g. */
@@ -84,13 +96,17 @@ static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const
             return status(SF_OVERFLOW, 0, 0);
         for (index_t i = 0; i < l; i++)
             eliminate_row(node, (batch){nodes.data + k * l * LANES, nodes.count}, i, i, v);
+        for (index_t i = 0; k > 0 && i < prior.rows; i++)
+            sketch_row(f, matrix_row(prior, i), l);
+        sketch_rows(f->all.errors, w, f->shares, bins[k] - bins[0], bins[k + 1] - bins[0], 0, l);
+        f->report.lost |= has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0));
         clear_errors(f->all.errors, l);
         note_worst(f, v, g + k);
     }
     if (result.code == SF_OK)
         gram(t, nodes, -1, l, &f->ahead);
     memset(t.data, 0, (size_t)sf_node_size(l, t.n) * sizeof(real));
-    f->roundings += (double)(count - 1);
+    f->report.roundings += (double)(count - 1);
     return result;
 }
 #endif

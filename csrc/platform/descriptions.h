@@ -49,6 +49,7 @@ typedef enum {
     SF_CONTRADICTION, /* an exact observation denies what is known exactly */
     SF_INTERRUPTED,
     SF_NO_ROOM,
+    SF_STIFF, /* the work must be done again in tracked numbers */
 } sf_code;
 
 typedef struct {

@@ -114,6 +114,17 @@ INLINE real length(real a, real b)
     return likely(safe_square(square)) ? root(square) : MATH(hypot)(a, b);
 }
 
+/* The root of 1 + k EPSILON lies just below a tie for every odd k, so roots near 1 are rounded down
+ * on average, and over thousands of sweeps float32 shows it. Sweeps take such roots at this scale,
+ * whose square is exact and is far from the inverse of any likely variance. */
+#define OFF_TIES ((real)(REAL_BYTES == 4 ? 19.0 / 16 : 1))
+
+/* OFF_TIES sqrt(x) */
+INLINE real scaled_root(real x)
+{
+    return root(OFF_TIES * OFF_TIES * x);
+}
+
 /* The rounding error of a sum of n products, as a share of the sum of their magnitudes. */
 INLINE real sum_error(index_t n)
 {

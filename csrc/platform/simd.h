@@ -264,6 +264,14 @@ INLINE real lane_sum(vec v)
     return v[0] + v[1];
 }
 
+INLINE real lane_max(vec v)
+{
+    real most = v[0];
+    unrolled_for (int k = 1; k < LANES; k++)
+        most = larger(v[k], most);
+    return most;
+}
+
 INLINE bool is_zero(vec v)
 {
     return lane_sum(magnitudes(v)) == 0;

@@ -14,6 +14,7 @@ typedef struct {
     double forgetting; /* in (0, 1] */
     double magnify;    /* a power of 2 for every row, which keeps the factors in range */
     double precision;  /* of the data, for the test of rank */
+    bool stiff;        /* whether to track the errors */
 } sf_regression;
 
 /* x, std and error are contiguous, and the last two may have no data. */
@@ -21,6 +22,7 @@ typedef struct {
     sf_series x, std, error, chi2, prediction, residual;
     sf_index *rank;
     double *nobs;
+    sf_index *suspect; /* -1, or the first row whose residuals may have spoilt its estimate */
 } sf_fits;
 
 typedef struct {

@@ -8,6 +8,7 @@
 #include "../triangle/substitute.c"
 #include "../conditioning/rank.c"
 #include "../update/update.c"
+#include "../stiff/kernels.h"
 #include "window_factor.c"
 
 typedef struct {
@@ -21,7 +22,10 @@ typedef struct {
      * their squared errors, as multiples of those of a fresh solution. */
     real *std, *error_growth;
     index_t std_row, std_time;
-    index_t overflow; /* the first row whose estimate is too large, or -1 */
+    index_t overflow;   /* the first row whose estimate is too large, or -1 */
+    bool near_singular; /* whether a window of n rows or more has been so */
+    bool nearly_exact;  /* whether a row's rounding error has shown in chi2 */
+    real unchecked_y;   /* the largest weighted one since the last fit that had a residual */
 } windows;
 
 INLINE index_t first_of(const sf_regression *p, index_t t)
@@ -39,8 +43,15 @@ typedef struct {
     real innovation_std; /* of the next row's weighted innovation; NaN if that row is missing */
 } solution;
 
+INLINE void note_y(windows *s, index_t t)
+{
+    s->unchecked_y =
+        larger(magnitude(series_get(s->in.p->y, t, 0)) * root_weight(s->in.p, t), s->unchecked_y);
+}
+
 static void put_no_fit(windows *s, index_t t, index_t rank, real count)
 {
+    note_y(s, t);
     s->out.rank[t] = rank, s->out.nobs[t] = count;
     for (index_t j = 0; j < s->in.p->n; j++) {
         series_put(s->out.x, t, j, NAN);
@@ -87,6 +98,9 @@ INLINE void put_fit(windows *s, index_t t, solution fit)
     real own = age * fit.residual, zero_design_norm = fit.counts.zero_design_norm;
     if (p->magnify != 1)
         own /= p->magnify, zero_design_norm /= p->magnify;
+    note_y(s, t);
+    if (s->in.forgets ? t >= n : fit.counts.count > (real)n)
+        s->nearly_exact |= sf_nearly_exact(s->unchecked_y, own, EPSILON), s->unchecked_y = 0;
     series_put(s->out.chi2, t, 0,
                (own < root(SMALLEST) ? 0 : own * own) + zero_design_norm * zero_design_norm);
     if (next > t) {
@@ -129,8 +143,13 @@ static void renew_deviations(windows *s, const window_factor *f)
 static index_t rank_of(windows *s, const window_factor *f)
 {
     index_t n = s->in.p->n;
-    if (first_zero_pivot(leading(f->r, n)) == n &&
-        rank_margin(f->r, n, history_of(s, f), s->in.work) > 0)
+    bool zero = first_zero_pivot(leading(f->r, n)) < n;
+    double margin = zero ? 0 : rank_margin(f->r, n, history_of(s, f), s->in.work);
+    s->near_singular |= margin * sf_stiff_ratio(EPSILON) * PROBE_MARGIN *
+                                noise_level(history_of(s, f).roundings, n) <
+                            1 &&
+                        (s->in.forgets ? f->end : f->counts.count) >= (real)n;
+    if (margin > 0)
         return n;
     triangle r = leading(factor_copy(f, s->spare).r, n);
     clear_dependents(r, n, history_of(s, f), s->in.work);

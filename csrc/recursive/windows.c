@@ -9,6 +9,7 @@
 #include "edge_rows.c"
 #include "lane_fits.c"
 #include "results.c"
+#include "stiff.c"
 #include "window_factor.c"
 
 /* Room for factors. */
@@ -113,11 +114,13 @@ static index_t factor_count(const sf_regression *p, index_t longest)
 static index_t windows_space(const sf_regression *p, index_t longest)
 {
     return sf_work_size(p->n + 1, SF_BATCH) + (SF_BATCH + LEAF_COLUMNS + 10) * padded(p->n + 1) +
-           factor_count(p, longest) * factor_size(p->n) + SF_WIDEST_VECTOR;
+           (p->stiff ? (4 + halvings(longest)) * stiff_factor_size(p->n)
+                     : factor_count(p, longest) * factor_size(p->n)) +
+           SF_WIDEST_VECTOR;
 }
 
 /* Fills `out`, but for the first prediction and residual. No window has more than `longest` rows.
- * SF_OVERFLOW names a row whose estimate is too large. */
+ * SF_OVERFLOW names a row whose estimate is too large. After SF_STIFF, call it with p->stiff. */
 static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits out, void *space,
                              sf_poller *poller)
 {
@@ -144,12 +147,19 @@ static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits ou
         for (index_t step = 1LL << (halvings(longest) - 2); step > 0; step /= 2)
             b += b + step <= p->count && first_of(p, b + step - 1) <= a ? step : 0;
         b -= b < p->count && b - a > s.width ? (b - a) % s.width : 0;
+        if (p->stiff) {
+            fit_stiff(&s, a, b, rest);
+            continue;
+        }
         window_factor f = factor_empty(n, outermost, a);
         factor_add(&s.in, &f, first_of(p, b - 1), a);
         fit_stretch(&s, &f, a, b, 0, room);
     }
     if (s.overflow >= 0)
         return status(SF_OVERFLOW, s.overflow, 0);
+    if (!p->stiff && !s.in.stopped &&
+        (s.nearly_exact || (s.near_singular && has_light_rows(&s.in))))
+        return status(SF_STIFF, 0, 0);
     return status(s.in.stopped ? SF_INTERRUPTED : SF_OK, 0, 0);
 }
 #endif

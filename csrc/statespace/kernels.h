@@ -5,6 +5,7 @@
 #ifndef SQRTFILT_STATESPACE_KERNELS_H
 #define SQRTFILT_STATESPACE_KERNELS_H
 #include "../platform/descriptions.h"
+#include "../stiff/kernels.h"
 
 /* Contiguous numbers for each time. The step is 0 if they are constant. */
 typedef struct {
@@ -40,7 +41,8 @@ typedef struct {
     const double *start;
     bool advance; /* `start` holds one step before the first observation */
     double *loglike;
-    double *end; /* if not NULL, receives the last state; it needs `filtered` */
+    sf_index *suspect; /* -1, or the first step whose residual may have spoilt the estimates */
+    double *end;       /* if not NULL, receives the last state; it needs `filtered` */
     sf_estimates predicted, filtered, smoothed;
     sf_series expected; /* y, as predicted */
     sf_series lagged;   /* J with Cov(x[t + 1], x[t]) = U[t + 1]'J[t], for the smoothed root U */
@@ -59,6 +61,12 @@ static inline sf_index sf_tape_size(sf_index n, sf_index diffuse)
 {
     sf_index k = n + diffuse;
     return sf_state_size(n, diffuse) + (1 + 2 * k) * k + diffuse + 4;
+}
+
+/* The same in a stiff model. */
+static inline sf_index sf_stiff_tape_size(sf_index n)
+{
+    return 3 * sf_pile_size(n, n) + 2 * sf_pile_size(1, n);
 }
 
 typedef struct {

@@ -3,6 +3,7 @@
 #define SQRTFILT_STATESPACE_RESULTS_C
 #include "../triangle/matrix.c"
 #include "../triangle/series.c"
+#include "../triangle/storage.c"
 #include "collapse.c"
 #include "sources.c"
 #include "state.c"
@@ -32,6 +33,16 @@ static bool put_estimates(sf_estimates out, index_t row, const real *x, matrix u
     for (index_t i = 0, k = 0; i < n; k += n - i, i++)
         series_store(out.root, row, k, matrix_row(u, i) + i, n - i);
     return !nonzero_lanes(total);
+}
+
+static void save_state(const real *x, matrix root, matrix directions, real *state)
+{
+    index_t n = root.columns;
+    state[0] = (real)directions.rows;
+    copy_numbers(state + 1, x, n);
+    copy(sf_packed(state + 1 + n, n, true), sf_dense(root.data, n, root.step, true));
+    for (index_t l = 0; l < directions.rows; l++)
+        copy_numbers(state + sf_state_size(n, l), matrix_row(directions, l), n);
 }
 
 /* An estimate as results show it: [y | the state] in `x`, and in the directions still unknown. */

@@ -9,6 +9,8 @@
 #include "../update/update.c"
 #include "../filter/semidefinite.c"
 #include "kernels.h"
+#include "../stiff/fold.c"
+#include "diffuse.c"
 #include "sources.c"
 
 INLINE const real *at_time(sf_varying v, index_t t)
@@ -19,7 +21,7 @@ INLINE const real *at_time(sf_varying v, index_t t)
 static index_t roots_space(index_t n, index_t q)
 {
     index_t side = sf_round_up((n > q ? n : q) + 1, SF_WIDEST_VECTOR);
-    return (4 * q + 8) * side + sf_work_size(side, SF_BATCH);
+    return (4 * q + 8) * side + sf_work_size(side, SF_BATCH) + 2 * sf_pile_size(q + n, q + n);
 }
 
 /* The fast way, for a symmetric matrix that is plainly positive definite. */
@@ -65,6 +67,30 @@ static sf_status find_sources(matrix *sources, matrix a, double precision, real 
     return status(SF_SINGULAR, 0, 0);
 }
 
+/* U <- the triangle of the sources times G', if they are too unequal for the usual reflectors. */
+static bool map_stiff_sources(triangle u, matrix sources, const real *g, real *space)
+{
+    index_t q = sources.columns, n = u.n;
+    real least = INFINITY, most = 0;
+    for (index_t l = 0; l < sources.rows; l++) {
+        real size = vector_abs_sum(matrix_row(sources, l), q);
+        least = size > 0 ? fmin(least, size) : least, most = larger(size, most);
+    }
+    if (!(most > sf_stiff_ratio(EPSILON) * least))
+        return false;
+    pile left = pile_from(&space, sources.rows, q), right = pile_from(&space, q, n);
+    pile mapped = pile_from(&space, sources.rows, n), top = pile_from(&space, n, n);
+    for (index_t l = 0; l < sources.rows; l++)
+        track(subpile(left, l, 1, 0, q), matrix_row(sources, l), NULL, EPSILON);
+    track(right, g, NULL, EPSILON);
+    multiply_piles(mapped, left, right, NULL);
+    fold(top, mapped, NULL);
+    for (index_t i = 0; i < n; i++)
+        for (index_t j = i; j < n; j++)
+            line(u, i)[j] = pile_row(top, i)[j].at[0];
+    return true;
+}
+
 /* out <- for each of `count` times, the root of G C G', given the finite q x q C and the q x n G'.
  * If G has no data it is the identity. A failure has the time as its row. */
 static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, index_t n,
@@ -90,7 +116,10 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
             matrix_copy(mapping, contiguous(at_time(g, t), q, n));
             multiply(mapped, sources, mapping, false);
         }
-        if (g.data || found.code == SF_SINGULAR) {
+        if (g.data && map_stiff_sources(u, sources, at_time(g, t), rest)) {
+            if (!all_finite(out, n * (n + 1) / 2))
+                return status(SF_OVERFLOW, t, 0);
+        } else if (g.data || found.code == SF_SINGULAR) {
             matrix rows = g.data ? mapped : sources;
             memset(out, 0, (size_t)(n * (n + 1) / 2) * sizeof(real));
             update(u, rows_of(submatrix(rows, 0, sources.rows, 0, n)), SF_HOUSEHOLDER, rest);
@@ -146,7 +175,7 @@ static sf_status root_products(const sf_model *model, bool observed, sf_series r
                 matrix_row(b, i)[j] = series_get(right, t, i * n + j);
         if (observed) {
             matrix_copy(b, contiguous(at_time(model->h, t), n, m));
-            multiply_from_upper(seen, u, b, false);
+            multiply_directions(seen, u, b, ZERO_MARGIN * EPSILON, rest);
             matrix_unpack(submatrix(seen, n, m, 0, m), at_time(model->errors, t), m);
         }
         if (!put_product(out, t, observed ? seen : u, observed ? seen : right.data ? b : u, rest))

@@ -14,8 +14,7 @@
 #include "smooth.c"
 #include "sources.c"
 #include "state.c"
-
-#define TWO_PI (2 * 3.14159265358979323846)
+#include "stiff.c"
 
 static void load_state(kalman *s, const real *state)
 {
@@ -28,16 +27,6 @@ static void load_state(kalman *s, const real *state)
         column_sizes(state_part(s, s->w), s->sizes, s->work);
         add_errors(s, 0, ROOT_ERRORS, MEANS, s->at, s->at + n, s->sizes);
     }
-}
-
-static void save_state(const kalman *s, matrix root, real *state)
-{
-    index_t n = s->n;
-    state[0] = (real)s->d.rows;
-    copy_numbers(state + 1, matrix_row(s->means, MEAN) + s->at, n);
-    copy(sf_packed(state + 1 + n, n, true), sf_dense(root.data, n, root.step, true));
-    for (index_t l = 0; l < s->d.rows; l++)
-        copy_numbers(state + sf_state_size(n, l), matrix_row(s->d, l) + s->at, n);
 }
 
 /* Reads y at time t, marks those that are there in s->used, and returns how many. */
@@ -81,6 +70,31 @@ static sf_status observe_step(kalman *s, index_t t, const real *y, bool complete
     return success();
 }
 
+/* The largest of the exact observations, and of their deviations. */
+typedef struct {
+    real value, deviation;
+} exact_sizes;
+
+/* Whether the update just made was too sharp for these steps, or its residual so small beside y
+ * that it was mostly rounding error. */
+INLINE bool is_stiff_step(const kalman *s, index_t t, const real *y, exact_sizes *exact)
+{
+    triangle errors = sf_packed((real *)at_time(s->model->errors, t), s->m, true);
+    for (index_t j = 0; j < s->m; j++) {
+        real sigma = pivot(errors, j), deviation = matrix_row(s->gain, j)[j],
+             size = magnitude(y[j]);
+        if (!s->used[j])
+            continue;
+        if (sigma == 0)
+            *exact = (exact_sizes){larger(size, exact->value), larger(deviation, exact->deviation)};
+        if ((sigma > 0 && deviation > sf_stiff_ratio(EPSILON) * sigma) ||
+            (deviation > 0 && sf_nearly_exact(size / deviation, 0, EPSILON) &&
+             sf_nearly_exact(size / deviation, root(s->squares), EPSILON)))
+            return true;
+    }
+    return false;
+}
+
 INLINE bool state_is_finite(const kalman *s)
 {
     index_t last = s->model->diffuse;
@@ -109,6 +123,7 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         !smooths && !(model->f.step || model->h.step || model->noise.step || model->errors.step);
     bool steady = false, plain = false, exact = false; /* of the last step */
     state_estimate filtered = {0};
+    exact_sizes exacts = {0};
     root.rows = n;
     vector_clear(y, m);
     load_state(&s, run->start);
@@ -151,6 +166,8 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
             if (result.code != SF_OK)
                 return state_is_finite(&s) ? result : status(SF_OVERFLOW, t, 0);
         }
+        if (present > 0 && !repeats && is_stiff_step(&s, t, y, &exacts))
+            return status(SF_STIFF, t, 0);
         plain &= s.terms - counted == (real)m, steady &= plain;
 
         if (model->diffuse > 0 && t == run->count - 1)
@@ -166,25 +183,35 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         if (interrupted(poller, side * side * (repeats ? 4 : (double)(2 * n + m + 16))))
             return status(SF_INTERRUPTED, 0, 0);
     }
+    if (exacts.deviation > sf_stiff_ratio(EPSILON) * exacts.value)
+        return status(SF_STIFF, 0, 0); /* what rounding leaves of a deviation would show beside y */
     double log_det = s.pivots.rest.log + log(s.pivots.part);
     *run->loglike = 0 - (log_det + (s.squares + s.terms * log(TWO_PI)) / 2);
     if (run->end && run->count > 0)
-        save_state(&s, filtered.root, run->end);
+        save_state(z + s.at, filtered.root, state_part(&s, s.d), run->end);
     if (!smooths || run->count == 0)
         return success();
     record_previous(&s, &record, s.d.rows, exact, true);
     return smooth_back(model, run, record, aligned(space), poller);
 }
 
+typedef struct {
+    const sf_batch *all;
+    deviation_range range;
+} batch_context;
+
 static sf_status run_member(void *context, index_t k, void *space, sf_poller *poller)
 {
-    const sf_batch *all = context;
+    const sf_batch *all = ((batch_context *)context)->all;
     index_t state = sf_state_size(all->model->n, all->model->diffuse);
     sf_run run = all->first;
     run.y.data = (char *)run.y.data + k * all->y_bytes;
-    run.row = k * run.count, run.start += k * state, run.loglike += k;
+    run.row = k * run.count, run.start += k * state, run.loglike += k, run.suspect += k;
     run.end = run.end ? run.end + k * state : NULL;
-    sf_status result = run_series(all->model, &run, space, poller);
+    bool stiff = is_stiff_run(all->model, ((batch_context *)context)->range, &run);
+    sf_status result = stiff ? status(SF_STIFF, 0, 0) : run_series(all->model, &run, space, poller);
+    if (result.code == SF_STIFF)
+        result = run_stiff(all->model, &run, space, poller);
     result.row += run.row;
     return result;
 }
@@ -196,7 +223,8 @@ static sf_status run_batch(const sf_batch *all, void *space, sf_poller *poller)
     double side = (double)(all->model->n + all->model->m + 12);
     double products = (double)all->count * (double)all->first.count * side * side * side;
     index_t bytes = (run_space(all->model) + all->first.tape_size) * REAL_BYTES;
-    return sf_for_each((sf_items){all->count, run_member, NULL, (void *)all, products, bytes},
-                       space, poller);
+    batch_context context = {all, model_range(all->model, all->first.count)};
+    return sf_for_each((sf_items){all->count, run_member, NULL, &context, products, bytes}, space,
+                       poller);
 }
 #endif

@@ -15,6 +15,8 @@
 #include "kernels.h"
 #include "sources.c"
 
+#define TWO_PI (2 * 3.14159265358979323846)
+
 /* The rows of `means`: x; and where observations may be exact, random samples of the rounding
  * errors in x and in the sources, which the filter carries along as it does x. */
 enum { MEAN, MEAN_ERROR, ROOT_ERRORS, MEANS = ROOT_ERRORS + 3 };
@@ -74,7 +76,9 @@ INLINE index_t row_width(const sf_model *model)
 static index_t run_space(const sf_model *model)
 {
     index_t rows = 9 * model->n + 4 * model->m + 10 * model->diffuse + 5 * MEANS + SF_BATCH + 80;
-    return rows * row_width(model) + SF_WIDEST_VECTOR;
+    index_t n = model->n, m = model->m; /* stiff.c has these piles */
+    index_t stiff = 5 * sf_pile_size(2 * n + m + 1, 2 * n + m) + (2 * n + 3) * row_width(model);
+    return (rows * row_width(model) > stiff ? rows * row_width(model) : stiff) + SF_WIDEST_VECTOR;
 }
 
 /* Takes its matrices from *space, and moves that on. */

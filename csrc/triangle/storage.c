@@ -37,10 +37,12 @@ static void scale(triangle r, double factor)
 {
     for (; factor < SQUARE_MIN; factor /= SQUARE_MIN)
         scale(r, SQUARE_MIN);
+    bool near_one = fabs(factor - 1) < 0.25; /* rounding such a factor would bias a long run */
     for (index_t i = 0; i < r.n; i++) {
         real *x = line(r, i);
         for (index_t k = line_start(r, i), end = line_end(r, i); k < end; k += LANES) {
-            vec v = (real)factor * load_span(x + k, 0, end - k);
+            vec v = load_span(x + k, 0, end - k);
+            v = near_one ? madd(splat((real)(factor - 1)), v, v) : (real)factor * v;
             store_span(x + k, 0, end - k, keep(v, (lanes)(magnitudes(v) > SMALLEST * HALF_DIGITS)));
         }
     }

@@ -31,8 +31,10 @@ static sf_status downdate_row(triangle r, sf_rows row, sf_method method, sf_hist
             return status(SF_INDEFINITE, 0, breakdown);
     }
     record_peaks(r, history);
-    if (history.peak)
+    if (history.peak) {
         mix_rows(history.removed, r.n, row, history.removals, w + padded(r.n));
+        record_depletion(history, MATH(log)(v.gamma2), 1);
+    }
     if (method != SF_ORTHOGONAL) {
         hyperbolic_pass(r, row, method, true, w);
         return success();
@@ -83,7 +85,8 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
     triangle saved = sf_packed(mixture + r.n, r.n, r.by_rows);
     triangle parameters = leading(r, r.n - (rows.rhs != NULL));
     sf_history trial = history;
-    trial.peak = peak, trial.removed = removed;
+    sf_depletion depletion = history.peak ? *history.depletion : (sf_depletion){0, 0};
+    trial.peak = peak, trial.removed = removed, trial.depletion = &depletion;
     for (index_t j = 0; j < r.n; j++) {
         peak[j] = peak_of(r, history, j), mixture[j] = 0;
         removed[j] = history.peak ? ((real *)history.removed)[j] : 0;
@@ -97,8 +100,7 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
         *residual = done.last;
         for (index_t j = 0; j < r.n; j++)
             removed[j] += mixture[j];
-        if (history_check_due(history, rows.count))
-            result = check_history(parameters, trial, w), result.row = rows.count - 1;
+        result = check_block(r, saved, parameters.n, rows.count, trial, w);
     } else {
         reflectors ? copy(r, saved) : copy(saved, r);
         result = downdate_in_turn(r, rows, method, trial, residual, w);
@@ -111,8 +113,10 @@ static sf_status downdate_rows(triangle r, sf_rows rows, sf_method method, bool 
     }
     if (result.code != SF_OK)
         copy(r, saved);
-    else if (history.peak)
+    if (result.code == SF_OK && history.peak) {
         memcpy(history.peak, peak, bytes), memcpy(history.removed, removed, bytes);
+        *history.depletion = depletion;
+    }
     return result;
 }
 

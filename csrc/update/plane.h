@@ -78,7 +78,7 @@ INLINE plane givens_plane(real *d, real w)
  * stable as the orthogonal downdate. */
 INLINE plane hyperbolic_plane(real *d, real w)
 {
-    real s = w / *d, c = root((1 - s) * (1 + s));
+    real s = w / *d, c = scaled_root((1 - s) * (1 + s)) / OFF_TIES;
     *d *= c;
     return (plane){1 / c, -s / c, c, -s, ROW_FIRST};
 }
@@ -115,7 +115,7 @@ INLINE plane agee_turner_plane(sweep_state *state, real *d, real w)
     real c = state->carry, p = w / *d, square = fused(state->sign * c * p, p, 1);
     if (square * LEAST_WEIGHT > c)
         return normalising_plane(state, d, w, c);
-    real growth = root(square);
+    real growth = scaled_root(square) / OFF_TIES;
     state->carry = c / square;
     return weighted_plane(d, p, growth, state->sign * c * p / growth, true);
 }
@@ -126,7 +126,7 @@ INLINE plane cholesky_plane(sweep_state *state, real *d, real w)
     real a = w / *d, before = state->carry, after = fused(state->sign * a, a, before);
     if (after * LEAST_WEIGHT > 1)
         return normalising_plane(state, d, w, 1 / before);
-    real growth = root(after / before);
+    real growth = scaled_root(after / before) / OFF_TIES;
     state->carry = after;
     return weighted_plane(d, a, growth, state->sign * a / (before * growth), false);
 }
@@ -138,8 +138,8 @@ INLINE plane scaled_rotation(sweep_state *state, real a)
 {
     real before = state->carry;
     state->carry = fused(a, a, before);
-    real mean = root(before * state->carry);
-    return (plane){before / mean, a / mean, 1, -a, SCALED};
+    real mean = root(OFF_TIES * before * (OFF_TIES * state->carry));
+    return (plane){OFF_TIES * before / mean, OFF_TIES * a / mean, 1, -a, SCALED};
 }
 
 /* LINPACK's downdate runs from the last row up, on a with R'a = w. The rotations that turn

@@ -33,11 +33,14 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef enum sf_code:
         SF_OK, SF_INDEFINITE, SF_INACCURATE, SF_SINGULAR, SF_OVERFLOW, SF_ASYMMETRIC, SF_NOT_FINITE
-        SF_CONTRADICTION, SF_INTERRUPTED, SF_NO_ROOM
+        SF_CONTRADICTION, SF_INTERRUPTED, SF_NO_ROOM, SF_STIFF
 
     ctypedef struct sf_status:
         sf_code code
         sf_index row, column
+
+    ctypedef struct sf_depletion:
+        double total, headroom
 
     ctypedef struct sf_history:
         void *peak
@@ -46,6 +49,7 @@ cdef extern from "kernels.h" nogil:
         sf_index removals
         double roundings
         bint accept_loss
+        sf_depletion *depletion
 
     ctypedef struct sf_determinant:
         double log
@@ -64,6 +68,8 @@ cdef extern from "kernels.h" nogil:
         sf_index used
         double variance
         void *gain
+        sf_index number
+        bint drifted
 
     ctypedef struct sf_matrix:
         void *data
@@ -99,9 +105,14 @@ cdef extern from "kernels.h" nogil:
         sf_status covariance(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
                              void *out, void *space)
 
+    bint sf_audit_is_due(sf_index number, double epsilon)
+
     ctypedef struct sf_conditioning_kernels:
         double rank_margin(sf_triangle r, sf_index count, sf_history history, void *work)
         void grow_error_scales(sf_triangle r, sf_index count, sf_history history, void *work)
+        void begin_audit(sf_triangle r, sf_rows rows, bint downdate, void *work)
+        bint end_audit(sf_triangle r, void *drift, void *work)
+        bint record_forgetting(sf_triangle t, sf_form form, double factor, void *drift)
 
     ctypedef struct sf_update_kernels:
         double update(sf_triangle r, sf_rows rows, sf_method method, void *work)
@@ -114,6 +125,42 @@ cdef extern from "kernels.h" nogil:
         bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)
         void permute(sf_triangle t, sf_form form, const sf_index *order, sf_index count,
                      sf_method method, void *work)
+
+    ctypedef struct sf_pile:
+        void *data
+        sf_index rows, columns, step
+        sf_bool *infinite
+
+    ctypedef struct sf_stiff_tally:
+        double chi2, chi2_peak, nis, log_det
+        sf_index used
+        double slack
+
+    ctypedef struct sf_stiff_kernels:
+        double pivot_spread(sf_triangle t, sf_form form, double noise, void *sizes, void *work)
+        double row_spread(sf_triangle r, const void *sizes)
+        double spread_after(sf_triangle r, sf_rows rows, double spread, double noise,
+                            const void *sizes, void *new_sizes, void *work)
+        double sharpness(sf_rows rows, const double *variances, sf_index n, const void *x,
+                         const void *sizes, double misfit, double *worst, void *work)
+        double surprise(sf_triangle t, sf_form form, const void *x, sf_rows row, double variance,
+                        void *work)
+        void track(sf_pile out, const double *values, const double *errors, double precision)
+        void scale(sf_pile a, const double *factors)
+        sf_status multiply(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller) nogil
+        sf_status fold(sf_pile top, sf_pile pile, sf_poller *poller) nogil
+        sf_status invert(sf_pile out, sf_pile r, sf_poller *poller) nogil
+        sf_status observe(sf_pile top, sf_pile rows, const double *sigmas, bint downdate,
+                          double precision, sf_stiff_tally *tally, void *work,
+                          sf_poller *poller) nogil
+        double plain_spread(sf_pile top, bint has_mean, double misfit, double precision)
+
+    enum:
+        SF_TRACKED
+
+    double sf_exact_ratio(double precision)
+    double sf_stiff_ratio(double precision)
+    bint sf_nearly_exact(double value, double misfit, double precision)
 
     ctypedef struct sf_filter_kernels:
         void update_inverse(sf_triangle s, const void *a, bint downdate, void *work)
@@ -128,6 +175,7 @@ cdef extern from "kernels.h" nogil:
         bint can_predict_diagonal(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
+        bint record_time_update(sf_filter old, sf_triangle next, sf_transition t, void *drift)
         void restore_constraints(sf_triangle s, sf_form form, const void *error_scale, void *work)
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
@@ -166,6 +214,8 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sf_report:
         double roundings, worst
         sf_index worst_group
+        bint lost
+        double lightest, heaviest
 
     ctypedef struct sf_tree:
         sf_group *groups
@@ -194,14 +244,22 @@ cdef extern from "kernels.h" nogil:
         sf_status covariances(sf_tree tree, const sf_index *rows, sf_index height,
                               const sf_index *columns, sf_index width, sf_index count, double *out,
                               void *space, sf_index room, sf_poller *poller) nogil
+        sf_status eliminate_stiffly(const sf_design *d, sf_priors priors, const sf_group *groups,
+                                    sf_index count, sf_pile out, const sf_index *slots,
+                                    sf_index n_global, double *slack, void *space,
+                                    sf_poller *poller) nogil
+        void clear_residues(const sf_group *groups, sf_index count, double *sizes)
+        sf_status inverse_row(const sf_group *g, sf_index j, sf_triangle top, const sf_bool *held,
+                              double *own, double *shared, void *space, sf_poller *poller) nogil
 
     enum:
-        SF_PROBES, SF_ROOT_UNIT
+        SF_PROBES, SF_ERROR_VECTORS, SF_ROOT_UNIT
 
     sf_index sf_front_order(const sf_group *g)
     sf_index sf_factor_size(const sf_group *g)
     sf_index sf_contribution_space(sf_index order)
     sf_index sf_front_space(sf_index front, sf_index contribution, sf_index n_global)
+    sf_index sf_stiff_front_space(sf_index front, sf_index contribution, sf_index n_global)
     sf_index sf_loadings_size(const sf_group *g)
     sf_index sf_loadings_space(const sf_group *g)
 
@@ -211,11 +269,13 @@ cdef extern from "kernels.h" nogil:
         const sf_index *first
         sf_index window, start
         double forgetting, magnify, precision
+        bint stiff
 
     ctypedef struct sf_fits:
         sf_series x, std, error, chi2, prediction, residual
         sf_index *rank
         double *nobs
+        sf_index *suspect
 
     ctypedef struct sf_recursive_kernels:
         sf_index space(const sf_regression *p, sf_index longest)
@@ -242,6 +302,7 @@ cdef extern from "kernels.h" nogil:
         const double *start
         bint advance
         double *loglike
+        sf_index *suspect
         double *end
         sf_estimates predicted, filtered, smoothed
         sf_series expected, lagged
@@ -264,6 +325,7 @@ cdef extern from "kernels.h" nogil:
                                 sf_poller *poller) nogil
 
     sf_index sf_tape_size(sf_index n, sf_index diffuse)
+    sf_index sf_stiff_tape_size(sf_index n)
 
     ctypedef struct sf_kernels:
         sf_index bytes
@@ -273,6 +335,7 @@ cdef extern from "kernels.h" nogil:
         const sf_conditioning_kernels *conditioning
         const sf_update_kernels *update
         const sf_permute_kernels *permute
+        const sf_stiff_kernels *stiff
         const sf_filter_kernels *filter
         const sf_multigroup_kernels *multigroup
         const sf_recursive_kernels *recursive

@@ -13,10 +13,11 @@ cdef enum:
 
 cdef class Factor:
     cdef readonly cnp.ndarray packed
-    cdef cnp.ndarray histories        # the three vectors of sf_history
+    cdef cnp.ndarray histories        # the three vectors of sf_history, and the drift
     cdef cnp.ndarray x                # the estimate, in the covariance forms; otherwise None
     cdef readonly sf_index removals
     cdef readonly double roundings, depth
+    cdef sf_depletion depletion
     cdef readonly sf_index n          # parameters
     cdef readonly object names
     cdef const sf_kernels *k
@@ -24,22 +25,32 @@ cdef class Factor:
     cdef sf_triangle whole
     cdef double bound                 # on the column norms
     cdef double ceiling               # see has_full_rank
+    cdef readonly object tracked      # while a filter is stiff, its TrackedFactor; otherwise None
+    cdef double spread                # a bound on the heaviest row of R over its lightest
+    cdef cnp.ndarray sizes            # room for those of pivot_spread
+    cdef bint has_sizes               # whether it holds them, or bounds on them
     cdef PyThreadState *writer        # the thread whose call may change it, or NULL
     cdef int readers, forks           # calls that only read it; FORKS when the last call began
     cdef bint is_draft                # see `draft`
+    cdef bint drifted                 # too far, which the next change must report
 
     cdef void copy_scalars(self, Factor other) noexcept
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept
     cdef Factor drafted(self)
-    cdef int adopt(self, Factor draft) except -1
+    cdef int take_draft(self, Factor draft) except -1
+    cdef int adopt(self, tracked, double chi2=*) except -1
     cdef bint is_small(self) noexcept
     cdef void finish_permute(self, void *scratch) noexcept
     cdef void add_bounds(self, Factor block) noexcept
     cdef int warn_if_too_deep(self, double sweeps) except -1
+    cdef int warn_of_drift(self) except -1
+    cdef double level(self, sf_determinant det) noexcept
+    cdef int warn_if_nearly_singular(self, Arena *arena) except -1
     cdef bint has_full_rank(self, Arena *arena) except -1
     cdef sf_triangle cleared(self, Arena *arena) except *
     cdef list dependents(self, Arena *arena)
     cdef int require_full_rank(self, Arena *arena) except -1
+    cdef sf_triangle readable(self, sf_form *form, Arena *arena) except *
     cdef dict fields(self)
 
     cdef inline sf_triangle leading(self) noexcept:
@@ -51,7 +62,10 @@ cdef class Factor:
         cdef char *histories = cnp.PyArray_BYTES(self.histories)
         cdef sf_index size = self.whole.n * self.k.bytes
         return sf_history(histories, histories + size, histories + 2 * size, self.removals,
-                          self.roundings, False)
+                          self.roundings, False, &self.depletion)
+
+    cdef inline void *drift(self) noexcept:
+        return cnp.PyArray_GETPTR2(self.histories, 3, 0)
 
     cdef inline int enter(self, Arena *arena) except -1:
         """Begin a call that changes the triangle. Kernels run without the GIL, so calls can meet.
@@ -89,15 +103,19 @@ cdef class Factor:
         return self
 
     cdef inline int commit(self, Factor draft) except -1:
-        return 0 if draft is self else self.adopt(draft)
+        return 0 if draft is self else self.take_draft(draft)
 
     cdef inline void count_sweeps(self, sf_index sweeps, bint downdate) noexcept:
         self.roundings += sweeps
         self.depth = max(self.depth - sweeps, 0) if downdate else self.depth + sweeps
         self.removals += sweeps if downdate else 0
 
-    cdef inline int apply(self, Change *change, Arena *arena) except -1:
+    cdef inline int apply(self, Change *change, Arena *arena, sf_index number=0) except -1:
+        """`number` must count the sweeps or rows so far, if `roundings` does not."""
         cdef sf_index sweeps = change.rows.count
+        cdef void *audit = NULL
+        if self.drifted:
+            self.warn_of_drift()
         if not change.downdate:
             # Reflectors round the triangle once for many rows. A downdate may not have used them.
             if change.method == SF_AUTO or change.method == SF_HOUSEHOLDER:
@@ -106,7 +124,13 @@ cdef class Factor:
         if not self.bound + change.total < self.k.safe_abs_sum:
             self.bound = self.k.triangle.abs_sum(self.whole)
         change.history, change.stoppable = self.history(), self.is_draft
+        if change.rows.count <= SF_ROWS_A_ROUNDING and sf_audit_is_due(
+                number or <sf_index>min(self.roundings, 1e18), self.k.epsilon):
+            audit = take(arena, self.k, sf_work_size(self.n, 2))
+            self.k.conditioning.begin_audit(self.leading(), change.rows, change.downdate, audit)
         modify(self.k, self.whole, self.bound, change, arena, self.names)
+        if audit != NULL:
+            self.drifted = self.k.conditioning.end_audit(self.leading(), self.drift(), audit)
         self.bound += change.total
         self.count_sweeps(sweeps, change.downdate)
         return 0

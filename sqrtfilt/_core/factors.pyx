@@ -3,8 +3,8 @@
 Of the functions that change its parameters, only `permute` changes the object that it is given.
 The others return a new one, so that a failure leaves the old."""
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, log
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 from .native cimport *
@@ -35,8 +35,8 @@ cdef class Factor:
     docs/reference/formats.md defines.
     """
 
-    def __init__(self, packed, *, peak=0, removed=0, blur=0, sf_index removals=0,
-                 double roundings=0, double depth=0):
+    def __init__(self, packed, *, peak=0, removed=0, blur=0, drift=0, sf_index removals=0,
+                 double roundings=0, double depth=0, double depletion=0):
         self.k = open_packed(packed, "packed", self.form == SF_INFORMATION, True, &self.whole)
         self.bound = checked_abs_sum(self.k, self.whole, packed, "packed")
         if self.form == SF_INFORMATION:
@@ -47,23 +47,49 @@ cdef class Factor:
             require_weights(self.k, self.whole, "packed")
         self.packed = packed
         self.n = self.whole.n
-        self.histories = np.empty((3, self.n), packed.dtype)
+        self.histories = np.empty((4, self.n), packed.dtype)
         self.histories[0], self.histories[1], self.histories[2] = peak, removed, blur
+        self.histories[3] = drift
         self.removals = removals
         self.roundings = roundings
         self.depth = depth
-        self.ceiling = -INFINITY
+        self.depletion = sf_depletion(depletion, 0)
+        self.ceiling, self.spread = -INFINITY, 1
 
     cdef void copy_scalars(self, Factor other) noexcept:
         """Take on all of another's state but its arrays."""
         self.k, self.form, self.whole, self.n = other.k, other.form, other.whole, other.n
         self.removals, self.roundings, self.depth = other.removals, other.roundings, other.depth
         self.bound, self.ceiling, self.names = other.bound, other.ceiling, other.names
+        self.depletion = sf_depletion(other.depletion.total, 0)
+        self.tracked, self.spread, self.has_sizes = other.tracked, other.spread, False
 
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept:
         self.packed, self.histories, self.x = packed, histories, x
         self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(histories, 1),
                                self.whole.by_rows)
+
+    cdef int adopt(self, tracked, double chi2=0) except -1:
+        """Become this TrackedFactor, or raise. The triangle shows its values; and once it is plain,
+        they are all that is kept."""
+        values, x = tracked.values()
+        cdef cnp.ndarray packed = values
+        if self.form == SF_UD:
+            spare = new_space(sf_work_size(self.n, 1))
+            DOUBLES.filter.change_form(sf_packed(data_of(packed), self.n, False), True,
+                                       data_of(spare))
+        packed = arrays.narrowed(packed, dtype_of(self.k), "the new factor")
+        x = x if x is None else arrays.narrowed(x, dtype_of(self.k), "the new estimate")
+        cdef double spread = tracked.spread(chi2)
+        memcpy(self.whole.data, data_of(packed), cnp.PyArray_NBYTES(packed))
+        memset(data_of(self.histories), 0, cnp.PyArray_NBYTES(self.histories))
+        self.tracked, self.spread = (tracked, 1) if spread == INFINITY else (None, spread)
+        if x is not None:
+            self.x[:] = x
+        self.bound = self.k.triangle.abs_sum(self.whole)
+        self.roundings, self.ceiling, self.has_sizes = self.whole.n, -INFINITY, False
+        self.depletion, self.drifted = sf_depletion(0, 0), False
+        return 0
 
     def clone(self):
         cdef Arena arena
@@ -85,7 +111,7 @@ cdef class Factor:
         draft.is_draft = True
         return draft
 
-    cdef int adopt(self, Factor draft) except -1:
+    cdef int take_draft(self, Factor draft) except -1:
         """Take on the state of a draft, unless Ctrl-C has come."""
         raise_if(run_signal_handlers() != 0)
         cdef sf_triangle own = self.whole
@@ -111,6 +137,13 @@ cdef class Factor:
             _errors.warn_of_many_updates(self.depth, self.k.bytes)
         return 0
 
+    cdef int warn_of_drift(self) except -1:
+        """One warning settles the account, so another takes as much loss again."""
+        _errors.warn_of_slight_steps(self.k.bytes)
+        memset(self.drift(), 0, self.whole.n * self.k.bytes)
+        self.drifted = False
+        return 0
+
     def modify(self, rows, weights, bint downdate, method):
         cdef Change change
         cdef Arena arena
@@ -127,13 +160,16 @@ cdef class Factor:
         finally:
             self.leave(&arena)
 
+    cdef double level(self, sf_determinant det) noexcept:
+        return det.log + log(self.roundings + self.whole.n) / 2
+
     cdef bint has_full_rank(self, Arena *arena) except -1:
         """The test takes O(n^2), but its margin lasts: an update enlarges no column's norm by
         more than it enlarges det R, and makes no variance larger."""
         cdef sf_determinant det = self.k.triangle.log_determinant(self.leading())
-        if det.zeros > 0:
-            return False
-        cdef double level = det.log + log(self.roundings + self.whole.n) / 2, margin
+        if det.zeros > 0 or self.tracked is not None:
+            return det.zeros == 0
+        cdef double level = self.level(det), margin
         if level > self.ceiling:
             scratch = take(arena, self.k, sf_work_size(self.whole.n, 5))
             thread = begin_stoppable(self.n, self.n, True)
@@ -146,6 +182,8 @@ cdef class Factor:
 
     cdef sf_triangle cleared(self, Arena *arena) except *:
         cdef bint deficient
+        if self.tracked is not None:
+            return self.whole
         return cleared_copy(self.k, self.whole, self.n, self.history(), arena, &deficient)
 
     cdef list dependents(self, Arena *arena):
@@ -158,6 +196,31 @@ cdef class Factor:
         if self.form == SF_INFORMATION and not self.has_full_rank(arena):
             raise _errors.undetermined(self.dependents(arena))
         return 0
+
+    cdef int warn_if_nearly_singular(self, Arena *arena) except -1:
+        """Of an R of full rank that rows have changed. Only a filter tracks its light rows."""
+        if type(self) is not Factor or self.roundings == 0:
+            return 0
+        cdef double least = (self.level(self.k.triangle.log_determinant(self.leading()))
+                             - log(self.k.epsilon) / 3)
+        if self.ceiling < least:
+            self.ceiling = -INFINITY
+            self.has_full_rank(arena)
+        if self.ceiling < least:
+            _errors.warn_of_nearly_singular()
+        return 0
+
+    cdef sf_triangle readable(self, sf_form *form, Arena *arena) except *:
+        """A triangle to read P from. A stiff R needs its errors in order to be inverted."""
+        self.require_full_rank(arena)
+        form[0] = self.form
+        if self.tracked is None or self.form != SF_INFORMATION:
+            return self.leading()
+        cdef cnp.ndarray root = arrays.narrowed(self.tracked.sources().values()[0],
+                                                dtype_of(self.k), "a standard deviation")
+        form[0] = SF_ROOT
+        return sf_packed(memcpy(take(arena, self.k, len(root)), data_of(root), root.nbytes),
+                         self.n, False)
 
     def undetermined(self):
         cdef Arena arena
@@ -185,6 +248,7 @@ cdef class Factor:
         self.enter_reading(&arena)
         try:
             self.require_full_rank(&arena)
+            self.warn_if_nearly_singular(&arena)
             scratch = strip_work(None, self.k, self.n, column_count(x), self.packed, &arena)
             solve_in_place(self.k, self.leading(), True, x, scratch)
             solve_in_place(self.k, self.leading(), False, x, scratch)
@@ -197,14 +261,15 @@ cdef class Factor:
         cdef Arena arena
         cdef sf_index count = len(which)
         cdef cnp.ndarray out
+        cdef sf_form form
         self.enter_reading(&arena)
         try:
-            self.require_full_rank(&arena)
+            r = self.readable(&form, &arena)
+            self.warn_if_nearly_singular(&arena)
             out = arrays.zero_square(count, dtype_of(self.k))
             space = take(&arena, self.k, sf_covariance_size(self.n, count))
             thread = begin_stoppable(self.n, count, True)
-            status = self.k.triangle.covariance(self.leading(), self.form,
-                                                <sf_index *>cnp.PyArray_DATA(which), count,
+            status = self.k.triangle.covariance(r, form, <sf_index *>cnp.PyArray_DATA(which), count,
                                                 cnp.PyArray_DATA(out), space)
             end_stoppable(thread)
         finally:
@@ -223,9 +288,10 @@ cdef class Factor:
             self.leave_reading(&arena)
 
     cdef dict fields(self):
-        peak, removed, blur = [vector.copy() for vector in self.histories]
+        peak, removed, blur, drift = [vector.copy() for vector in self.histories]
         return {"packed": self.packed.copy(), "peak": peak, "removed": removed, "blur": blur,
-                "removals": self.removals, "roundings": self.roundings, "depth": self.depth}
+                "removals": self.removals, "roundings": self.roundings, "depth": self.depth,
+                "drift": drift, "depletion": self.depletion.total}
 
 
 cdef inline double pivot_of(Factor f, sf_index i) noexcept:
@@ -260,11 +326,30 @@ cdef void carry_peaks(Factor f, const Order *order, const double *old_pivots) no
         set_number(f.k, peaks, i, peak)
 
 
+cdef void carry_drift(Factor f, const Order *order, const double *old_pivots) noexcept:
+    """Likewise, a parameter's drift stays the same share of its pivot."""
+    cdef double drift, old, new
+    cdef sf_index i
+    for i in range(order.start, order.end):
+        drift = number_at(f.k, f.drift(), i)
+        if drift == 0:
+            continue
+        old, new = old_pivots[order.indices[i]], pivot_of(f, i)
+        if f.form != SF_INFORMATION:
+            old, new = (sqrt(new), sqrt(old)) if f.form == SF_UD else (new, old)
+        set_number(f.k, f.drift(), i, drift / old * new if old > 0 else 0)
+
+
 cdef int rearrange(Factor f, const Order *moves, Arena *arena) except -1:
     cdef sf_index i
     names = f.names
     if names is not None:
         names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
+    if f.tracked is not None:
+        f.adopt(f.tracked.reordered([moves.indices[i] for i in range(f.n)]))
+        f.names = names
+        return 0
+    f.has_sizes = False
     pivots = <double *>take(arena, DOUBLES, 2 * f.n)
     for i in range(moves.start, moves.end):
         pivots[i] = pivot_of(f, i)
@@ -275,12 +360,13 @@ cdef int rearrange(Factor f, const Order *moves, Arena *arena) except -1:
     # On average, a row has met as many others as a parameter has moved places.
     for i in range(moves.start, moves.end):
         f.roundings += fabs(moves.indices[i] - i) / (moves.end - moves.start)
-    for i in range(3):
+    for i in range(4):
         reorder_vector(f.k, cnp.PyArray_GETPTR2(f.histories, i, 0), moves, pivots + f.n)
     if f.x is not None:
         reorder_vector(f.k, cnp.PyArray_DATA(f.x), moves, pivots + f.n)
     f.finish_permute(scratch)
     carry_peaks(f, moves, pivots)
+    carry_drift(f, moves, pivots)
     return 0
 
 
@@ -314,7 +400,7 @@ cdef void copy_pieces(Factor to, Factor source, Piece first, Piece second) noexc
     pieces[0], pieces[1] = first, second
     for p in range(2):
         lines = pieces[p]
-        for i in range(3):
+        for i in range(4):
             memcpy(cnp.PyArray_GETPTR2(to.histories, i, lines.new),
                    cnp.PyArray_GETPTR2(source.histories, i, lines.old), lines.count * size)
         if to.x is not None:
@@ -346,7 +432,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     f.enter_reading(&arena)
     try:
         new.copy_scalars(f)
-        new.hold(arrays.zero_triangle(order, dtype), np.zeros((3, order), dtype),
+        new.hold(arrays.zero_triangle(order, dtype), np.zeros((4, order), dtype),
                  None if f.x is None else np.zeros(order, dtype))
         new.n, new.ceiling = f.n - removed + added, -INFINITY
         if block is not None:

@@ -10,6 +10,7 @@ from .._inputs.labels import Indices
 def eliminate(packed: Array, count: object, work: Array | None) -> None: ...
 
 ERROR_VECTORS: int
+PROBES: int
 
 def reach_of_groups(group: Indices | None, segment: Indices, count: int) -> Indices: ...
 def sort_into_bins(bin_of_row: Indices | None, count: int) -> tuple[Indices | None, Indices]: ...
@@ -31,7 +32,16 @@ def eliminate_groups(
     contribution: object,
     places: Indices,
     stiff: bool,
-) -> tuple[float, float, int] | None: ...
+) -> dict[str, Any] | None: ...
+def eliminate_stiffly(
+    rows: object,
+    order: Indices | None,
+    bins: Indices,
+    priors: object,
+    part: object,
+    pile: Array,
+    places: Indices,
+) -> bool: ...
 def absorb(
     to: object,
     source: object,
@@ -42,8 +52,12 @@ def absorb(
 ) -> bool: ...
 def factor_contribution(
     contribution: object, count: int, squared: bool, roundings: float
-) -> float: ...
+) -> tuple[float, bool]: ...
 def substitute_groups(table: Groups, x: Array, dropped: NDArray[np.bool_]) -> float: ...
+def clear_residues(table: Groups) -> None: ...
+def inverse_row(
+    table: Groups, index: int, packed: Array, held: NDArray[np.bool_]
+) -> tuple[int, Array, Array]: ...
 
 @final
 class Tree:

@@ -15,7 +15,7 @@ cnp.import_array()
 
 
 cdef const sf_multigroup_kernels *MULTIGROUP = DOUBLES.multigroup
-ERROR_VECTORS = 1 + SF_PROBES
+ERROR_VECTORS, PROBES = SF_ERROR_VECTORS, SF_PROBES
 
 
 cdef sf_block block_of(array) noexcept:
@@ -33,6 +33,10 @@ cdef sf_matrix matrix_of(cnp.ndarray a) noexcept:
 cdef sf_contribution contribution_of(contribution) except *:
     cdef sf_triangle t = sf_packed(data_of(contribution.packed), contribution.order, True)
     return sf_contribution(t, matrix_of(contribution.errors), contribution.orthogonal)
+
+
+cdef sf_priors priors_of(priors) except *:
+    return sf_priors(matrix_of(priors.local), matrix_of(priors.inner), matrix_of(priors.last))
 
 
 def reach_of_groups(group, segment, sf_index count):
@@ -138,13 +142,12 @@ def find_columns(rows, order, bins, part, sf_index n_global):
 
 def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray places, bint stiff):
     """Fill the part's factor and the contribution. Returns None if the method cannot hold the
-    rows; or the roundings, the worst amplification, and its group."""
+    rows; or the fields of an sf_report."""
     cdef Groups table = Groups([part], 0)
     cdef sf_design d = design_of(rows, order, bins)
-    cdef sf_priors known = sf_priors(matrix_of(priors.local), matrix_of(priors.inner),
-                                     matrix_of(priors.last))
+    cdef sf_priors known = priors_of(priors)
     cdef sf_contribution out = contribution_of(contribution)
-    cdef sf_report report = sf_report(0, 0, 0)
+    cdef sf_report report
     cdef sf_poller poller = new_poller()
     cdef sf_index n_global = len(places)
     space = new_space(sf_front_space(table.widest(), out.t.n, n_global))
@@ -154,7 +157,30 @@ def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray 
         status = MULTIGROUP.eliminate_groups(&d, known, table.groups, table.count, out, slots,
                                              n_global, stiff, &report, scratch, &poller)
     raise_if_interrupted(status)
-    return (report.roundings, report.worst, report.worst_group) if status.code == SF_OK else None
+    if status.code != SF_OK:
+        return None
+    return report
+
+
+def eliminate_stiffly(rows, order, bins, priors, part, cnp.ndarray pile, cnp.ndarray places):
+    """Fill the part's factor and slack, and a square pile of zeros. Returns whether a residual may
+    have spoilt the estimates."""
+    cdef Groups table = Groups([part], 0)
+    cdef sf_design d = design_of(rows, order, bins)
+    cdef sf_priors known = priors_of(priors)
+    cdef sf_index n = len(pile), n_global = len(places)
+    cdef double slack
+    cdef sf_pile out = sf_pile(data_of(pile), n, n, n, NULL)
+    cdef sf_poller poller = new_poller()
+    space = new_space(sf_stiff_front_space(table.widest(), n, n_global))
+    cdef void *scratch = data_of(space)
+    cdef sf_index *slots = <sf_index *>data_of(places)
+    with nogil:
+        status = MULTIGROUP.eliminate_stiffly(&d, known, table.groups, table.count, out, slots,
+                                              n_global, &slack, scratch, &poller)
+    raise_if_interrupted(status)
+    part.slack = slack
+    return status.code == SF_INACCURATE
 
 
 def absorb(to, source, cnp.ndarray places, sf_index seed, list parts=None, then=()):
@@ -181,16 +207,17 @@ def absorb(to, source, cnp.ndarray places, sf_index seed, list parts=None, then=
 
 
 def factor_contribution(contribution, sf_index count, bint squared, double roundings):
-    """Factor the first rows in place, and return the worst amplification."""
+    """Factor the first rows in place, and return the worst amplification, and whether a pivot has
+    lost its digits."""
     cdef sf_contribution s = contribution_of(contribution)
-    cdef sf_report report = sf_report(roundings, 0, 0)
+    cdef sf_report report = sf_report(roundings, 0, 0, False, 0, 0)
     cdef sf_poller poller = new_poller()
     space = new_space(sf_contribution_space(s.t.n))
     cdef void *scratch = data_of(space)
     with nogil:
         status = MULTIGROUP.factor_contribution(s, count, squared, &report, scratch, &poller)
     raise_if_interrupted(status)
-    return report.worst
+    return report.worst, report.lost
 
 
 def substitute_groups(Groups table, cnp.ndarray x, cnp.ndarray dropped):
@@ -206,6 +233,29 @@ def substitute_groups(Groups table, cnp.ndarray x, cnp.ndarray dropped):
                                               &log_pivots, scratch, &poller)
     raise_if_interrupted(status)
     return log_pivots
+
+
+def clear_residues(Groups table):
+    sizes = new_space(table.widest())
+    MULTIGROUP.clear_residues(table.groups, table.count, <double *>data_of(sizes))
+
+
+def inverse_row(Groups table, sf_index index, packed, cnp.ndarray held):
+    """A row of the inverse of the whole factor: the index of the first parameter in its group, its
+    part in that group, and its global part."""
+    cdef sf_index n = len(held), low = 0, high = table.count, middle
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if table.groups[middle].first <= index else (low, middle)
+    cdef const sf_group *g = NULL if index < n else table.groups + low
+    cdef sf_index first = g.first if g else 0
+    own, shared = np.zeros(g.locals + g.segments * g.size if g else 0), np.zeros(n)
+    space = new_space(3 * SF_TRACKED * (n + 1 + (sf_front_order(g) if g else 0)))
+    cdef sf_poller poller = new_poller()
+    raise_if_interrupted(MULTIGROUP.inverse_row(
+        g, index - first, sf_packed(data_of(packed), n + 1, True), <sf_bool *>data_of(held),
+        <double *>data_of(own), <double *>data_of(shared), data_of(space), &poller))
+    return first, own, shared
 
 
 @cython.final

@@ -8,6 +8,7 @@ from .native cimport *
 from .interrupts cimport *
 from .inputs cimport *
 
+import numpy as np
 from sqrtfilt import _errors
 
 cnp.import_array()
@@ -73,7 +74,8 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
     cdef sf_run run
     cdef sf_poller poller = new_poller()
     cdef sf_batch batch
-    cdef sf_index diffuse_steps
+    cdef sf_index size, few = min(4 * p.n + 16, y.shape[1])
+    suspects = np.full(y.shape[0], -1, np.int64)
     memset(&run, 0, sizeof(run))
     run.y = sf_series(data_of(y), step(y, 1), step(y, 2), cnp.PyArray_ITEMSIZE(y) == 4)
     run.count, run.advance = y.shape[1], advance
@@ -84,10 +86,12 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
         run.filtered = estimates_of(out, "")
     run.start, run.loglike = <double *>data_of(starts), <double *>data_of(out["loglike"])
     run.end = <double *>data_of(out.get("end"))
-    # The directions either go soon, or may well stay to the end.
-    for diffuse_steps in (min(4 * p.n + 16, run.count), run.count):
-        run.tape_size = smooth * ((run.count + 1 - diffuse_steps) * sf_tape_size(p.n, 0)
-                                  + diffuse_steps * sf_tape_size(p.n, p.diffuse))
+    run.suspect = <sf_index *>data_of(suspects)
+    # The directions either go soon, or may well stay to the end; or the model is stiff.
+    usual, diffuse = sf_tape_size(p.n, 0), sf_tape_size(p.n, p.diffuse)
+    for size in ((run.count + 1 - few) * usual + few * diffuse, usual + run.count * diffuse,
+                 (run.count + 1) * max(diffuse, sf_stiff_tape_size(p.n))):
+        run.tape_size = smooth * size
         batch = sf_batch(&p, run, y.shape[0], cnp.PyArray_STRIDE(y, 0))
         space = None
         space = new_space(STATESPACE.run_space(&p) + run.tape_size)
@@ -103,6 +107,10 @@ def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out,
         if status.code == SF_CONTRADICTION:
             raise _errors.contradiction_at(place, status.column)
         raise _errors.state_overflow(place, model.dtype.itemsize, smooth and p.diffuse > 0)
+    if "x" in out and suspects.max(initial=-1) >= 0:
+        series = int(np.argmax(suspects >= 0))
+        _errors.warn_of_stiff_residual(
+            "y" + _errors.at_step(suspects[series], series if batched else None))
 
 
 def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray out):

@@ -36,7 +36,7 @@ AUTO = "auto"
 cdef int begin_change(Change *change, bint downdate, method) except -1:
     change.downdate = downdate
     change.method = SF_AUTO
-    change.history = sf_history(NULL, NULL, NULL, 0, 0, False)
+    change.history = sf_history(NULL, NULL, NULL, 0, 0, False, NULL)
     change.deficient = change.has_inverse = change.stoppable = False
     change.work = NULL
     if method is AUTO:
@@ -131,7 +131,7 @@ cdef int modify_in_range(const sf_kernels *k, sf_triangle r, Change *change, Are
         backup = take(arena, k, sf_backup_size(r.n))
     if not change.deficient:
         status = run_change(k, r, change, backup)
-    if status.code == SF_INDEFINITE and not change.has_inverse:
+    if status.code != SF_OK and not change.has_inverse:
         # A dependent column's pivot is rounding error, and a downdate would divide by it.
         cleared = cleared_copy(k, r, n, change.history, arena, &change.deficient)
         if change.deficient:
@@ -156,7 +156,9 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
     cdef sf_triangle saved = sf_packed(take(arena, k, sf_backup_size(r.n)), r.n, r.by_rows)
     cdef sf_index size = 3 * r.n * k.bytes  # the vectors of a history lie together
     cdef void *histories = NULL
+    cdef sf_depletion depletion
     if change.history.peak != NULL:
+        depletion = change.history.depletion[0]
         histories = memcpy(take(arena, k, 3 * r.n), change.history.peak, size)
     k.triangle.copy(saved, r)
     change.method = SF_ORTHOGONAL if change.downdate else SF_GIVENS
@@ -165,6 +167,7 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
         k.triangle.copy(r, saved)
         if histories != NULL:
             memcpy(change.history.peak, histories, size)
+            change.history.depletion[0] = depletion
         raise _errors.overflow("the new factor", k.bytes)
     return 0
 

@@ -9,7 +9,7 @@ from .._core import filters, triangle
 from .._errors import overflow, undetermined
 from .._factors.packing import column_pivots
 from .._factors.parameters import others
-from .._inputs.arrays import DOUBLE, Array, read_only
+from .._inputs.arrays import DOUBLE, Array, narrowed, read_only
 from .._inputs.labels import Indices
 from .._inputs.selection import select
 from .conversion import covariance_root, information_root
@@ -20,6 +20,8 @@ from .prior import covariance_factor, read_covariance
 def _sensitivity(reduced: filters.Filter, whole: filters.Filter, form: str) -> Array:
     """−R₁₁⁻¹R₁₂ or S₁₂S₂₂⁻¹, where the first block is that of the reduced filter."""
     m, n = reduced.n, whole.n
+    if whole.tracked is not None:
+        return narrowed(whole.tracked.sensitivity(m), whole.packed.dtype, "the sensitivity")
     if form == "sri":
         rows = np.arange(m)[:, None]
         coupling = whole.packed[rows * n - rows * (rows - 1) // 2 + np.arange(m, n)]

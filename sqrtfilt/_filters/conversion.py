@@ -1,6 +1,10 @@
 """Changing a filter from one form to another, never by way of P. All go through S."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from .._core import factors, filters, triangle
 from .._errors import (
@@ -11,8 +15,9 @@ from .._errors import (
     listing,
     parameter,
 )
-from .._inputs.arrays import Array
-from .prior import augmented, narrowed
+from .._factors.packing import column_pivots
+from .._inputs.arrays import Array, narrowed
+from .prior import augmented
 
 
 def information_root(core: filters.Filter) -> Array:
@@ -35,14 +40,41 @@ def covariance_root(core: filters.Filter, form: str) -> Array:
             + NO_INFINITE_VARIANCE,
             undetermined,
         )
+    if core.tracked is not None:
+        return narrowed(core.tracked.sources().values()[0], core.packed.dtype, "the factor of P")
     packed = information_root(core).copy()
     triangle.invert(packed, "column", None)
     return packed
 
 
-def _information(root: Array, core: filters.Filter) -> filters.Information:
+_PIVOT_POWERS = {"sri": -1, "src": 1, "ud": 2}  # of a conditional standard deviation
+
+
+def _history(core: filters.Filter, form: str, to: str) -> dict[str, Any]:
+    """The rounding errors go with a filter into its new form, and so does their record."""
+    old, n, dtype = core.state(), core.n, core.packed.dtype
+    new = {
+        key: old[key] for key in ("nobs", "names", "removals", "roundings", "depth", "depletion")
+    }
+    vectors = np.zeros((3, n + 1))
+    vectors[:, :n] = [old[key][:n] for key in ("peak", "removed", "drift")]
+    peak = vectors[0]
+    with np.errstate(all="ignore"):
+        peak[peak > 0] **= _PIVOT_POWERS[to] / _PIVOT_POWERS[form]
+        peak[n] = old["peak"][n] if form == "sri" else math.sqrt(old["chi2_peak"])
+        if to != "sri":
+            new["chi2_peak"], vectors = peak[n] ** 2, vectors[:, :n]
+        new["peak"], new["removed"], new["drift"] = vectors.astype(dtype)
+    return new
+
+
+def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> filters.Information:
     # Read backwards, S is the R of a matrix whose dependent columns are the exactly known states.
-    if known := factors.Factor(root[::-1].copy()).undetermined():
+    if core.tracked is None:
+        known: Sequence[int | str] = factors.Factor(root[::-1].copy()).undetermined()
+    else:
+        known = np.flatnonzero(root[column_pivots(core.n)][::-1] == 0).tolist()
+    if known:
         first = parameter(core.n - 1 - int(known[0]), core.names)
         raise NotPositiveDefiniteError(
             f"parameter {first!r} is known exactly, given the later ones, and {NO_ZERO_VARIANCE}"
@@ -50,18 +82,18 @@ def _information(root: Array, core: filters.Filter) -> filters.Information:
     packed = augmented(root, core.estimate(), root.dtype)
     packed[-1] = math.sqrt(core.chi2())
     narrowed(packed, root.dtype, "the information array")
-    return filters.Information(packed, nobs=core.nobs, names=core.names)
+    new = filters.Information(packed, **history)
+    return filters.adopting(new, core.tracked.information(packed[-1])) if core.tracked else new
 
 
 def converted(core: filters.Filter, form: str, to: str) -> filters.Filter:
     core = core.clone()
     if form == to:
         return core
-    root = covariance_root(core, form)
+    root, history = covariance_root(core, form), _history(core, form, to)
     if to == "sri":
-        return _information(root, core)
+        return _information(root, core, history)
     if to == "ud":
         filters.change_form(root, True)
-    return filters.Covariance(
-        root, to == "ud", x=core.estimate(), chi2=core.chi2(), nobs=core.nobs, names=core.names
-    )
+    new = filters.Covariance(root, to == "ud", x=core.estimate(), chi2=core.chi2(), **history)
+    return filters.adopting(new, core.tracked.sources()) if core.tracked else new

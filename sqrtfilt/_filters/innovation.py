@@ -1,14 +1,15 @@
 """What observations would do to a filter."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .._caching import cached_property
-from .._core import filter_inputs, filters, triangle
+from .._core import filter_inputs, filters, stiff, triangle
 from .._errors import overflow
-from .._inputs.arrays import Array, read_only
+from .._inputs.arrays import Array, narrowed, read_only
 from .._inputs.covariances import semidefinite
 from .._inputs.observations import filled, observations
 from .conversion import covariance_root, information_root
@@ -48,9 +49,10 @@ class Innovation:
             H, y, R, predicted, core.n, core.names, dtype
         )
         self._before, self._form = core, form
-        self.nis, self.logdet_ratio = core.clone().innovation_statistics(
+        self.nis, self.logdet_ratio, was_stiff = core.clone().innovation_statistics(
             design, values, noise, expected
         )
+        self._stiff = was_stiff or core.tracked is not None
         self._single, self._given = design.ndim == 1, None
         if not _are_usual(values, noise):
             self._given = np.isnan(design).any(-1), noise.copy()
@@ -69,13 +71,19 @@ class Innovation:
 
     @cached_property
     def covariance(self) -> Array:
-        if self._form == "sri":
+        if self._stiff:
+            spread = self._before.as_tracked().sources().seen_through(self._H).T
+            spread = narrowed(spread, self._H.dtype, "the covariance of the innovation")
+        elif self._form == "sri":
             spread = triangle.solve(
                 information_root(self._before), self._H.T, True, "column", None
             ).T
         else:
             root = triangle.unpack(covariance_root(self._before, self._form), "column")
             spread = triangle.product(self._H, root)
+            if not root.diagonal().all():  # what is known exactly cancels
+                terms = triangle.product(np.abs(self._H), np.abs(root))
+                spread[np.abs(spread) < 4 * len(root) * np.finfo(root.dtype).eps * terms] = 0
         total = triangle.product(spread, spread.T)
         with np.errstate(all="ignore"):
             half = self._matrix(self._R) / 2
@@ -90,6 +98,22 @@ class Innovation:
             total[unknown] = total[:, unknown] = np.nan
         return self._shaped(total, (0, 0))
 
+    def _gains(self, H: Array, variances: Array) -> Iterator[Array]:
+        """P Hᵀ / R from the new information array would lose a precise observation's digits."""
+        with np.errstate(all="ignore"):
+            terms = np.abs(H) * self._before.deviations()
+            sharp = (stiff.stiff_ratio(H.dtype) * np.sqrt(variances) < terms.T)[:, variances > 0]
+        if self._stiff or (len(H) > 1 and sharp.any()):
+            tracked = self._before.as_tracked()
+            yield from (tracked if variances.all() else tracked.sources()).gains(H, variances)
+            return
+        unit = self._form == "ud"
+        packed = np.array(
+            self._before.packed if unit else covariance_root(self._before, self._form)
+        )
+        for h, variance in zip(H, variances, strict=True):
+            yield filters.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+
     @cached_property
     def gain(self) -> Array:
         here, n, dtype = self._present, self._before.n, self._H.dtype
@@ -101,13 +125,8 @@ class Innovation:
         except ValueError:
             rows, variances = filter_inputs.decorrelated(semidefinite(R)[block], rows, n)
         H, combinations = rows[:, :n].astype(dtype), rows[:, n:].astype(dtype)
-        # P Hᵀ / R from the new information array would lose the digits of a precise observation.
-        unit, gain = self._form == "ud", np.zeros((n, len(here)), dtype)
-        packed = np.array(
-            self._before.packed if unit else covariance_root(self._before, self._form)
-        )
-        for h, variance, combination in zip(H, variances, combinations, strict=True):
-            step = filters.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+        gain = np.zeros((n, len(here)), dtype)
+        for h, step, combination in zip(H, self._gains(H, variances), combinations, strict=True):
             gain += step[:, None] * (combination - triangle.product(h[None], gain))
         return self._shaped(gain, np.s_[:, 0])
 

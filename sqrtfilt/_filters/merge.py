@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core import filters, triangle
-from .._errors import Names
+from .._errors import Names, warn_of_stiff_residual
 from .._inputs.arrays import Array, DType, as_real, zero_square
 from .._inputs.limits import require_order
 
@@ -44,15 +44,22 @@ def merged(own: filters.Filter, other: filters.Filter) -> filters.Information:
     if n > own.n:
         packed = triangle.pack(_spread(packed, own_places, n + 1, dtype), "row", "packed")
     rows = _spread(second["packed"], other_places, n + 1, dtype)
-    history = {key: first[key] + second[key] for key in ("nobs", "removals", "roundings", "depth")}
-    for key in ("peak", "removed", "blur"):
+    counts = ("nobs", "removals", "roundings", "depth", "depletion")
+    history = {key: first[key] + second[key] for key in counts}
+    for key in ("peak", "removed", "blur", "drift"):
         vectors = np.zeros((2, n + 1))
         vectors[0, own_places], vectors[1, other_places] = first[key], second[key]
         with np.errstate(all="ignore"):
-            history[key] = (vectors.sum(0) if key == "removed" else vectors.max(0)).astype(dtype)
+            signed = key in ("removed", "drift")
+            history[key] = (vectors.sum(0) if signed else vectors.max(0)).astype(dtype)
     if other.packed.itemsize < dtype.itemsize:  # the errors of float32 stay as large in float64
         history["roundings"] += (second["roundings"] + other.n) * _SINGLE_ROUNDINGS
 
-    result = filters.Information(packed, names=names, **history)
-    result.absorb(rows)
-    return result
+    spread = max(first["spread"], second["spread"])
+    result = filters.Information(packed, names=names, spread=spread, **history)
+    if result.absorb(rows) and own.tracked is None and other.tracked is None:
+        return result
+    tracked, status, _ = own.as_tracked().joined(other.as_tracked(), own_places[:-1], places, n)
+    if status["code"]:
+        warn_of_stiff_residual("the other filter")
+    return filters.adopting(result, tracked)

@@ -29,13 +29,20 @@ def read_values(values: object, which: Indices, names: Names, dtype: DType) -> A
     return np.broadcast_to(array, which.shape)
 
 
+def _prepared(core: filters.Filter) -> filters.Filter:
+    """It is tracked, if it must be to lose parameters."""
+    if isinstance(core, filters.Information) and core.is_delicate():
+        return filters.with_tracking(core)
+    return core
+
+
 def held(
     core: filters.Filter, which: Indices, values: Array
 ) -> tuple[filters.Filter, filters.Filter]:
     """The filter of the other parameters, given these; and the whole one that it was cut from, in
     which these come last, in their present order."""
     rank = np.argsort(which)  # they need not pass each other
-    whole = reordered(core, others(which, core.n), which[rank])
+    whole = reordered(_prepared(core), others(which, core.n), which[rank])
     labels = [parameter(i, core.names) for i in which[rank].tolist()]
     return filters.fixed(whole, values[rank], labels), whole
 
@@ -50,7 +57,9 @@ def marginalized(core: filters.Filter, which: object) -> filters.Filter:
     chosen = np.sort(select(which, core.n, core.names))
     if not len(chosen):
         return core
-    return filters.marginalized(reordered(core, chosen, others(chosen, core.n)), len(chosen))
+    return filters.marginalized(
+        reordered(_prepared(core), chosen, others(chosen, core.n)), len(chosen)
+    )
 
 
 def new_names(names: str | Iterable[str] | None, present: Names) -> Names:

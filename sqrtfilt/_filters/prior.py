@@ -11,7 +11,6 @@ from .._errors import (
     NO_ZERO_VARIANCE,
     Names,
     NotPositiveDefiniteError,
-    overflow,
 )
 from .._factors.packing import column_pivots, row_pivots
 from .._inputs.arrays import (
@@ -20,6 +19,7 @@ from .._inputs.arrays import (
     DType,
     as_real,
     choose_dtype,
+    narrowed,
     reject,
     require_finite,
     require_square_or_less,
@@ -79,14 +79,6 @@ def _root(P: Array, argument: str = "P") -> Array:
     return root
 
 
-def narrowed(array: Array, dtype: DType, subject: str) -> Array:
-    with np.errstate(all="ignore"):
-        result = array.astype(dtype, copy=False)
-    if not (np.isfinite(result.min()) and np.isfinite(result.max())):
-        raise overflow(subject, dtype.itemsize)
-    return result
-
-
 def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     """The column-packed S, or U and D, of a P that may be singular."""
     n = len(P)
@@ -105,11 +97,8 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)
-    else:  # P is what a state that is known exactly gains from noise of that covariance
-        core = filters.Covariance(packed, unit, x=0)
-        core.predict(1.0, P, None, None, None, True, "P")
-        # This leaves no rounding error in place of a zero pivot, where float32 might not hold it.
-        factors.permute(core, np.arange(n))
+    else:  # reordering leaves no rounding error in place of a zero pivot, which float32 might lose
+        factors.permute(filters.factor_into(packed, unit, P), np.arange(n))
     return narrowed(packed, dtype, "the factor of P")
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._errors import overflow
 from .limits import SURELY_FITS, require_memory, require_order
 from .tables import as_flat, columns_of, decoded, float_size, is_uniform
 
@@ -114,6 +115,14 @@ def as_real(value: object, argument: str, dtype: DType = DOUBLE, streamed: bool 
             return array.astype(dtype)
     except FloatingPointError:
         raise ValueError(f"{argument} has an entry too large for {dtype}") from None
+
+
+def narrowed(array: Array, dtype: DType, subject: str) -> Array:
+    with np.errstate(all="ignore"):
+        result = array.astype(dtype, copy=False)
+    if not (np.isfinite(result.min()) and np.isfinite(result.max())):
+        raise overflow(subject, dtype.itemsize)
+    return result
 
 
 def reject(bad: NDArray[np.bool_], array: NDArray[Any], argument: str, rule: str) -> None:

@@ -17,11 +17,11 @@ from .._inputs.labels import Indices, as_names
 from .._inputs.selection import select
 from .._storage.checks import stored_array
 from .._storage.stored import VERSION, Stored
-from .global_factor import HALF_DIGITS, GlobalFactor
+from .global_factor import GlobalFactor
 from .groups import Label
 from .layout import Layout
 from .nodes import LocalNodes, Nodes
-from .part import Part
+from .part import HALF_DIGITS, Part
 from .residuals import residuals
 from .rows import columns_by_name, read_rows
 from .stored import part_fields, restored_global_factor, restored_parts

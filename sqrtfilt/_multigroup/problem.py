@@ -15,17 +15,19 @@ from .._inputs.labels import Indices, as_names
 from .._inputs.limits import MOST_PARAMETERS, require_memory, require_order
 from .._storage.checks import require_keys, require_sound
 from .._storage.stored import Stored
+from .elimination import eliminated
 from .fit import MultigroupFit
-from .global_factor import HALF_DIGITS, GlobalFactor, factor_globals
+from .global_factor import GlobalFactor, GlobalSystem
 from .groups import Label
 from .nodes import LocalNodes, Nodes
-from .part import Contribution, Part, eliminated, labels_of
+from .part import HALF_DIGITS, Contribution, Part, labels_of
 from .priors import prior_rows, read_priors, read_variance
 from .rows import columns_by_name, read_rows, width
 from .stored import contribution_fields, part_fields, restored_contribution, restored_parts
 
 Method = Literal["cholesky", "qr"]
 OnSingular = Literal["raise", "drop"]
+_SPARE_ROWS = 64
 
 
 def _require_choice(value: object, argument: str, *choices: str) -> None:
@@ -42,6 +44,10 @@ def _simplest(variance: Array) -> Array:
     if variance.ndim == 2 and np.count_nonzero(variance) == len(variance):
         return variance.diagonal().copy()
     return variance
+
+
+def _loose_counts(parts: Iterable[Part]) -> list[int]:
+    return [len(part.loose) for part in parts if len(part.loose)]
 
 
 class Multigroup(Stored):
@@ -77,6 +83,7 @@ class Multigroup(Stored):
         "_contributions",
         "_labels",
         "_locks",
+        "_loose",
         "_method",
         "_names",
         "_on_singular",
@@ -102,6 +109,7 @@ class Multigroup(Stored):
         self._locks: dict[int, threading.RLock] = {}
         self._on_singular: OnSingular | None = None  # if it is known before `solve`
         self._parts: list[Part] = []
+        self._loose: list[int] = []  # the counts of the parts' loose rows, where they have any
         self._names: list[str] = []  # of the global parameters, once a table has had them all
         self._labels: set[Label] = set()
         self._contributions: dict[bool, Contribution] = {}  # by whether they are orthogonal
@@ -148,6 +156,7 @@ class Multigroup(Stored):
         last_steps = [
             (self._contributions.update, changed),
             (self._parts.extend, parts),
+            (self._loose.extend, _loose_counts(parts)),
             (self._labels.update, labels),
             (self._names.extend, [] if self._names else names),
         ]
@@ -216,7 +225,11 @@ class Multigroup(Stored):
         priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
         may_drop = self._on_singular == "drop" if self._on_singular else n_segments is not None
         orthogonal = self._method == "qr"
-        part, contribution, places = eliminated(rows, n_segments, priors, n, orthogonal, may_drop)
+        # Constraints are kept as rows until they take as much memory as the global triangle.
+        room = 0 if rows.labels else n + _SPARE_ROWS - sum(self._loose)
+        part, contribution, places = eliminated(
+            rows, n_segments, priors, n, orthogonal, may_drop, room
+        )
         self._take([part], [contribution], places, names)
 
     def _snapshot(self) -> tuple[list[Part], dict[bool, Contribution]]:
@@ -251,7 +264,7 @@ class Multigroup(Stored):
         on_singular : {"raise", "drop"}
             With ``"drop"``, a parameter that depends on those eliminated before it is held at zero
             and shown as NaN. The order is segments, then local, then global parameters, and left to
-            right in a block. Normal equations also drop one that has lost all its digits to them.
+            right in a block.
 
         Raises
         ------
@@ -261,7 +274,8 @@ class Multigroup(Stored):
         Warns
         -----
         AccuracyWarning
-            If normal equations have lost more than half the digits.
+            If normal equations, or calls of very unequal weight, have lost more than half the
+            digits. A parameter may then have been dropped for that reason alone.
         """
         require_on_singular(on_singular)
         return self._solve(on_singular, LocalNodes)
@@ -269,9 +283,12 @@ class Multigroup(Stored):
     def _solve(
         self, on_singular: OnSingular, nodes: Callable[[Sequence[Part], GlobalFactor], Nodes]
     ) -> MultigroupFit:
-        parts, contributions = self._snapshot()
-        roundings = sum(part.roundings + 1 for part in parts)
-        top = factor_globals(contributions, self._variance, self._method == "qr", roundings)
+        for stiffly in (False, True):
+            parts, contributions = self._snapshot()
+            system = GlobalSystem(parts, contributions, self._variance, self._method == "qr")
+            top = system.stiffly() if stiffly or system.is_stiff else system.plainly()
+            if top.stiff or not system.is_stiff:
+                break
         fit = MultigroupFit._of(parts, top, nodes(parts, top), list(self._names))
         if on_singular == "raise" and (lacking := fit.undetermined):
             named = [fit._layout.describe(index) for index in lacking[:4]]
@@ -281,6 +298,8 @@ class Multigroup(Stored):
             _errors.warn_of_normal_equations(f"group {worst.labels[worst.worst_group]!r}")
         elif top.worst * HALF_DIGITS > 1:
             _errors.warn_of_normal_equations("the global block")
+        elif system.has_lost_digits:
+            _errors.warn_of_lost_pivot(top.squared)
         return fit
 
     def __repr__(self) -> str:
@@ -313,7 +332,7 @@ class Multigroup(Stored):
         lacks_contribution = fields["normal"] is None and fields["root"] is None
         require_sound(lacks_contribution == (fields["parts"] == []), "summary")
         self._parts = restored_parts(fields["parts"], n := len(self._variance))
-        self._labels = set(labels_of(self._parts))
+        self._labels, self._loose = set(labels_of(self._parts)), _loose_counts(self._parts)
         for orthogonal, key in ((False, "normal"), (True, "root")):
             if fields[key] is not None:
                 self._contributions[orthogonal] = restored_contribution(fields[key], n, orthogonal)

@@ -48,6 +48,18 @@ class Rows:
                 self.missing[row[gaps.any(axis=1)]] = found = True
         return found
 
+    def weighted_globals(self, places: Indices, count: int) -> Array:
+        """The dense weighted [A_global y], in which parameter j is column places[j] of `count`."""
+        assert self.global_block is not None
+        dense, row = np.zeros((len(self.y), count + 1)), np.arange(len(self.y))
+        if self.row_starts is None:
+            np.add.at(dense, (row[:, None], places[self.columns]), self.global_block)
+        else:
+            row = np.repeat(row, np.diff(self.row_starts))
+            np.add.at(dense, (row, places[self.columns]), self.global_block[:, 0])
+        dense[:, count] = self.y
+        return dense if self.scale is None else dense * self.scale[:, None]
+
     def require_finite(self) -> None:
         require_finite(self.y, "y")
         blocks = self.local_block, self.segment_block, self.next_block, self.global_block

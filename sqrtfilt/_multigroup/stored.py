@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import multigroup
 from .._factors.packing import row_pivots
 from .._inputs.arrays import packed_order
 from .._inputs.limits import MOST_PARAMETERS, MOST_SEGMENTS
@@ -33,7 +34,12 @@ def _require_columns(part: Part, n_global: int) -> None:
 
 
 def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
+    none = np.zeros(0, np.int64)
+    fields = {"loose": np.zeros((0, 1)), "loose_columns": none, "slack": 0, **fields}
     require_keys(fields, *(field.name for field in dataclasses.fields(Part)))
+    columns = stored_array(fields["loose_columns"], "loose_columns", None, np.int64)
+    require_sound((np.diff([-1, *columns, n_global]) > 0).all(), "loose_columns")
+    shape = (len(fields["loose"]), len(columns) + 1, 4)[: max(np.ndim(fields["loose"]), 2)]
     labels = fields["labels"]
     require_sound(type(labels) is list and {*map(type, labels)} <= {int, str, NoneType}, "labels")
     part = Part(
@@ -49,6 +55,9 @@ def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
         stored_number(fields["roundings"], "roundings"),
         stored_number(fields["worst"], "worst", most=math.inf),
         stored_number(fields["worst_group"], "worst_group", int, max(len(labels) - 1, 0)),
+        stored_array(fields["loose"], "loose", shape),
+        columns,
+        stored_number(fields["slack"], "slack"),
     )
     most = MOST_SEGMENTS if part.size else 0
     require_sound(((part.segments >= 0) & (part.segments <= most)).all(), "segments")
@@ -80,6 +89,8 @@ def restored_contribution(fields: dict[str, Any], n_global: int, orthogonal: boo
     packed = stored_array(fields["packed"], "summary", (order * (order + 1) // 2,))
     contribution = Contribution.empty(order, orthogonal)
     errors = contribution.errors[:, :order]
+    if len(fields["errors"]) == 1 + multigroup.PROBES:  # format 1 has no sketch
+        errors = errors[: len(fields["errors"])]
     require_sound(np.shape(fields["errors"]) == errors.shape, "errors")
     contribution.packed[:], errors[:] = packed, fields["errors"]
     require_sound((errors[0] >= 0).all(), "errors")
@@ -87,6 +98,7 @@ def restored_contribution(fields: dict[str, Any], n_global: int, orthogonal: boo
 
 
 def restored_global_factor(fields: dict[str, Any]) -> GlobalFactor:
+    fields = {"stiff": False, **fields}
     require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(GlobalFactor)))
     order = packed_order(np.shape(fields["packed"]), "packed")
     if fields["squared"] is False:  # then these mean nothing, and may be NaN
@@ -99,6 +111,7 @@ def restored_global_factor(fields: dict[str, Any]) -> GlobalFactor:
         stored_number(fields["worst"], "worst", most=math.inf),
         stored_number(fields["squared"], "squared", bool, 1),
         stored_number(fields["priors"], "priors", int, order - 1),
+        stored_number(fields["stiff"], "stiff", bool, 1),
     )
     require_sound((top.packed[row_pivots(order)[:-1]] > 0).all(), "packed")
     return top

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core import statespace, triangle
-from .._errors import FINITE_UNLESS_MISSING, warn_of_vague_start
+from .._core import filter_inputs, statespace
+from .._errors import FINITE_UNLESS_MISSING
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
 from .._inputs.covariances import decoupled, semidefinite, variances_in
 from .._inputs.labels import column_labels, row_labels, row_order
@@ -146,17 +146,6 @@ def _start(x: Array, P0: _Argument, states: Axis) -> Array:
     return np.concatenate([[len(unknown)], x, P0.roots(P), directions.ravel()])
 
 
-def _swamps_noise(model: Model) -> bool:
-    """Whether the noise of every state is lost in the rounding errors of the root of P0."""
-    if model.noise.size == 0:
-        return False
-    roots = model.start[1 + model.n :], model.noise.reshape(-1)
-    start, noise = (
-        np.abs(triangle.unpack(root[: model.noise.shape[-1]], "row")).max(axis=0) for root in roots
-    )
-    return bool(noise.any() and (noise < 1e-10 * start)[noise > 0].all())
-
-
 def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     kind = choose_dtype(dtype, *given.values())
     optional = {"G": 1.0, "state_offset": 0.0, "obs_offset": 0.0}
@@ -174,6 +163,7 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
 
     x0 = a["x0"].vector(states, timed=False)
     f, h = _transposed(a["F"].square(states)), a["H"].rectangle(seen, states, states)
+    filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     mapping = None if given["G"] is None else a["G"].rectangle(states, sources, states)
     noise = a["Q"].roots(a["Q"].square(states if mapping is None else sources), mapping)
     errors = a["R"].roots(a["R"].square(seen))
@@ -182,6 +172,4 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
     if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:
         model = model.with_gaps()
-    if model.exact and _swamps_noise(model):
-        warn_of_vague_start()
     return model

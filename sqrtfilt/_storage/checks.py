@@ -43,19 +43,24 @@ def checked_factor(
     """The fields of a factor with `extra` columns besides its parameters, if they agree."""
     order = packed_order(np.shape(fields["packed"]), "packed")
     require_sound(order > extra, "packed")
-    for key in fields.keys() & {"peak", "removed", "blur"}:
+    for key in fields.keys() & {"peak", "removed", "blur", "drift"}:
         value = fields[key]  # a history may have overflowed, which only makes its checks doubtful
         require_sound(isinstance(value, np.ndarray) and value.shape == (order,), key)
-        require_sound(value.dtype.kind == "f" and (key == "removed" or not (value < 0).any()), key)
+        signed = key in ("removed", "drift")
+        require_sound(value.dtype.kind == "f" and (signed or not (value < 0).any()), key)
         require_sound(value.itemsize == fields["packed"].itemsize, key)
     for key in fields.keys() & {"removals", "nobs"}:
         stored_number(fields[key], key, int)
-    for key in fields.keys() & {"roundings", "depth", "chi2", "chi2_peak"}:
+    numbers = {"roundings", "depth", "depletion", "chi2", "chi2_peak", "spread", "slack"}
+    for key in fields.keys() & numbers:
         stored_number(fields[key], key, most=math.inf)
     if filtering:
         stored_number(fields["nobs"], "nobs", int)
         require_sound(isinstance(fields["names"], list | None), "names")
         as_names(fields["names"], order - extra)
+    if "tracked" in fields:
+        side = order + 1 - extra
+        fields["tracked"] = stored_array(fields["tracked"], "tracked", (side, side, 4))
     if "x" in fields:
         require_sound(stored_array(fields["x"], "x", (order,)).size, "x")
         require_sound(fields["x"].itemsize == fields["packed"].itemsize and "chi2" in fields, "x")

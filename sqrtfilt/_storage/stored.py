@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.arrays import choose_dtype
 from .checks import require_sound
 
-VERSION = 1
+VERSION = 2  # each earlier format lacks some keys of the next, and is otherwise the same
 
 _Self = TypeVar("_Self", bound="Stored")
 
@@ -44,7 +44,7 @@ class Stored:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dict(state)
-        if (version := fields.pop("version", None)) != VERSION:
+        if (version := fields.pop("version", None)) not in range(1, VERSION + 1):
             raise ValueError(
                 f"this {type(self).__name__} was stored in format {version!r}, but this release "
                 f"reads only up to format {VERSION}; upgrade sqrtfilt"

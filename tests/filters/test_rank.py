@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -97,11 +98,11 @@ def test_later_rows_can_determine_the_rest(fitted, rng):
     Fit(H, y).check(f)
 
 
-def test_later_rows_can_swamp_what_was_known():
+def test_heavy_rows_never_swamp_what_was_known():
     f = sf.SRIFilter([0, 0], 1)
+    f.update([[1e20, 3e20], [0.7e20, 2.1e20]], [0, 0])
     assert f.rank == 2
-    f.update([[1e20, 3e20], [0.7e20, 2.1e20]], [1, 1])
-    assert f.undetermined == [1]
+    assert_close(f.P, [[0.9, -0.3], [-0.3, 0.1]])
 
 
 def test_a_sliding_window_keeps_its_rank(fitted, rng, dtype):
@@ -136,7 +137,9 @@ def test_a_loss_in_one_column_does_not_cost_another_its_rank(fitted):
     )
     chi2, outlier = f.chi2, [1, 1.7e9, 0, 3e4, 0, 0]
     f.update(outlier, 0)
-    f.downdate(outlier, 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sf.AccuracyWarning)  # the condition of 1e8 adds to the loss
+        f.downdate(outlier, 0)
     assert f.undetermined == [2, 5] and f.chi2 == pytest.approx(chi2, rel=1e-4)
 
 

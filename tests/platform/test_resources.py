@@ -98,7 +98,7 @@ print("done")
 
 
 def test_empty_segments_may_be_asked_for(monkeypatch):
-    monkeypatch.setattr("sqrtfilt._multigroup.part._MOST_EMPTY", 10)
+    monkeypatch.setattr("sqrtfilt._multigroup.elimination._MOST_EMPTY", 10)
     rows, problem = {"y": [2], "A_segment": [1], "segment": 99}, sf.Multigroup(0)
     problem.add(**rows, n_segments=100)
     assert problem.solve("drop").x[-1] == sf.multigroup_lstsq(**rows, on_singular="drop").x[-1] == 2

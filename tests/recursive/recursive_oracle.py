@@ -48,7 +48,11 @@ def check_windows(r, A, y, window=None, forgetting=1.0, weights=1.0, rows=None, 
         sizes[sizes == 0] = 1
         R = triangle_of(W[np.argsort(-np.abs(W / sizes).max(axis=1))] / sizes)
         singular = scipy.linalg.svdvals(R[:n, :n])
-        assert np.sum(singular > 3000 * u) <= r.rank[t] <= np.sum(singular > u / 100), t
+        most = np.sum(singular > u / 100)
+        if r.rank[t] > most:  # light rows count too, however heavy the others
+            level = np.abs(A[own] / sizes[:n]).max(axis=1, keepdims=True, initial=1e-300)
+            most = np.sum(scipy.linalg.svdvals(A[own] / sizes[:n] / level) > u / 100)
+        assert np.sum(singular > 3000 * u) <= r.rank[t] <= most, t
         if r.rank[t] < n or t < start:
             assert np.isnan([*r.x[t], *r.std[t], *r.stderr[t], r.chi2[t]]).all()
             assert np.isnan(

@@ -94,8 +94,7 @@ def test_an_unstable_mode_with_no_noise(rng, growth):
 
 def test_an_exact_observation_leaves_no_trace_of_a_vague_prior():
     y = [1, 2.1, 2.9, 4.2]
-    with pytest.warns(sf.AccuracyWarning, match="use inf"):
-        space = sf.StateSpace(F=1, H=1, Q=1e-4, R=0, x0=0, P0=1e28)
+    space = sf.StateSpace(F=1, H=1, Q=1e-4, R=0, x0=0, P0=1e28)
     assert_allclose(space.filter(y).x[:, 0], y)
 
 

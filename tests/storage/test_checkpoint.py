@@ -14,6 +14,7 @@ import pytest
 from test_stored import multigroup_samples, samples
 
 import sqrtfilt as sf
+from sqrtfilt._storage.stored import VERSION
 
 KINDS = ["Cholesky", "SRIFilter", "SRCFilter", "UDFilter", "Multigroup", "MultigroupFit"]
 
@@ -83,7 +84,7 @@ def test_format_1_opens(kind):
 def test_numpy_can_read_it(path):
     sf.save(path, f := sample("UDFilter"))
     with np.load(path, allow_pickle=False) as file:
-        assert file["sqrtfilt_format"] == 1 and np.array_equal(file["packed"], f.packed)
+        assert file["sqrtfilt_format"] == VERSION and np.array_equal(file["packed"], f.packed)
         assert json.loads(file["manifest"].tobytes())["state"]["names"] == ["offset", "slope"]
 
 
@@ -167,7 +168,7 @@ def rewrite(path, members, manifest):
 
 def test_newer_files(path):
     members, manifest = opened(path, "Cholesky")
-    for change in ({"sqrtfilt_format": np.array(2)}, {}), ({}, {"class": "Smoother"}):
+    for change in ({"sqrtfilt_format": np.array(VERSION + 1)}, {}), ({}, {"class": "Smoother"}):
         rewrite(path, members | change[0], manifest | change[1])
         with pytest.raises(ValueError, match="newer.*upgrade"):
             sf.load(path)

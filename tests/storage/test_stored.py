@@ -29,6 +29,8 @@ def samples():
 def assert_same(actual, expected):
     assert type(actual) is type(expected) and actual.dtype == expected.dtype
     for key, value in expected.__getstate__().items():
+        if key in ("depletion", "spread"):  # format 1 did not have them
+            continue
         if isinstance(value, np.ndarray):
             assert_close(actual.__getstate__()[key], value, expected.dtype)
         else:
@@ -101,6 +103,26 @@ def test_multigroup_in_format_1():
         assert (a.groups, a.dof, a.undetermined) == (b.groups, b.dof, [8])
         np.testing.assert_allclose([a.chi2, a.logdet, *a.x], [b.chi2, b.logdet, *b.x], rtol=1e-12)
         np.testing.assert_allclose(a.covariance(slice(None)), b.covariance(slice(None)), atol=1e-13)
+
+
+def stiff_samples():
+    """Objects that hold tracked numbers, and loose rows."""
+    filters = [form([0, 0], 100) for form in (sf.SRIFilter, sf.SRCFilter, sf.UDFilter)]
+    for f in filters:
+        f.update([1, 1], 4, 1e-40)
+    problem = sf.Multigroup(2)
+    problem.add([1, 2, 4], A_global=[[1, 0], [0, 1], [1, 1]], weights=[1, 1, 1e40])
+    problem.add([0], A_global=[[1, -1]])
+    return [*filters, problem, problem.solve()]
+
+
+def test_stiff_objects_in_format_2():
+    stored = (Path(__file__).parents[1] / "stored" / "format2.pickle").read_bytes()
+    for *filters, problem, fit in (pickle.loads(stored), copy.deepcopy(stiff_samples())):
+        for f in filters:
+            f.update([1, 1], 4, 1e-40)
+            assert_close([*f.x, *f.std**2], [2, 2, 50, 50])
+        assert_close([fit.x, problem.solve().x], 2 * [[11 / 6, 13 / 6]])
 
 
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):

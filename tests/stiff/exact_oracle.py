@@ -1,0 +1,89 @@
+"""A Gaussian in arithmetic of 900 digits, with the textbook formulas on its covariance."""
+
+import math
+
+import gmpy2
+import numpy as np
+
+gmpy2.get_context().precision = 3000
+DIFFUSE = gmpy2.mpfr(10) ** 200  # stands for an infinite variance
+UNKNOWN, KNOWN = gmpy2.mpfr(10) ** 150, gmpy2.mpfr(10) ** -300
+
+
+def exact(values):
+    array = np.asarray(values, float)
+    numbers = [DIFFUSE if v == math.inf else gmpy2.mpfr(v) for v in array.flat]
+    return np.array(numbers, object).reshape(array.shape)
+
+
+def matrix(covariance):
+    covariance = np.asarray(covariance, float)
+    return exact(covariance if covariance.ndim == 2 else np.diag(covariance))
+
+
+class Gaussian:
+    def __init__(self, x, P):
+        self.x, self.P, self.chi2 = exact(x), matrix(P), gmpy2.mpfr(0)
+
+    def append(self, x, P):
+        n, block = len(self.x), matrix(P)
+        self.x = np.concatenate([self.x, exact(x)])
+        self.P = np.block(
+            [[self.P, exact(np.zeros((n, len(x))))], [exact(np.zeros((len(x), n))), block]]
+        )
+
+    def select(self, which):
+        self.x, self.P = self.x[which], self.P[np.ix_(which, which)]
+
+    def transform(self, T):
+        T = exact(T)
+        self.x, self.P = T @ self.x, T @ self.P @ T.T
+
+    def predict(self, F, Q, G):
+        self.transform(F)
+        self.P = self.P + exact(G) @ matrix(Q) @ exact(G).T
+
+    def update(self, H, y, R, sign=1):
+        """Returns the log-likelihood, in which a diffuse observation counts as in KFAS; and
+        whether there was one. With a `sign` of -1 it is a downdate."""
+        n, m, loglike, diffuse = len(self.x), len(y), 0, False
+        self.append(np.zeros(m), R)  # the noise, as more states
+        self.P[n:, n:] *= sign
+        for h, value in zip(exact(np.c_[H, np.eye(m)]), y, strict=True):
+            if math.isnan(value):
+                continue
+            gain = self.P @ h
+            variance, residual = h @ gain, float(value) - h @ self.x
+            if abs(variance) < KNOWN:
+                assert abs(residual) < 1e-100, "an exact observation must agree"
+                continue
+            self.x = self.x + gain * (residual / variance)
+            self.P = self.P - np.outer(gain, gain / variance)
+            self.chi2 += residual**2 / variance
+            if variance > UNKNOWN:
+                loglike, diffuse = loglike - gmpy2.log(variance / DIFFUSE) / 2, True
+            elif sign > 0:
+                loglike -= (gmpy2.log(2 * math.pi * variance) + residual**2 / variance) / 2
+        self.select(np.arange(n))
+        return float(loglike), diffuse
+
+    def moments(self, which=slice(None)):
+        """x, std and P, with NaN, inf and NaN for what is undetermined."""
+        variances = self.P.diagonal()[which]
+        unknown = np.array([v > UNKNOWN for v in variances], bool)
+        std = np.array([float(gmpy2.sqrt(v)) if v > KNOWN else 0.0 for v in variances])
+        P = self.P[which][:, which].astype(float)
+        P[unknown] = P[:, unknown] = np.nan
+        return (
+            np.where(unknown, np.nan, self.x[which].astype(float)),
+            np.where(unknown, np.inf, std),
+            P,
+        )
+
+    def is_singular(self):
+        P = self.P.copy()
+        for j in range(len(P)):
+            if P[j, j] < KNOWN:
+                return True
+            P = P - np.outer(P[j], P[j] / P[j, j])
+        return False

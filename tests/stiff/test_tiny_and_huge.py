@@ -1,0 +1,161 @@
+"""Variances that users write for "exact" and for "unknown"."""
+
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sqrtfilt as sf
+
+TREND = {"F": [[1, 1], [0, 1]], "H": [1, 0], "x0": 0}
+TINY = [1e-20, 1e-26, 1e-30, 1e-32, 1e-40, 1e-100, 1e-300]
+
+
+@pytest.mark.parametrize("R", [0, *TINY])
+def test_a_trend_observed_all_but_exactly(R):
+    y = [1, 2.5, 2.9, 4.2, 5.5, 5.9]
+    model = sf.StateSpace(**TREND, Q=[0, 1], R=R, P0=np.inf)
+    assert model.loglike(y) == pytest.approx(-5.0908, abs=1e-4)
+    assert_allclose(model.smooth(y).x[:-1, 1], np.diff(y), rtol=1e-8)
+
+
+@pytest.mark.parametrize("R", TINY)
+def test_redundant_differences_leave_the_mean_to_the_prior(R, form):
+    H, y, expected = [[1, -1, 0], [0, 1, -1], [1, 0, -1]], [1, 2, 3], np.array([4, 1, -5]) / 3
+    assert_allclose(sf.StateSpace(1, H, 0, R, 0, 100).filter([y]).x[0], expected, rtol=1e-8)
+    f = form(np.zeros(3), 100)
+    f.update(H, y, R)
+    assert_allclose([*f.x, *f.std], [*expected, *3 * [math.sqrt(100 / 3)]], rtol=1e-8)
+    fit = sf.recursive_lstsq(np.r_[H, np.eye(3)], [*y, 0, 0, 0], weights=3 * [1 / R] + 3 * [0.01])
+    assert_allclose(fit.x[-1], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("R", [1e-29, *TINY])
+def test_the_smoother_learns_nothing_from_repeats(R):
+    smoothed = sf.StateSpace(np.eye(2), [2, 2], 0, R, 0, 1).smooth([-8] * 6)
+    assert_allclose(smoothed.x, np.full((6, 2), -2), rtol=1e-8)
+    assert_allclose(smoothed.std, np.full((6, 2), math.sqrt(0.5)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("R", [1e-36, *TINY])
+def test_a_repeated_constraint_acts_as_an_exact_one(R, form):
+    x, P = [0.1, 0.7, 0.3], [[3, 1, 1], [1, 2, 0.5], [1, 0.5, 4]]
+    f, exact = form(x, P), sf.UDFilter(x, P)
+    for _ in range(3):
+        for each, variance in ((f, R), (exact, 0)):
+            each.update([1, -1, 0], 0.107, variance)
+            each.update([1, 0.3, 1], 2.2, 1)
+    assert f.std[-1] == pytest.approx(1.147, abs=1e-3)
+    assert_allclose([*f.x, *f.std, f.chi2], [*exact.x, *exact.std, exact.chi2], rtol=1e-8)
+
+
+@pytest.mark.parametrize("P0", [1e12, 1e20, 1e32, 1e36, 1e100, 1e300])
+def test_a_huge_prior_acts_as_a_diffuse_one(P0):
+    smoothed = sf.StateSpace(**TREND, Q=0, R=1, P0=P0).smooth([1, 3, 2, 5, 4])
+    assert_allclose(smoothed.std[:, 1], math.sqrt(0.1), rtol=1e-8)
+    assert_allclose(smoothed.x[0], [1.4, 0.8], rtol=1e-8)
+
+
+@pytest.mark.parametrize("R", TINY)
+def test_more_information_never_lowers_the_rank(R):
+    f = sf.SRIFilter([0, 0], 100)
+    f.update([1, 1], 4, R)
+    assert f.rank == 2
+    assert_allclose([*f.x, f.chi2], [2, 2, 0.08], rtol=1e-8)
+
+
+@pytest.mark.parametrize("weight", [1e9, 1e15, 1e20, 1e30, 1e200])
+@pytest.mark.parametrize("prescaled", [False, True])
+def test_a_heavy_row_makes_no_column_dependent(weight, prescaled, elimination):
+    A, y, weights = np.array([[1, 0], [0, 1], [1, 1]]), np.array([1, 2, 4]), [1, 1, weight]
+    if prescaled:
+        A, y, weights = A * np.sqrt(weights)[:, None], y * np.sqrt(weights), None
+    for block in ("A_global", "A_local"):
+        with contextlib.suppress(sf.AccuracyWarning) if weight < 1e12 else contextlib.nullcontext():
+            fit = sf.multigroup_lstsq(
+                y, **{block: A}, weights=weights, method=elimination, on_singular="drop"
+            )
+            assert_allclose(fit.x, [1.5, 2.5], rtol=1e-8)
+
+
+@pytest.mark.parametrize("weight", [1e15, 1e30])
+@pytest.mark.parametrize("heavy_first", [False, True])
+def test_a_heavy_constraint_in_a_call_of_its_own(weight, heavy_first, elimination):
+    problem = sf.Multigroup(2, method=elimination)
+    calls = [([1, 2], np.eye(2), 1), ([4], [[1, 1]], weight)]
+    for y, A, weights in calls[:: -1 if heavy_first else 1]:
+        problem.add(y, A_global=A, weights=weights)
+    assert_allclose(problem.solve("drop").x, [1.5, 2.5], rtol=1e-8)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize("block", ["A_global", "A_local"])
+def test_normal_equations_drop_no_column_unannounced(offset, block):
+    t = np.arange(20.0)
+    with contextlib.suppress(sf.AccuracyWarning):
+        fit = sf.multigroup_lstsq(t, **{block: np.c_[t**0, offset + t]}, on_singular="drop")
+        assert_allclose(fit.x, [-offset, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("spread", [1, 1e3])
+def test_a_true_dependence_is_dropped_quietly(rng, spread, elimination):
+    for _ in range(100):
+        A = rng.normal(size=(60, 6)) * 10.0 ** rng.integers(-3, 4, 6)
+        A[:, 4] = A[:, :4] @ (rng.normal(size=4) / np.abs(A[:, :4]).max(axis=0))
+        rows = {"A_global": A, "A_local": np.ones(60), "group": np.arange(60) // 12}
+        options = {"weights": spread ** rng.random(60), "method": elimination}
+        fit = sf.multigroup_lstsq(rng.normal(size=60), **rows, **options, on_singular="drop")
+        assert fit.undetermined == [4]
+
+
+def turn(angle, dtype=float):
+    c, s = np.cos(dtype(angle)), np.sin(dtype(angle))
+    return np.array([[c, s], [-s, c]])
+
+
+@pytest.mark.parametrize("half_turns", [1, 2, 3, 0.5, 1.5])
+@pytest.mark.parametrize("damping", [1, 0.9])
+def test_the_rounding_error_in_a_right_angle_observes_nothing(half_turns, damping):
+    F, y = turn(half_turns * np.pi), np.array([1, -1.2, 0.8, -1.1, 1.3, -0.9])
+    if half_turns % 1:
+        y[1::2] = np.nan
+    rounded, meant = (sf.StateSpace(damping * f, [1, 0], 0.1, 1, 0, np.inf) for f in (F, F.round()))
+    assert rounded.loglike(y) == pytest.approx(meant.loglike(y), rel=1e-12)
+    assert np.isinf(rounded.smooth(y).std[0, 1])
+    if (half_turns, damping) == (1, 1):
+        assert rounded.loglike(y) == pytest.approx(-5.84, abs=0.005)
+
+
+def test_nor_does_it_in_a_stepped_filter(dtype):
+    f = sf.SRIFilter.empty(2, dtype=dtype)
+    for y in (1, -1.2, 0.8):
+        f.update([1, 0], y)
+        f.predict(turn(np.pi, dtype), 0.1)
+    assert f.undetermined == [1]
+
+
+def test_a_slow_turn_is_no_rounding_error(form):
+    f = form([0, 1], 1, dtype=np.float32)
+    f.predict(turn(1e-7, np.float32))
+    assert f.x[0] == pytest.approx(1e-7, rel=1e-3)
+
+
+def test_a_cholesky_factor_says_that_heavy_rows_have_cost_it_digits():
+    factor = sf.Cholesky(np.eye(2))
+    factor.update([[1, 3], [0.7, 2.1]], 1e24)
+    with pytest.warns(sf.AccuracyWarning, match="near to singular"):
+        factor.inverse()
+
+
+def test_float32_fixes_what_exact_observations_have_determined(covariance_form, rng):
+    for _ in range(300):
+        x, H = rng.integers(-3, 4, 4), rng.integers(-3, 4, (3, 4))
+        H[:, :2] = H[:, :2] * [[1], [1], [0]]
+        root = np.triu(rng.integers(-2, 3, (4, 4)), 1) + np.eye(4)
+        pair = [covariance_form(np.zeros(4), root @ root.T, dtype=t) for t in ("f4", "f8")]
+        for f in pair:
+            f.update(H, H @ x, 0)
+            f.fix([0, 2], x[[0, 2]])
+        assert_allclose([pair[0].x, pair[0].std], [pair[1].x, pair[1].std], atol=0.01)
