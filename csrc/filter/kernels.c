@@ -6,6 +6,7 @@
 #include "predict.c"
 #include "remove_parameters.c"
 #include "semidefinite.c"
+#include "turns.c"
 
 static const sf_filter_kernels FILTER = {
     .update_inverse = update_inverse,
@@ -14,6 +15,7 @@ static const sf_filter_kernels FILTER = {
     .rank_one = rank_one,
     .change_form = change_form,
     .eliminate_sources = eliminate_sources,
+    .settle_turns = settle_turns,
     .can_predict_diagonal = can_predict_diagonal,
     .predict = predict,
     .record_time_update = record_time_update,

@@ -40,6 +40,7 @@ typedef struct {
     void (*change_form)(sf_triangle s, bool to_unit, void *work);
     sf_status (*eliminate_sources)(sf_matrix a, double precision, bool pivoting, sf_index *order,
                                    void *weights, void *work);
+    bool (*settle_turns)(void *f, sf_index n, double precision, bool changes);
     bool (*can_predict_diagonal)(sf_form form, sf_transition t, sf_index n, double *q);
     sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
                          void *space);

@@ -195,7 +195,9 @@ static bool record_time_update(sf_filter old, triangle next, sf_transition t, vo
     bool lost = false;
     for (index_t j = 0; j < next.n - (old.form == SF_INFORMATION); j++) {
         double q = t.variances ? t.variances[j] : 0;
-        for (index_t l = 0; l < t.sources.rows; l++)
+        double d = pivot(next, j), variance = old.form == SF_UD ? d : d * d;
+        double plenty = 2 * SLIGHT * (old.form == SF_INFORMATION ? 1 / variance : variance);
+        for (index_t l = 0; l < t.sources.rows && q < plenty; l++)
             q += t.weights[l] * source_of(t, l)[j] * source_of(t, l)[j];
         lost |= record_noise(old.form, pivot(old.t, j), pivot(next, j), q, (real *)drift + j);
     }

@@ -14,6 +14,7 @@ typedef struct {
     sf_contribution all; /* its errors are aligned, with room to spare after each vector */
     front_layout at;
     bool stiff;        /* the weights are so unequal that reflectors must choose their pivots */
+    bool hasty;        /* see sf_design */
     sf_report report;  /* its roundings are those of the tail */
     real *space;       /* SF_BATCH + 1 aligned vectors */
     sparse_row sparse; /* scratch */
@@ -82,9 +83,11 @@ static sf_status assemble_batch(front *f, batch w, index_t from, index_t to, boo
     triangle t = f->all.t;
     if (!add_norms(f->all.errors.data, w, from, to))
         return status(SF_OVERFLOW, 0, 0);
-    index_t end = fewer(to, t.n - 1);
-    sketch_shares(&f->report, f->shares, w, end, f->sketched += SF_BATCH);
-    sketch_rows(f->all.errors, w, f->shares, 0, w.count, from, end);
+    if (!f->hasty) {
+        index_t end = fewer(to, t.n - 1);
+        sketch_shares(&f->report, f->shares, w, end, f->sketched += SF_BATCH);
+        sketch_rows(f->all.errors, w, f->shares, 0, w.count, from, end);
+    }
     if (f->all.orthogonal) {
         gather_zeros(w, to, t.n);
         reflect_batch(t, w, 1, stiff, true, f->space, (triangle){0});
@@ -152,16 +155,18 @@ static sf_status assemble_sparse(front *f, const sf_design *d, index_t from, ind
         compress_row(&f->sparse, d, f->at, row);
         index_t count = f->sparse.count;
         real size = 0;
-        for (index_t k = 0; k < count; k++) {
-            values[k] *= d->scale ? d->scale[row] : 1;
+        for (index_t k = 0; d->scale && k < count; k++)
+            values[k] *= d->scale[row];
+        for (index_t k = 0; !f->hasty && k < count; k++)
             size = columns[k] < t.n - 1 ? larger(magnitude(values[k]), size) : size;
-        }
         real share = sketch_share(&f->report, size, f->sketched++);
+        for (index_t k = 0; share != 0 && k < count; k++) {
+            sketch[columns[k]] += share * values[k];
+            terms[columns[k]] = larger(terms[columns[k]], magnitude(sketch[columns[k]]));
+        }
         for (index_t k = 0; k < count; k++) {
             real *sum = line(t, columns[k]), x = values[k];
             squares[columns[k]] += x == 0 ? 0 : fused(x, x, SMALLEST);
-            sketch[columns[k]] += share * x;
-            terms[columns[k]] = larger(terms[columns[k]], magnitude(sketch[columns[k]]));
             for (index_t m = k; m < count; m++)
                 sum[columns[m]] = fused(x, values[m], sum[columns[m]]);
         }

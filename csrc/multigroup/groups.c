@@ -54,7 +54,8 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
     sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
-    f->report.lost |= has_lost_pivot(t, count, v, !f->all.orthogonal, roundings);
+    f->report.lost |= f->hasty ? has_doubtful_pivot(t, count, v)
+                               : has_lost_pivot(t, count, v, !f->all.orthogonal, roundings);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
     *node += size;
@@ -102,6 +103,7 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
     real *rest = space;
     front f = {.all.orthogonal = out.orthogonal,
                .stiff = stiff,
+               .hasty = d->hasty,
                .report.lightest = INFINITY,
                .poller = poller,
                .sketched = d->bins[groups[from].bin],

@@ -25,6 +25,7 @@ typedef struct {
     /* A bin holds the rows of one segment, or of a group that has none. Those of bin b are
      * order[bins[b]:bins[b + 1]]; or that range itself, if `order` is NULL. */
     const sf_index *order, *bins;
+    bool hasty; /* there is no sketch, so any pivot that is in doubt counts as lost */
 } sf_design;
 
 /* Rows that are observed to be zero. */

@@ -10,6 +10,7 @@
 #define SQRTFILT_MULTIGROUP_SKETCH_C
 #include "../triangle/gram.c"
 #include "../triangle/matrix.c"
+#include "../triangle/measure.c"
 #include "../conditioning/pivot_monitor.c"
 #include "kernels.h"
 
@@ -53,6 +54,13 @@ INLINE void sketch_rows(matrix errors, batch w, const real *shares, index_t firs
         store(sketch + k, sum);
         store(terms + k, maxima(maxima(load(terms + k), keep(most, own)), magnitudes(sum)));
     }
+}
+
+/* Whether normal equations have amplified the errors of any of those pivots much, or dropped one.
+ */
+INLINE bool has_doubtful_pivot(triangle node, index_t count, const pivot_monitor *v)
+{
+    return v->worst > sf_stiff_ratio(EPSILON) || first_zero_pivot(leading(node, count)) < count;
 }
 
 /* Takes the sketch through the first `count` rows of a node, which `v` has just judged. Returns

@@ -96,10 +96,15 @@ static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const
             return status(SF_OVERFLOW, 0, 0);
         for (index_t i = 0; i < l; i++)
             eliminate_row(node, (batch){nodes.data + k * l * LANES, nodes.count}, i, i, v);
-        for (index_t i = 0; k > 0 && i < prior.rows; i++)
-            sketch_row(f, matrix_row(prior, i), l);
-        sketch_rows(f->all.errors, w, f->shares, bins[k] - bins[0], bins[k + 1] - bins[0], 0, l);
-        f->report.lost |= has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0));
+        if (f->hasty) {
+            f->report.lost |= has_doubtful_pivot(node, l, v);
+        } else {
+            for (index_t i = 0; k > 0 && i < prior.rows; i++)
+                sketch_row(f, matrix_row(prior, i), l);
+            sketch_rows(f->all.errors, w, f->shares, bins[k] - bins[0], bins[k + 1] - bins[0], 0,
+                        l);
+            f->report.lost |= has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0));
+        }
         clear_errors(f->all.errors, l);
         note_worst(f, v, g + k);
     }

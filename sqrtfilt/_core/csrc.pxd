@@ -172,6 +172,7 @@ cdef extern from "kernels.h" nogil:
         void change_form(sf_triangle s, bint to_unit, void *work)
         sf_status eliminate_sources(sf_matrix a, double precision, bint pivoting, sf_index *order,
                                     void *weights, void *work)
+        bint settle_turns(void *f, sf_index n, double precision, bint changes)
         bint can_predict_diagonal(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
@@ -194,6 +195,7 @@ cdef extern from "kernels.h" nogil:
         const double *scale
         const sf_index *order
         const sf_index *bins
+        bint hasty
 
     ctypedef struct sf_priors:
         sf_matrix local, inner, last

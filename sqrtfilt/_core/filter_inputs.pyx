@@ -19,7 +19,6 @@ cnp.import_array()
 
 cdef enum:
     GRADED = 256       # a ratio of rows' weights at which the light ones would lose eight bits
-    TURN_ERRORS = 64   # units of rounding, in the sine of a multiple of pi
     BLOCKED_ORDER = 32  # above this, the blocked factorisation is the faster
 
 
@@ -340,38 +339,11 @@ cdef double log_noise(Observed *o, const sf_kernels *k) noexcept:
     return total if product == 1 else total + log(product)
 
 
-cdef bint settle_turns(const sf_kernels *k, void *f, sf_index n, double epsilon,
-                       bint changes) noexcept:
-    """Whether F turns a plane by a multiple of a right angle, but for the rounding error in a sine
-    or cosine. A diffuse state would be observed through that error, so this can make it zero."""
-    cdef double a, b, c, d, tolerance
-    cdef bint found = False
-    cdef sf_index i, j
-    for i in range(n):
-        a = number_at(k, f, i * n + i)
-        # A slow turn that is given in float32 is no error.
-        tolerance = TURN_ERRORS * (DOUBLES.epsilon if a > epsilon * TURN_ERRORS else epsilon)
-        for j in range(i):
-            b = number_at(k, f, i * n + j)
-            if b == 0 or tolerance * fabs(a) < fabs(b) < fabs(a) / tolerance:
-                continue
-            c, d = number_at(k, f, j * n + i), number_at(k, f, j * n + j)
-            if a == 0 or max(fabs(b + c), fabs(a - d)) > tolerance * max(fabs(a), fabs(b)):
-                continue
-            if c == 0 or (b < 0) == (c < 0):
-                continue
-            found = True
-            if changes:
-                set_number(k, f, i * n + (j if fabs(b) < fabs(a) else i), 0)
-                set_number(k, f, j * n + (i if fabs(b) < fabs(a) else j), 0)
-    return found
-
-
 def settle_all_turns(cnp.ndarray F, double epsilon):
-    """In place, in a contiguous float64 matrix or stack of them."""
+    """See csrc/filter/turns.c. It works in place, on a contiguous float64 matrix or stack."""
     cdef sf_index n = cnp.PyArray_DIM(F, cnp.PyArray_NDIM(F) - 1), t
     for t in range(cnp.PyArray_SIZE(F) // (n * n)):
-        settle_turns(DOUBLES, <double *>data_of(F) + t * n * n, n, epsilon, True)
+        DOUBLES.filter.settle_turns(<double *>data_of(F) + t * n * n, n, epsilon, True)
 
 
 cdef int read_dynamics(sf_transition *t, F, const sf_kernels *k, sf_index n,
@@ -386,12 +358,12 @@ cdef int read_dynamics(sf_transition *t, F, const sf_kernels *k, sf_index n,
     t.f = sf_matrix(<void *>v.data, n, n, n)
     cdef double epsilon = SINGLES.epsilon if v.single else DOUBLES.epsilon
     if (v.single != (k == SINGLES) or v.across != k.bytes or v.down != n * k.bytes
-            or settle_turns(k, t.f.data, n, epsilon, False)):
+            or k.filter.settle_turns(t.f.data, n, epsilon, False)):
         t.f.data = take(arena, k, n * n)
         for i in range(n):
             for j in range(n):
                 set_number(k, t.f.data, i * n + j, at(&v, i, j))
-        settle_turns(k, t.f.data, n, epsilon, True)
+        k.filter.settle_turns(t.f.data, n, epsilon, True)
     return require_in_range(k, t.f.data, n * n, F, "F")
 
 

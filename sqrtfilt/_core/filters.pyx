@@ -615,17 +615,27 @@ cdef class Information(Filter):
                 return True
         return not t.diagonal
 
-    cdef double noise_spread(self, sf_transition t) except -1:
+    cdef double noise_spread(self, sf_transition t, Arena *arena) except -1:
         """How many times larger than the deviations that R allows the process noise is, at most."""
-        cdef double most = 1, size
+        cdef double most = 1, widest = 0, total
+        cdef const double *source
         cdef sf_index i, j
-        self.measure(self.whole, 0)
+        cdef double *sizes = <double *>take(arena, DOUBLES, self.n)
+        if not self.has_sizes:
+            self.measure(self.whole, 0)
         for j in range(self.n):
-            size = number_at(self.k, data_of(self.sizes), j)
-            most = max(most, 0 if t.variances == NULL else size * sqrt(t.variances[j]))
-            for i in range(t.sources.rows):
-                most = max(most, size * sqrt(t.weights[i])
-                           * fabs((<double *>t.sources.data)[i * t.sources.step + j]))
+            sizes[j] = number_at(self.k, data_of(self.sizes), j)
+            most = max(most, 0 if t.variances == NULL else sizes[j] * sqrt(t.variances[j]))
+            widest = max(widest, sizes[j])
+        for i in range(t.sources.rows):
+            source = <double *>t.sources.data + i * t.sources.step
+            total = widest * DOUBLES.triangle.rows_abs_sum(sf_rows(source, 1, 0, 1, NULL, NULL),
+                                                           self.n)
+            if total * total * t.weights[i] > sf_stiff_ratio(self.k.epsilon):
+                total = 0
+                for j in range(self.n):
+                    total += sizes[j] * fabs(source[j])
+            most = max(most, total * sqrt(t.weights[i]))
         return most
 
     cdef bint time_update(self, sf_transition t, const double *q, void *space, bint passes_time,
@@ -633,12 +643,12 @@ cdef class Information(Filter):
         cdef sf_filter f = sf_filter(SF_INFORMATION, self.whole, NULL)
         cdef double growth, most = sf_stiff_ratio(self.k.epsilon), spread = self.spread
         cdef bint full = self.has_full_rank(arena)
-        if full and (q == NULL or t.sources.rows > 0) and not self.noise_spread(t) <= most:
+        if full and (q == NULL or t.sources.rows > 0) and not self.noise_spread(t, arena) <= most:
             return False
         if full:
             f.t.data = take(arena, self.k, sf_backup_size(f.t.n))
             self.k.triangle.copy(f.t, self.whole)
-        elif not spread * self.noise_spread(t) <= most:
+        elif not spread * self.noise_spread(t, arena) <= most:
             return False  # what is left of a light row would be cleared as a dependence
         else:
             f.t = self.cleared(arena)

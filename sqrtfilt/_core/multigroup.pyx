@@ -83,6 +83,7 @@ cdef sf_design design_of(rows, order, bins) except *:
     d.columns_step = d.shared.width if rows.columns.ndim == 2 else 0
     d.scale = <double *>data_of(rows.scale)
     d.order, d.bins = <sf_index *>data_of(order), <sf_index *>data_of(bins)
+    d.hasty = rows.hasty
     return d
 
 

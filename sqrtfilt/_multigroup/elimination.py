@@ -18,6 +18,10 @@ _PIVOTING = 1e6  # past this ratio of the rows' scales, reflectors choose their 
 _MOST_EMPTY = 1_000_000  # segments with neither rows nor a prior; more are taken for a mistake
 
 
+class Doubt(Exception):
+    """Hasty work has met something that takes the sketch to judge."""
+
+
 def _count_segments(rows: Rows, n_segments: object, groups: int) -> Indices:
     if rows.segment is None:
         if n_segments is not None and rows.segment_block is None:
@@ -127,9 +131,12 @@ def eliminated(
         report = multigroup.eliminate_groups(
             rows, order, bins, priors, part, contribution, places, pivoting
         )
+        if report is None and rows.fill_gaps():
+            return eliminated(rows, n_segments, priors, n_global, orthogonal, may_drop, room)
+        y_norm = contribution.errors[0, len(touched)]
+        if rows.hasty and (report is None or report["lost"] or y_norm > 1 / HALF_DIGITS):
+            raise Doubt
         if report is None:
-            if rows.fill_gaps():
-                return eliminated(rows, n_segments, priors, n_global, orthogonal, may_drop, room)
             rows.require_finite()
             if orthogonal:
                 raise overflow("the norm of a weighted column", 8)

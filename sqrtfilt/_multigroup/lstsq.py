@@ -1,5 +1,6 @@
 """A multigroup problem in one call."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._inputs.arrays import Integer, as_real
 from .._inputs.indices import as_indices
 from .._inputs.limits import MOST_PARAMETERS
 from .._inputs.tables import arrow_names, is_arrow_table
+from .elimination import Doubt
 from .fit import MultigroupFit
 from .problem import Method, Multigroup, OnSingular, require_on_singular
 
@@ -59,21 +61,29 @@ def multigroup_lstsq(
     """
     require_on_singular(on_singular)
     n = _global_count(A_global, columns) if n_global is None else n_global
-    problem = Multigroup(n, global_variance=global_variance, method=method)
-    problem._on_singular = on_singular
-    problem.add(
-        y,
-        A_global=A_global,
-        columns=columns,
-        A_local=A_local,
-        group=group,
-        A_segment=A_segment,
-        A_next=A_next,
-        segment=segment,
-        n_segments=n_segments,
-        weights=weights,
-        local_variance=local_variance,
-        segment_variance=segment_variance,
-        step_variance=step_variance,
-    )
-    return problem.solve(on_singular)
+
+    def fit(hasty: bool) -> MultigroupFit:
+        problem = Multigroup(n, global_variance=global_variance, method=method)
+        problem._on_singular, problem._hasty = on_singular, hasty
+        problem.add(
+            y,
+            A_global=A_global,
+            columns=columns,
+            A_local=A_local,
+            group=group,
+            A_segment=A_segment,
+            A_next=A_next,
+            segment=segment,
+            n_segments=n_segments,
+            weights=weights,
+            local_variance=local_variance,
+            segment_variance=segment_variance,
+            step_variance=step_variance,
+        )
+        return problem.solve(on_singular)
+
+    # The rows are still here if they are wanted, so the sketch of them can wait.
+    if isinstance(method, str) and (method, on_singular) == ("cholesky", "raise"):
+        with contextlib.suppress(Doubt):
+            return fit(True)
+    return fit(False)

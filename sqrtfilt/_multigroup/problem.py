@@ -15,7 +15,7 @@ from .._inputs.labels import Indices, as_names
 from .._inputs.limits import MOST_PARAMETERS, require_memory, require_order
 from .._storage.checks import require_keys, require_sound
 from .._storage.stored import Stored
-from .elimination import eliminated
+from .elimination import WIDE, Doubt, eliminated
 from .fit import MultigroupFit
 from .global_factor import GlobalFactor, GlobalSystem
 from .groups import Label
@@ -81,6 +81,7 @@ class Multigroup(Stored):
     __module__ = "sqrtfilt"
     __slots__ = (
         "_contributions",
+        "_hasty",
         "_labels",
         "_locks",
         "_loose",
@@ -108,6 +109,7 @@ class Multigroup(Stored):
         self._method = method
         self._locks: dict[int, threading.RLock] = {}
         self._on_singular: OnSingular | None = None  # if it is known before `solve`
+        self._hasty = False  # whether the caller will start again in case of Doubt
         self._parts: list[Part] = []
         self._loose: list[int] = []  # the counts of the parts' loose rows, where they have any
         self._names: list[str] = []  # of the global parameters, once a table has had them all
@@ -221,6 +223,7 @@ class Multigroup(Stored):
             n, y, A_global, columns, A_local, group, A_segment, A_next, segment, weights
         )
         self._require_new(rows.labels)
+        rows.hasty = self._hasty
         sizes = width(rows.local_block), width(rows.segment_block)
         priors = read_priors(local_variance, segment_variance, step_variance, *sizes)
         may_drop = self._on_singular == "drop" if self._on_singular else n_segments is not None
@@ -289,6 +292,8 @@ class Multigroup(Stored):
             top = system.stiffly() if stiffly or system.is_stiff else system.plainly()
             if top.stiff or not system.is_stiff:
                 break
+        if self._hasty and (top.stiff or top.worst > WIDE**2 or top.dropped.any()):
+            raise Doubt
         fit = MultigroupFit._of(parts, top, nodes(parts, top), list(self._names))
         if on_singular == "raise" and (lacking := fit.undetermined):
             named = [fit._layout.describe(index) for index in lacking[:4]]

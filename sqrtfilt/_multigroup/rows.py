@@ -31,6 +31,7 @@ class Rows:
     segment: Indices | None
     labels: list[Label]  # sorted; empty if the rows have only global parameters
     group: Indices | None  # each row's place among the labels, if there can be several
+    hasty: bool = False  # whether to make no sketch of them, and raise Doubt if one is needed
 
     def fill_gaps(self) -> bool:
         """Put zeros for NaN in the rows that are missing, and return whether there was any."""

@@ -416,6 +416,10 @@ def multigroup(draw, method):
     oracle = Gaussian(0 * truth, P)
     oracle.update(A, y, variances)
     fit = problem.solve("drop")
+    if draw.chance(0.5) and np.isfinite(oracle.moments()[1]).all():
+        fit = sf.multigroup_lstsq(
+            y, **rows, **priors, global_variance=prior["global"], method=method
+        )
     if np.isinf(oracle.moments()[1]).any():
         assert fit.undetermined, "all is determined"
         return
