@@ -9,7 +9,10 @@ from ._core import native as _native
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._factors.cholesky import Cholesky, cholupdate
 from ._factors.packing import pack, relayout, unpack
+from ._filters.consider import Consideration
 from ._filters.forms import SRCFilter, SRIFilter, UDFilter
+from ._filters.innovation import Innovation
+from ._filters.postfit import Postfit
 from ._platform import build_info, get_num_threads, set_num_threads
 from ._recursive.lstsq import RecursiveFit, recursive_lstsq
 from ._statespace.results import FilteredStates, Forecast, SmoothedStates
@@ -48,11 +51,14 @@ _C_API_F64, _C_API_F32 = _native.C_API_F64, _native.C_API_F32  # sqrtfilt.h look
 __all__ = [
     "AccuracyWarning",
     "Cholesky",
+    "Consideration",
     "FilteredStates",
     "Forecast",
+    "Innovation",
     "Multigroup",
     "MultigroupFit",
     "NotPositiveDefiniteError",
+    "Postfit",
     "RankDeficientError",
     "RecursiveFit",
     "SRCFilter",

@@ -199,6 +199,13 @@ def warn_of_nearly_singular() -> None:
     )
 
 
+def warn_of_swamped_rows(parameters: Sequence[int | str]) -> None:
+    _warn(
+        f"the pivot of parameter {listing(parameters)} cannot be told from the rounding error of "
+        "far heavier rows, and will count as zero; to keep such a filter, use save, pickle or copy"
+    )
+
+
 def warn_of_lost_variance() -> None:
     _warn("U D U' + c a a' is so near to singular that it has lost more than half its digits")
 
@@ -232,7 +239,7 @@ def warn_of_many_updates(count: float, itemsize: int) -> None:
 
 def warn_of_slight_steps(itemsize: int) -> None:
     _warn(
-        f"the process noise, forgetting or observations are too slight for float{8 * itemsize} to "
+        f"the motion, noise, forgetting or observations are too slight for float{8 * itemsize} to "
         "resolve, and their rounding errors have added up to half the digits; "
         + "use float64, or " * (itemsize == 4)
         + "combine many steps into one"

@@ -82,6 +82,11 @@ def calls(dtype):
         partial(used_filter, sf.SRIFilter, dtype),
         {"other": sf.SRIFilter(ROW, 2)},
     )
+    yield (
+        sf.SRIFilter.constrained,
+        partial(used_filter, sf.SRIFilter, dtype),
+        {"H": ROWS, "y": [1, 2]},
+    )
     for form in (sf.SRIFilter, sf.SRCFilter, sf.UDFilter):
         make = partial(used_filter, form, dtype)
         yield form, None, {"x": ROW, "P": A, **typed}
@@ -92,6 +97,11 @@ def calls(dtype):
         yield form.innovation, make, SEEN
         yield form.predict, make, {"F": R, "Q": [[2]], "G": MODEL["G"], "offset": ROW}
         yield form.predict, make, {"F": [1, 2, 1], "Q": ROW, "x": ROW}
+        yield form.predict, make, {"F": [[1, 2], [0, 1]], "Q": [1, 2], "which": [2, 0]}
+        yield form.update, make, {"H": [[1, 2], [3, 1]], "y": [1, 2], "columns": [[0, 2], [1, 2]]}
+        yield form.postfit, make, SEEN
+        yield form.index, make, {"which": [2, 0]}
+        yield form.transform, make, {"T": ROWS}
         yield form.forget, make, {"factor": 1}
         yield form.permute, make, {"order": [2, 0, 1]}
         yield form.insert, make, {"index": 1, "x": [1, 2], "P": [3, 4]}

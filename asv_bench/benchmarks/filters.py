@@ -183,10 +183,12 @@ class Network:
         """The second epoch, with the kinds of parameter in that order."""
         order = np.concatenate([self.index[kind] for kind in kinds.split()])
         F, Q, H, back = self.F[order], self.Q[order], self.H.take(order, 1), np.argsort(order)
+        columns = np.argsort(H == 0, axis=1, kind="stable")[:, :7].copy()
+        H = np.take_along_axis(H, columns, 1)
 
         def run(f: Any) -> tuple[np.ndarray, np.ndarray]:
             f.predict(F, Q)
-            f.update(H, self.y, self.R)
+            f.update(H, self.y, self.R, columns=columns)
             return f.x[back], f.std[back]
 
         run(first := new_filter(form, self.P))

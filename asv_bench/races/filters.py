@@ -152,17 +152,17 @@ def dense_rows(form: str, n: int, m: int) -> tuple[Work, Work]:
 
 def orbits(form: str, n: int, count: int) -> tuple[Work, Work]:
     """That many orbits of 6 states stand first, among constants. Their velocities have noise."""
-    rng, k, F, Q = np.random.default_rng(n), 6 * count, np.eye(n), np.zeros(n)
+    rng, k = np.random.default_rng(n), 6 * count
     blocks, P = np.linalg.qr(rng.normal(size=(count, 6, 6)))[0], random_covariance(rng, n)
-    F[:k, :k] = optional("scipy.linalg").block_diag(*blocks)
-    Q[:k] = np.tile([0, 0, 0, 1e-4, 1e-4, 1e-4], count)
+    F = optional("scipy.linalg").block_diag(*blocks)
+    Q = np.tile([0, 0, 0, 1e-4, 1e-4, 1e-4], count)
 
     def step(P: np.ndarray) -> None:
         P[:k] = (blocks @ P[:k].reshape(count, 6, n)).reshape(k, n)
-        P[:k, :k] = (blocks @ P[:k, :k].T.reshape(count, 6, k)).reshape(k, k) + np.diag(Q[:k])
+        P[:k, :k] = (blocks @ P[:k, :k].T.reshape(count, 6, k)).reshape(k, k) + np.diag(Q)
         P[k:, :k] = P[:k, k:].T
 
-    ours = changing(new_filter(form, P).copy, lambda f: f.predict(F, Q))
+    ours = changing(new_filter(form, P).copy, lambda f: f.predict(F, Q, which=slice(k)))
     return replace(ours, answer=lambda f: f.P), changing(P.copy, step)
 
 

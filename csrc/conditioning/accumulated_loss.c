@@ -19,7 +19,8 @@
 enum {
     ORDINARY_DEPLETION = 2, /* a row that lowers log det R'R by more is no part of a routine */
     CLOSE_HEADROOM = 16,    /* the most after a close look, since updates change what that saw */
-    USUAL_FALL = 4,         /* pivots seldom stay further than this below their peaks */
+    MODERATE_CONDITION = 64,
+    USUAL_FALL = 4, /* pivots seldom stay further than this below their peaks */
     /* A few large rows can cancel in the mixture. Float64 has room to allow for more of that. */
     CANCELLING = REAL_BYTES == 4 ? 5 : 31,
 };
@@ -96,7 +97,9 @@ static loss_kind judge_loss(sf_history history, loss_sizes s)
     double usual = likely_noise(history.roundings) * fmax(loss, s.fall / USUAL_FALL);
     double margin = history.removals > 0 ? 1 + CANCELLING / turns : 1;
     double error = margin * fmax(noise * s.fall, usual) * s.condition;
-    double half = HALF_DIGITS * sqrt(fmax(s.inherent, 1)); /* of those that the rows determine */
+    /* Half the digits that the rows determine. Errors along a trend add up in step, so a moderate
+     * condition earns nothing. */
+    double half = HALF_DIGITS * sqrt(fmax(s.inherent / MODERATE_CONDITION, 1));
     double factor_room = fmax(NOTABLE_GROWTH / growth, half / error), chi2_room = INFINITY;
     if (s.e_peak > 0) {
         /* In units of the peak. No chi2 is known more closely than the square of `blur`. */

@@ -120,14 +120,25 @@ static bool record_forgetting(triangle t, sf_form form, double factor, void *err
     return lost;
 }
 
-/* The same for a time update, given one pivot before and after it, and the variance q of that
- * state's noise. No exact pivot is at hand, so this takes the worst that rounding can do. */
-INLINE bool record_noise(sf_form form, real old, real new, double q, real *drift)
+/* Adds an error in a state's estimate, which dies away as one in its pivot d does. `size` is that
+ * of the estimate's terms. Returns as set_drift. */
+INLINE bool record_estimate_error(sf_form form, real d, double error, double size, real *drift)
+{
+    double share = 2 * error / (size + 1 / information_pivot(form, d));
+    return fabs(share) > 0 && set_drift(form, d, drift_share(form, d, *drift), share, drift);
+}
+
+/* The same for a time update, given one pivot before and after it, the variance q of that state's
+ * noise, and the error of its estimate. No exact pivot is at hand, so this takes the worst that
+ * rounding can do. */
+INLINE bool record_noise(sf_form form, real old, real new, double q, double error, double size,
+                         real *drift)
 {
     double d = new, noise = form == SF_INFORMATION ? q * d * d : q / d / (form == SF_UD ? 1 : d);
-    if (likely(!(noise < SLIGHT) || (q == 0 && *drift == 0)))
+    if (likely(!(noise < SLIGHT) || (q == 0 && *drift == 0 && error == 0)))
         return *drift = 0, false;
-    double share = drift_share(form, old, *drift) * (1 - noise), error = fmin(noise, EPSILON);
-    return set_drift(form, new, share, copysign(error, share), drift);
+    double share = drift_share(form, old, *drift) * (1 - noise);
+    return set_drift(form, new, share, copysign(fmin(noise, EPSILON), share), drift) |
+           record_estimate_error(form, new, error, size, drift);
 }
 #endif

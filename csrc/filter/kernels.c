@@ -3,6 +3,7 @@
 #include "covariance_rank_one.c"
 #include "gain.c"
 #include "observe.c"
+#include "observe_block.c"
 #include "predict.c"
 #include "remove_parameters.c"
 #include "semidefinite.c"
@@ -11,6 +12,8 @@
 static const sf_filter_kernels FILTER = {
     .update_inverse = update_inverse,
     .observe = observe,
+    .observe_block = observe_block,
+    .invert_block = invert_block,
     .cannot_overflow = cannot_overflow,
     .rank_one = rank_one,
     .change_form = change_form,

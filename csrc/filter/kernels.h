@@ -20,6 +20,14 @@ typedef struct {
     bool drifted;           /* slight steps have now lost half the digits */
 } sf_tally;
 
+/* Blocks of F. Each has some `members`, in increasing order; and in `entries`, its matrix and then
+ * the inverse. `span` is the most places that one reaches over. */
+typedef struct {
+    sf_index count, span;
+    const sf_index *sizes, *members;
+    const double *entries;
+} sf_blocks;
+
 /* x <- F x + offset + noise. The noise is given in float64, whatever the precision of the rest. */
 typedef struct {
     sf_matrix f; /* if `diagonal`, one column */
@@ -28,12 +36,16 @@ typedef struct {
     sf_matrix sources;       /* more noise: each row times a number of variance weights[row] */
     const double *weights;
     const void *offset, *x; /* either may be NULL; x is the new estimate itself */
+    sf_blocks blocks;       /* more of a diagonal F, which has ones for their members */
 } sf_transition;
 
 typedef struct {
     void (*update_inverse)(sf_triangle s, const void *a, bool downdate, void *work);
     sf_status (*observe)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
                          sf_method method, sf_history history, sf_tally *tally, void *work);
+    void (*observe_block)(sf_filter f, sf_rows rows, const double *variances, sf_index present,
+                          sf_tally *tally, void *space);
+    bool (*invert_block)(double *f, sf_index k, double *work);
     bool (*cannot_overflow)(sf_filter f, sf_rows rows, const double *variances, bool downdate,
                             double trace);
     sf_status (*rank_one)(sf_triangle ud, sf_rows a, double c, bool accept_loss, void *work);
@@ -44,13 +56,34 @@ typedef struct {
     bool (*can_predict_diagonal)(sf_form form, sf_transition t, sf_index n, double *q);
     sf_status (*predict)(sf_filter f, sf_transition t, const double *q, double *growth,
                          void *space);
-    bool (*record_time_update)(sf_filter old, sf_triangle next, sf_transition t, void *drift);
+    bool (*record_time_update)(sf_filter old, sf_filter next, sf_transition t, void *drift,
+                               void *work);
     void (*restore_constraints)(sf_triangle s, sf_form form, const void *error_scale, void *work);
     sf_status (*fix_last)(sf_filter f, sf_index m, const void *values, sf_history history,
                           double *nis, void *work);
     void (*marginalize_first)(sf_triangle r, sf_index count, bool deficient, sf_history history,
                               void *work);
 } sf_filter_kernels;
+
+/* The rows that observe_block takes at once, at most and at least. */
+enum { SF_OBSERVED_BLOCK = 48, SF_LEAST_BLOCK = 8 };
+
+static inline sf_index sf_observe_block_size(sf_index n)
+{
+    sf_index side = sf_round_up(n, SF_WIDEST_VECTOR) + SF_OBSERVED_BLOCK;
+    return (2 * SF_OBSERVED_BLOCK + SF_WIDEST_VECTOR + 1) * side;
+}
+
+/* A reflector shrinks a column by cancellation, so it loses the digits of the row's sharpness. */
+static inline double sf_block_sharpness(double precision)
+{
+    return precision > 0x1p-30 ? 0x1p5 : 0x1p16;
+}
+
+static inline sf_index sf_blocks_size(sf_blocks blocks, sf_index n)
+{
+    return (2 * blocks.span + 2) * sf_round_up(n + 1, SF_WIDEST_VECTOR);
+}
 
 static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool diagonal,
                                        bool information)

@@ -139,6 +139,13 @@ static sf_status observe(sf_filter f, sf_rows rows, const double *variances, boo
         real divisor = gain_divisor(method, state);
         if (!likely(divisor > 0 && divisor <= LARGEST))
             return status(SF_OVERFLOW, l, 0);
+        for (index_t j = 0; REAL_BYTES == 4 && audited && f.x && j < f.t.n; j++) {
+            double x = ((real *)f.x)[j],
+                   moved = x + (double)(state.sign * o.residual) / divisor * w[j];
+            tally->drifted |= record_estimate_error(f.form, pivot(f.t, j),
+                                                    SF_AUDIT_PERIOD * ((real)moved - moved),
+                                                    fabs(x), (real *)history.peak + 3 * f.t.n + j);
+        }
         apply_gain(f, o, method, state, w, tally);
         if (audited)
             tally->drifted |=

@@ -11,6 +11,7 @@
 #include "../triangle/storage.c"
 #include "../conditioning/drift.c"
 #include "../update/update.c"
+#include "blocks.c"
 #include "diffuse.c"
 #include "orthogonalize.c"
 #include "predict_diagonal.c"
@@ -163,7 +164,7 @@ static bool can_predict_diagonal(sf_form form, sf_transition t, index_t n, doubl
 /* Advances a packed filter in place; so after a failure it is spoilt, and it may have overflowed
  * without one. `q` comes from can_predict_diagonal, or is NULL if that said no. In information
  * form, each dependent column must have a zero row; *growth becomes the factor by which their
- * errors grew. `space` holds sf_predict_size numbers. */
+ * errors grew. `space` holds sf_predict_size numbers, and sf_blocks_size. */
 static sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth, void *space)
 {
     index_t n = f.t.n - (f.form == SF_INFORMATION);
@@ -176,6 +177,7 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
         predict_covariance(f, t, work);
         return success();
     }
+    apply_blocks(f, t.blocks, work);
     *growth = predict_diagonal(f, t, n, q, deficient, work);
     if (f.form == SF_INFORMATION) {
         /* A reset can leave rows that depend on each other, and hold a part of e. */
@@ -189,17 +191,49 @@ static sf_status predict(sf_filter f, sf_transition t, const double *q, double *
     return success();
 }
 
-/* Carries the drift from a filter to its `next` triangle. Returns whether it is now too large. */
-static bool record_time_update(sf_filter old, triangle next, sf_transition t, void *drift)
+/* sums[j] <- F x + offset, and sums[n + j] <- the size of its terms, in float64. */
+static void move_exactly(double *sums, sf_transition t, const real *x, index_t n)
 {
-    bool lost = false;
-    for (index_t j = 0; j < next.n - (old.form == SF_INFORMATION); j++) {
+    for (index_t j = 0; j < n; j++) {
+        sums[j] = t.offset ? ((const real *)t.offset)[j] : 0, sums[n + j] = fabs(sums[j]);
+        for (index_t k = t.diagonal ? j : 0; k < (t.diagonal ? j + 1 : n); k++) {
+            double term = (double)transition_entry(t, j, k) * x[k];
+            sums[j] += term, sums[n + j] += fabs(term);
+        }
+    }
+    for (sf_blocks b = t.blocks; b.count-- > 0; b.members += *b.sizes++)
+        for (index_t i = 0, k = *b.sizes; i < k; i++, b.entries += i < k ? k : k + k * k)
+            for (index_t c = 0; c < k; c++) {
+                double term = (b.entries[c] - (c == i)) * x[b.members[c]];
+                sums[b.members[i]] += term, sums[n + b.members[i]] += fabs(term);
+            }
+}
+
+/* Carries the drift from a filter to the `next`. Returns whether it is now too large. In float32,
+ * the rounding of x counts too. Scratch: four vectors of float64. */
+static bool record_time_update(sf_filter old, sf_filter next, sf_transition t, void *drift,
+                               void *work)
+{
+    index_t n = next.t.n - (old.form == SF_INFORMATION);
+    double *sums = (double *)aligned(work);
+    bool lost = false, audited = REAL_BYTES == 4 && !t.x;
+    if (audited && !old.x &&
+        (audited = first_zero_pivot(leading(old.t, n)) == n &&
+                   first_zero_pivot(leading(next.t, n)) == n)) {
+        old.x = sums + 2 * padded(n), next.x = sums + 3 * padded(n);
+        estimate(old.t, old.x), estimate(next.t, next.x);
+    }
+    if (audited)
+        move_exactly(sums, t, old.x, n);
+    for (index_t j = 0; j < n; j++) {
         double q = t.variances ? t.variances[j] : 0;
-        double d = pivot(next, j), variance = old.form == SF_UD ? d : d * d;
+        double d = pivot(next.t, j), variance = old.form == SF_UD ? d : d * d;
         double plenty = 2 * SLIGHT * (old.form == SF_INFORMATION ? 1 / variance : variance);
         for (index_t l = 0; l < t.sources.rows && q < plenty; l++)
             q += t.weights[l] * source_of(t, l)[j] * source_of(t, l)[j];
-        lost |= record_noise(old.form, pivot(old.t, j), pivot(next, j), q, (real *)drift + j);
+        lost |= record_noise(old.form, pivot(old.t, j), pivot(next.t, j), q,
+                             audited ? ((real *)next.x)[j] - sums[j] : 0, audited ? sums[n + j] : 0,
+                             (real *)drift + j);
     }
     return lost;
 }

@@ -25,7 +25,7 @@ static bool settle_turns(void *matrix, index_t n, double precision, bool changes
             real b = f[i * n + j], c = f[j * n + i], s = magnitude(b);
             real error = tolerance * larger(size, s);
             if (b == 0 || c == 0 || (b < 0) == (c < 0) || (s > least && s < most) ||
-                !(magnitude(b + c) <= error && magnitude(a - f[j * n + j]) <= error))
+                !(magnitude(b + c) <= fmin(error, s / 2) && magnitude(a - f[j * n + j]) <= error))
                 continue;
             found = true;
             if (changes)

@@ -61,8 +61,8 @@ static bool is_stiff_run(const sf_model *model, deviation_range range, const sf_
             size = larger(size, magnitude(line(root, i)[j]));
         include_deviation(&range, size, false);
     }
-    return range.most >
-               sf_stiff_ratio(EPSILON) * (model->exact ? range.least : range.least_observed) ||
+    double ratio = sf_stiff_ratio(model->exact ? model->precision : EPSILON);
+    return range.most > ratio * (model->exact ? range.least : range.least_observed) ||
            range.most > sf_exact_ratio(EPSILON) / 16 * range.least ||
            sf_nearly_exact(vector_abs_sum(run->start + 1, root.n) / range.least_observed, 0,
                            EPSILON);

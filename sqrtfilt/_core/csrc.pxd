@@ -75,6 +75,12 @@ cdef extern from "kernels.h" nogil:
         void *data
         sf_index rows, columns, step
 
+    ctypedef struct sf_blocks:
+        sf_index count, span
+        const sf_index *sizes
+        const sf_index *members
+        const double *entries
+
     ctypedef struct sf_transition:
         sf_matrix f
         bint diagonal
@@ -83,6 +89,7 @@ cdef extern from "kernels.h" nogil:
         const double *weights
         const void *offset
         const void *x
+        sf_blocks blocks
 
     ctypedef struct sf_triangle_kernels:
         double abs_sum(sf_triangle r)
@@ -166,6 +173,9 @@ cdef extern from "kernels.h" nogil:
         void update_inverse(sf_triangle s, const void *a, bint downdate, void *work)
         sf_status observe(sf_filter f, sf_rows rows, const double *variances, bint downdate,
                           sf_method method, sf_history history, sf_tally *tally, void *work)
+        void observe_block(sf_filter f, sf_rows rows, const double *variances, sf_index present,
+                           sf_tally *tally, void *space)
+        bint invert_block(double *f, sf_index k, double *work)
         bint cannot_overflow(sf_filter f, sf_rows rows, const double *variances, bint downdate,
                              double trace)
         sf_status rank_one(sf_triangle ud, sf_rows a, double c, bint accept_loss, void *work)
@@ -176,12 +186,20 @@ cdef extern from "kernels.h" nogil:
         bint can_predict_diagonal(sf_form form, sf_transition t, sf_index n, double *q)
         sf_status predict(sf_filter f, sf_transition t, const double *q, double *growth,
                           void *space)
-        bint record_time_update(sf_filter old, sf_triangle next, sf_transition t, void *drift)
+        bint record_time_update(sf_filter old, sf_filter next, sf_transition t, void *drift,
+                                void *work)
         void restore_constraints(sf_triangle s, sf_form form, const void *error_scale, void *work)
         sf_status fix_last(sf_filter f, sf_index m, const void *values, sf_history history,
                            double *nis, void *work)
         void marginalize_first(sf_triangle r, sf_index count, bint deficient, sf_history history,
                                void *work)
+
+    enum:
+        SF_OBSERVED_BLOCK, SF_LEAST_BLOCK
+
+    sf_index sf_observe_block_size(sf_index n)
+    double sf_block_sharpness(double precision)
+    sf_index sf_blocks_size(sf_blocks blocks, sf_index n)
 
     ctypedef struct sf_block:
         const double *data

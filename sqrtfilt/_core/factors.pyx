@@ -69,6 +69,16 @@ cdef class Factor:
         self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(histories, 1),
                                self.whole.by_rows)
 
+    cdef int hold_zeros(self, sf_index order, bint has_estimate) except -1:
+        cdef cnp.npy_intp shape[3]
+        shape[0], shape[1], shape[2] = 4, order, order * (order + 1) // 2
+        cdef int kind = type_of(self.k)
+        self.hold(cnp.PyArray_ZEROS(1, shape + 2, kind, 0) if 8 * shape[2] < SURELY_FITS
+                  else arrays.zero_triangle(order, dtype_of(self.k)),
+                  cnp.PyArray_ZEROS(2, shape, kind, 0),
+                  cnp.PyArray_ZEROS(1, shape + 1, kind, 0) if has_estimate else None)
+        return 0
+
     cdef int adopt(self, tracked, double chi2=0) except -1:
         """Become this TrackedFactor, or raise. The triangle shows its values; and once it is plain,
         they are all that is kept."""
@@ -427,13 +437,12 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     cdef Arena arena
     cdef sf_index order = f.whole.n - removed + added, end = start + removed
     cdef Factor new = type(f).__new__(type(f))
-    limits.require_order(f.n - removed + added)
-    dtype = dtype_of(f.k)
+    if f.n - removed + added > MOST_PARAMETERS:
+        limits.require_order(f.n - removed + added)
     f.enter_reading(&arena)
     try:
         new.copy_scalars(f)
-        new.hold(arrays.zero_triangle(order, dtype), np.zeros((4, order), dtype),
-                 None if f.x is None else np.zeros(order, dtype))
+        new.hold_zeros(order, f.x is not None)
         new.n, new.ceiling = f.n - removed + added, -INFINITY
         if block is not None:
             copy_pieces(new, block, Piece(0, start, added),

@@ -13,6 +13,7 @@ cdef struct Observed:
     sf_index present
     sf_index *origin   # the caller's number for each row, or NULL if it is the same
     bint combined      # whether rows have been mixed, to decorrelate them
+    double sharpness   # a bound on that of the rows; see csrc/stiff/detect.c
     bint stoppable     # as in a Change
 
 
@@ -20,7 +21,7 @@ cdef object read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndar
                           predicted, const void *x, Arena *arena)
 cdef double log_noise(Observed *o, const sf_kernels *k) noexcept
 cdef int read_transition(sf_transition *t, const sf_kernels *k, sf_index n, F, Q, G, offset, x,
-                         str noise_argument, Arena *arena) except -1
+                         str noise_argument, bint may_be_infinite, Arena *arena) except -1
 
 
 cdef inline bint are_observations(H, y, R, predicted, const sf_kernels *k, sf_index n) noexcept:

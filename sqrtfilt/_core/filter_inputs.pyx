@@ -27,12 +27,13 @@ cdef inline double precision_of(const View *covariance) noexcept:
     return sqrt(SINGLES.epsilon if covariance.single else DOUBLES.epsilon)
 
 
-cdef bint read_variances(const View *covariance, sf_index count, double *variances) noexcept:
+cdef bint read_variances(const View *covariance, sf_index count, double *variances,
+                         bint may_be_infinite=False) noexcept:
     """Returns whether they are all finite, and none is negative."""
     cdef sf_index i
     for i in range(count):
         variances[i] = at(covariance, i, i)
-        if not 0 <= variances[i] < INFINITY:
+        if not (0 <= variances[i] < INFINITY or (may_be_infinite and variances[i] > 0)):
             return False
     return True
 
@@ -299,7 +300,7 @@ cdef object read_observed(Observed *o, const sf_kernels *k, sf_index n, cnp.ndar
     caller must hold on to what this returns."""
     cdef View noise
     view(R, &noise)
-    o.rows, o.origin, o.combined = describe_rows(H), NULL, False
+    o.rows, o.origin, o.combined, o.sharpness = describe_rows(H), NULL, False, INFINITY
     o.variances = <double *>take(arena, DOUBLES, o.rows.count)
     cdef bint correlated = has_off_diagonal(&noise)
     if not (read_variances(&noise, o.rows.count, o.variances)
@@ -356,14 +357,11 @@ cdef int read_dynamics(sf_transition *t, F, const sf_kernels *k, sf_index n,
         t.f = sf_matrix(read_vector(F, k, n, "F", arena), n, 1, 1)
         return 0
     t.f = sf_matrix(<void *>v.data, n, n, n)
-    cdef double epsilon = SINGLES.epsilon if v.single else DOUBLES.epsilon
-    if (v.single != (k == SINGLES) or v.across != k.bytes or v.down != n * k.bytes
-            or k.filter.settle_turns(t.f.data, n, epsilon, False)):
+    if v.single != (k == SINGLES) or v.across != k.bytes or v.down != n * k.bytes:
         t.f.data = take(arena, k, n * n)
         for i in range(n):
             for j in range(n):
                 set_number(k, t.f.data, i * n + j, at(&v, i, j))
-        k.filter.settle_turns(t.f.data, n, epsilon, True)
     return require_in_range(k, t.f.data, n * n, F, "F")
 
 
@@ -392,7 +390,7 @@ cdef int read_sources(sf_transition *t, const View *noise, Q, str argument, Aren
 
 
 cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
-                            Arena *arena) except -1:
+                            bint may_be_infinite, Arena *arena) except -1:
     cdef View noise, mapping
     cdef sf_matrix columns, mapped
     cdef sf_index count = n, i, j
@@ -401,7 +399,10 @@ cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
         view(G, &mapping)
         count = mapping.columns
     t.variances = variances = <double *>take(arena, DOUBLES, count)
-    if not read_variances(&noise, count, variances):
+    may_be_infinite = may_be_infinite and G is None
+    if not (read_variances(&noise, count, variances) or (
+            may_be_infinite and not has_off_diagonal(&noise)
+            and read_variances(&noise, count, variances, True))):
         Q = covariances.with_variances_checked(Q, argument)
         view(Q, &noise)
         read_variances(&noise, count, variances)
@@ -432,11 +433,12 @@ cdef int read_process_noise(sf_transition *t, Q, G, sf_index n, str argument,
 
 
 cdef int read_transition(sf_transition *t, const sf_kernels *k, sf_index n, F, Q, G, offset, x,
-                         str noise_argument, Arena *arena) except -1:
+                         str noise_argument, bint may_be_infinite, Arena *arena) except -1:
     """Check and describe arguments that need no conversion."""
     read_dynamics(t, F, k, n, arena)
-    read_process_noise(t, Q, G, n, noise_argument, arena)
+    read_process_noise(t, Q, G, n, noise_argument, may_be_infinite, arena)
     t.offset = t.x = NULL
+    t.blocks.count = t.blocks.span = 0
     if offset is not None:
         t.offset = read_vector(offset, k, n, "offset", arena)
     if x is not None:

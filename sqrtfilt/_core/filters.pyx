@@ -12,6 +12,7 @@ from .triangle cimport *
 from .update cimport *
 from .factors cimport *
 from .filter_inputs cimport *
+from .structure cimport *
 
 import numpy as np
 from sqrtfilt import _errors
@@ -20,6 +21,7 @@ from sqrtfilt._core import stiff
 
 cnp.import_array()
 
+cdef sf_index LEAST_BLOCK_ORDER = 128
 cdef sf_index MANY_ROWS = 256  # rows, whose drift is too much to leave for the next call to report
 
 
@@ -154,16 +156,7 @@ cdef cnp.ndarray array_at(const sf_kernels *k, const void *data, sf_index rows, 
 cdef double LOG_TWO_PI = log(2 * M_PI)
 
 
-# What observations say of the model, given everything else.
-cdef struct Likelihood:
-    sf_index used
-    double nis, log_det  # of the innovation, and of its covariance
-    bint stiff
-
-
 cdef class Filter(Factor):
-    cdef readonly sf_index nobs
-
     def __init__(self, packed, *, sf_index nobs=0, names=None, double spread=1, tracked=None,
                  double slack=0, **history):
         Factor.__init__(self, packed, **history)
@@ -205,6 +198,10 @@ cdef class Filter(Factor):
     cdef int apply_forgetting(self, double factor, Arena *arena) except -1:
         raise NotImplementedError
 
+    cdef bint bears_blocks(self, sf_blocks blocks, Arena *arena) except -1:
+        """Whether apply_blocks is as accurate as the dense time update."""
+        return self.k.triangle.log_determinant(self.whole).zeros == 0
+
     cdef bint observe_plainly(self, Observed *o, R, Likelihood *likelihood, Arena *arena) except -1:
         """Take in the observations by the usual kernels, unless they would be stiff."""
         raise NotImplementedError
@@ -215,10 +212,10 @@ cdef class Filter(Factor):
 
     # A stiff filter works on its TrackedFactor.
 
-    cdef inline double noise(self) noexcept:
+    cdef double noise(self) noexcept:
         return 2 * self.k.epsilon * sqrt(self.roundings + self.whole.n)
 
-    cdef inline void *scratch(self) noexcept:
+    cdef void *scratch(self) noexcept:
         """One vector, once there have been `sizes`."""
         return cnp.PyArray_GETPTR1(self.sizes, sf_round_up(self.n, SF_WIDEST_VECTOR))
 
@@ -256,7 +253,7 @@ cdef class Filter(Factor):
         finally:
             self.leave_reading(&arena)
 
-    cdef inline bint spoils(self, double spread, double residual) noexcept:
+    cdef bint spoils(self, double spread, double residual) noexcept:
         """Whether a residual of that many deviations can take half the digits of the estimate."""
         return (spread * spread > sf_stiff_ratio(self.k.epsilon)
                 and spread * residual * sqrt(self.k.epsilon) > 1)
@@ -342,6 +339,8 @@ cdef class Filter(Factor):
                     draft = <Filter>self.draft(o.rows.count // ROWS_A_SWEEP
                                                if self.form == SF_INFORMATION else o.present)
                 o.stoppable = draft.is_draft
+                if not downdate and min(o.rows.count, self.n) > SF_OBSERVED_BLOCK:
+                    sort_by_first_column(&o, self.k, self.n, &arena)
                 if self.tracked is None and downdate:
                     draft.take_observed(&o, R, True, &likelihood, &arena)
                 elif (self.tracked is not None
@@ -366,31 +365,89 @@ cdef class Filter(Factor):
         return 0 - (likelihood.used * LOG_TWO_PI + likelihood.log_det + likelihood.nis) / 2
 
     def innovation_statistics(self, H, y, R, predicted):
-        """Add observations. Return their nis, the change in log det P, and whether it was stiff."""
+        """Copies of the checked arguments; and what a copy of the filter makes of them: their nis,
+        the change in log det P, and whether that was stiff."""
         cdef double log_ratio
-        self.depth = 0  # this is a copy, whose age is no one's concern
-        cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, False, &log_ratio)
-        return likelihood.nis, min(log_ratio, 0), likelihood.stiff
+        cdef Arena arena
+        cdef Filter twin = self.clone()
+        arena_open(&arena)
+        try:
+            twin.require_full_rank(&arena)
+        finally:
+            arena_close(&arena)
+        given = H, y, R, predicted
+        if not are_observations(H, y, R, predicted, self.k, self.n):
+            given = observations.observations(H, y, R, predicted, self.n, self.names,
+                                              dtype_of(self.k))
+        twin.depth = 0  # the age of a copy is no one's concern
+        cdef Likelihood likelihood = twin.take_or_remove(given[0], given[1], given[2], given[3],
+                                                         False, &log_ratio)
+        given = [cnp.PyArray_NewCopy(<cnp.ndarray>value, cnp.NPY_CORDER)
+                 if cnp.PyArray_Check(value) else value for value in given]
+        return given, likelihood.nis, min(log_ratio, 0), likelihood.stiff
 
-    def predict(self, F, Q, G, offset, x, bint passes_time=True, str noise_argument="Q"):
+    def predict(self, F, Q, G, offset, x, cnp.ndarray which=None, bint passes_time=True,
+                str noise_argument="Q"):
+        """`which` is a contiguous int64 array of distinct valid indices."""
         cdef sf_transition t
         cdef Arena arena
-        if not is_transition(F, Q, G, offset, x, self.n):
-            F, Q, G, offset, x = transition.transition(F, Q, G, offset, x, self.n, self.names)
+        cdef void *estimate = NULL
+        cdef sf_index n = self.n
+        cdef sf_index count = n if which is None else len(which)
+        cdef Chosen chosen = Chosen(<sf_index *>data_of(which), count, n)
+        if not is_transition(F, Q, G, offset, x, chosen.count):
+            names = self.names
+            if names is not None and which is not None:
+                names = tuple([names[i] for i in which])
+            F, Q, G, offset, x = transition.transition(F, Q, G, offset, x, chosen.count, names)
         self.enter(&arena)
         try:
-            read_transition(&t, self.k, self.n, F, Q, G, offset, x, noise_argument, &arena)
+            read_transition(&t, self.k, chosen.count, F, Q, G, offset, x, noise_argument,
+                            self.form == SF_INFORMATION, &arena)
             if self.drifted:
                 self.warn_of_drift()
-            q = <double *>take(&arena, DOUBLES, self.n)
-            if not self.k.filter.can_predict_diagonal(self.form, t, self.n, q):
-                q = NULL
-            size = sf_predict_size(self.n, t.sources.rows, q != NULL, self.form == SF_INFORMATION)
-            if self.tracked is not None or not self.time_update(t, q, take(&arena, self.k, size),
-                                                                passes_time, &arena):
-                self.predict_stiffly(t, passes_time, &arena)
+            if self.form == SF_INFORMATION and not t.diagonal:
+                self.settle_turns(&t.f, SINGLES if holds(F, cnp.NPY_FLOAT) else DOUBLES, &arena)
+            if which is not None and x is not None:
+                estimate = take(&arena, self.k, n)
+                self.find_estimate(estimate, &arena)
+            if which is not None:
+                spread_transition(&t, self.k, chosen, estimate, &arena)
+            self.advance(t, chosen, passes_time, &arena)
         finally:
             self.leave(&arena)
+
+    cdef int settle_turns(self, sf_matrix *f, const sf_kernels *given, Arena *arena) except -1:
+        """See csrc/filter/turns.c. F may be the caller's own, so it changes in a copy."""
+        cdef sf_index size = f.rows * f.rows
+        if (self.k.filter.settle_turns(f.data, f.rows, given.epsilon, False)
+                and not self.has_full_rank(arena)):
+            f.data = memcpy(take(arena, self.k, size), f.data, size * self.k.bytes)
+            self.k.filter.settle_turns(f.data, f.rows, given.epsilon, True)
+        return 0
+
+    cdef int advance(self, sf_transition t, Chosen chosen, bint passes_time,
+                     Arena *arena) except -1:
+        """By the cheapest method that is right. An F that is a matrix is over `chosen` alone."""
+        cdef sf_matrix f = t.f
+        cdef bint dense = not t.diagonal, plain = self.tracked is None
+        cdef double *q = <double *>take(arena, DOUBLES, self.n)
+        cdef sf_index j, size
+        if dense and plain and find_blocks(&t, f, self.k, chosen, arena):
+            t.diagonal = self.bears_blocks(t.blocks, arena)
+        if not self.k.filter.can_predict_diagonal(self.form, t, self.n, q):
+            q = NULL
+            if dense:
+                spread_dynamics(&t, f, self.k, chosen, arena)
+            for j in range(self.n if t.variances != NULL and self.form == SF_INFORMATION else 0):
+                plain &= t.variances[j] < INFINITY
+        size = max(sf_predict_size(self.n, t.sources.rows, q != NULL, self.form == SF_INFORMATION),
+                   sf_blocks_size(t.blocks, self.n))
+        if plain and self.time_update(t, q, take(arena, self.k, size), passes_time, arena):
+            return 0
+        if dense and q != NULL:
+            spread_dynamics(&t, f, self.k, chosen, arena)
+        return self.predict_stiffly(t, passes_time, arena)
 
     cdef double predict_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
                              double *growth) except -1:
@@ -408,23 +465,25 @@ cdef class Filter(Factor):
             raise _errors.prediction_overflow(self.form == SF_INFORMATION, self.k.bytes)
         return total
 
-    cdef inline void take_predicted(self, sf_triangle new, sf_transition t) noexcept:
+    cdef int take_predicted(self, sf_filter new, sf_transition t, Arena *arena) except -1:
         """Take on the triangle that a time update has made."""
-        self.drifted = self.k.filter.record_time_update(sf_filter(self.form, self.whole, NULL), new,
-                                                        t, self.drift())
-        self.k.triangle.copy(self.whole, new)
+        self.drifted = self.k.filter.record_time_update(
+            sf_filter(self.form, self.whole, data_of(self.x)), new, t, self.drift(),
+            take(arena, DOUBLES, sf_work_size(self.n, 3)))
+        self.k.triangle.copy(self.whole, new.t)
+        return 0
 
-    cdef inline void record_forgetting(self, double factor) noexcept:
+    cdef void record_forgetting(self, double factor) noexcept:
         self.drifted = self.k.conditioning.record_forgetting(self.leading(), self.form, factor,
                                                              self.drift())
 
-    cdef inline void clear_history(self, sf_index vectors) noexcept:
+    cdef void clear_history(self, sf_index vectors) noexcept:
         """Downdates cannot reach back past a time update, and nor does their record."""
         memset(cnp.PyArray_DATA(self.histories), 0, vectors * self.whole.n * self.k.bytes)
         self.roundings = self.depth = 1
         self.depletion.total = 0
 
-    cdef inline void scale_history(self, sf_index vector, double factor) noexcept:
+    cdef void scale_history(self, sf_index vector, double factor) noexcept:
         cdef void *histories = cnp.PyArray_DATA(self.histories)
         cdef sf_index i
         for i in range(vector * self.whole.n, (vector + 1) * self.whole.n):
@@ -487,7 +546,7 @@ cdef class Information(Filter):
         retake_gil(thread)
         return check(status, self.k, "the estimate")
 
-    cdef inline int whiten(self, Observed *o, R, Arena *arena) except -1:
+    cdef int whiten(self, Observed *o, R, Arena *arena) except -1:
         if o.rows.scale != NULL:
             return 0
         cdef double *scale = <double *>take(arena, DOUBLES, o.rows.count)
@@ -607,6 +666,28 @@ cdef class Information(Filter):
                                    False)
         return 0
 
+    cdef bint bears_blocks(self, sf_blocks blocks, Arena *arena) except -1:
+        """A column that inv(F) makes far larger would lose its digits once noise has shrunk it."""
+        cdef double terms
+        cdef sf_index block, count, i, j
+        if not self.has_full_rank(arena):
+            return False
+        self.measure(self.whole, 0)
+        cdef void *sizes = data_of(self.sizes)
+        for block in range(blocks.count):
+            count = blocks.sizes[block]
+            for j in range(count):
+                terms = 0
+                for i in range(count):
+                    terms += (fabs(blocks.entries[(count + i) * count + j])
+                              * number_at(self.k, sizes, blocks.members[i]))
+                if terms * terms > sf_stiff_ratio(self.k.epsilon) * number_at(
+                        self.k, sizes, blocks.members[j]) ** 2:
+                    return False
+            blocks.members += count
+            blocks.entries += 2 * count * count
+        return True
+
     cdef bint forgets_states(self, sf_transition t) noexcept:
         """Whether F may be singular."""
         cdef sf_index j
@@ -663,7 +744,7 @@ cdef class Information(Filter):
                 return False
             if not (full or t.diagonal) and self.has_light_rows(f.t, data_of(self.sizes)):
                 return False
-        self.take_predicted(f.t, t)
+        self.take_predicted(f, t, arena)
         self.bound = total
         if not passes_time:
             return True
@@ -722,10 +803,6 @@ cdef class Information(Filter):
 
 @cython.final
 cdef class Covariance(Filter):
-    cdef double chi2_now, chi2_peak  # chi2, and its peak
-    cdef double trace                  # at least that of P
-    cdef bint is_nothing  # see factor_into
-
     def __init__(self, packed, bint unit, *, x, double chi2=0, double chi2_peak=0, **fields):
         self.form = SF_UD if unit else SF_ROOT
         Filter.__init__(self, packed, **fields)
@@ -763,6 +840,10 @@ cdef class Covariance(Filter):
         memcpy(x, cnp.PyArray_DATA(self.x), self.n * self.k.bytes)
         return 0
 
+    cdef bint is_block(self, Observed *o) noexcept:
+        """Whether reflectors would be faster than a sweep for each row."""
+        return o.present >= SF_LEAST_BLOCK and self.n >= LEAST_BLOCK_ORDER
+
     cdef bint observe_plainly(self, Observed *o, R, Likelihood *likelihood, Arena *arena) except -1:
         cdef double sharpness, residual, most = sf_stiff_ratio(self.k.epsilon)
         cdef bint fresh = not self.has_sizes
@@ -772,6 +853,9 @@ cdef class Covariance(Filter):
             sharpness = self.k.stiff.sharpness(o.rows, o.variances, self.n, data_of(self.x),
                                                data_of(self.sizes), sqrt(self.chi2_now), &residual,
                                                self.scratch())
+            o.sharpness = sharpness
+            if not fresh and self.is_block(o) and sharpness > sf_block_sharpness(self.k.epsilon):
+                sharpness = INFINITY
             if sharpness <= most and (not self.spoils(sharpness, residual)
                                       or fresh and self.is_unsurprising(o, sharpness)):
                 self.take_observed(o, R, False, likelihood, arena)
@@ -817,8 +901,15 @@ cdef class Covariance(Filter):
         if not in_range:
             self.trace = self.k.triangle.trace(self.whole, self.form)
             in_range = self.k.filter.cannot_overflow(f, o.rows, o.variances, downdate, self.trace)
-        observe_covariance(self.k, f, o, downdate, SF_AUTO, self.history(), in_range, &tally,
-                           take(arena, self.k, sf_work_size(self.n, 5)), arena, self.names)
+        if (in_range and o.sharpness <= sf_block_sharpness(self.k.epsilon) and self.is_block(o)
+                and self.k.triangle.log_determinant(self.whole).zeros == 0):
+            space = take(arena, self.k, sf_observe_block_size(self.n))
+            thread = begin_stoppable(self.n, o.present, o.stoppable)
+            self.k.filter.observe_block(f, o.rows, o.variances, o.present, &tally, space)
+            end_stoppable(thread)
+        else:
+            observe_covariance(self.k, f, o, downdate, SF_AUTO, self.history(), in_range, &tally,
+                               take(arena, self.k, sf_work_size(self.n, 5)), arena, self.names)
         self.drifted = tally.drifted
         self.chi2_now, self.chi2_peak = tally.chi2, tally.chi2_peak
         self.count_sweeps(tally.used, downdate)
@@ -880,7 +971,7 @@ cdef class Covariance(Filter):
             return False
         if not (self.is_nothing or self.keeps_exact_states(f.t, t, arena)):
             return False
-        self.take_predicted(f.t, t)
+        self.take_predicted(f, t, arena)
         memcpy(cnp.PyArray_DATA(self.x), f.x, self.n * self.k.bytes)
         self.clear_history(2)
         self.chi2_peak, self.trace, self.has_sizes = 0, 0, True
@@ -944,7 +1035,7 @@ def factor_into(packed, bint unit, P):
     known exactly gains from noise of that covariance, and is no more exact than its entries."""
     cdef Covariance f = Covariance(packed, unit, x=0)
     f.is_nothing = True
-    f.predict(1.0, P, None, None, None, True, "P")
+    f.predict(1.0, P, None, None, None, None, True, "P")
     return f
 
 
@@ -960,80 +1051,3 @@ def change_form(packed, bint to_unit):
         arena_close(&arena)
     if isnan(k.triangle.abs_sum(s)):
         raise _errors.overflow("the factor in that form", k.bytes)
-
-
-def inserted(Filter f, sf_index index, Filter block):
-    """f with the independent parameters of `block`, which is of its form and precision."""
-    cdef Factor new = spliced(f, index, 0, block.n, block)
-    if f.tracked is not None:
-        new.adopt(f.tracked.inserted(index, block.as_tracked()))
-    return new
-
-
-def adopting(Filter f, tracked):
-    """f, once it has become that TrackedFactor."""
-    f.adopt(tracked)
-    return f
-
-
-def with_tracking(Filter f):
-    """A copy of f that is tracked, however plain it looks."""
-    cdef Filter twin = f.clone()
-    twin.tracked = twin.as_tracked()
-    return twin
-
-
-def marginalized(Filter f, sf_index count):
-    """The marginal of all but the first parameters. Spoils f."""
-    cdef Arena arena
-    if f.tracked is not None:
-        return adopting(spliced(f, 0, count, 0, None), f.tracked.marginal(count))
-    f.enter(&arena)
-    try:
-        if f.form == SF_INFORMATION:
-            deficient = not f.has_full_rank(&arena)
-            scratch = take(&arena, f.k, sf_work_size(f.whole.n, 5))
-            thread = begin_stoppable(f.n, f.n * deficient, True)
-            f.k.filter.marginalize_first(f.whole, count, deficient, f.history(), scratch)
-            end_stoppable(thread)
-        # The rows that were removed were rows on these parameters too.
-        memset(f.history().removed, 0, f.whole.n * f.k.bytes)
-    finally:
-        f.leave(&arena)
-    return spliced(f, 0, count, 0, None)
-
-
-def fixed(Filter f, cnp.ndarray values, labels):
-    """The filter of the first parameters, given finite `values` for the last, which errors call by
-    `labels`. Spoils f, but for the blocks of its triangle that those parameters have."""
-    cdef Arena arena
-    cdef sf_index count = len(values)
-    cdef double nis = 0
-    cdef sf_filter state = sf_filter(f.form, f.whole, data_of(f.x))
-    cdef sf_status status
-    tracked = None
-    f.enter(&arena)
-    try:
-        if f.tracked is not None:
-            tracked, status, tally = f.tracked.fixed(values)
-            nis = tally["nis"]
-        else:
-            status = f.k.filter.fix_last(
-                state, f.n - count, read_vector(values, f.k, count, "values", &arena), f.history(),
-                &nis, take(&arena, f.k, sf_work_size(f.whole.n, 1)))
-    finally:
-        f.leave(&arena)
-    if status.code == SF_INACCURATE:
-        _errors.warn_of_stiff_residual(f"the value for parameter {labels[status.row]!r}")
-    elif status.code != SF_OK:
-        raise _errors.contradicting_value(labels[status.row], values[status.row],
-                                          f.x[f.n - count + status.row])
-    cdef Factor new = spliced(f, f.n - count, count, 0, None)
-    if tracked is not None:
-        new.adopt(tracked)
-    new.bound = f.k.triangle.abs_sum(new.whole)
-    if isnan(new.bound) or not (new.x is None or are_finite(f.k, cnp.PyArray_DATA(new.x), new.n)):
-        raise _errors.overflow("the result of fixing these parameters", f.k.bytes)
-    if new.x is not None:
-        (<Covariance>new).chi2_now += nis
-    return new

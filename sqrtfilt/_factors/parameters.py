@@ -29,6 +29,8 @@ def reordered(core: _Core, first: Indices, last: Indices) -> _Core:
 
 def without(factor: factors.Factor, which: object) -> factors.Factor:
     """The factor of A less some rows and columns."""
+    if type(which) is int and which in (-1, factor.n - 1) and factor.n > 1:
+        return factors.without_last(factor, 1)
     chosen = np.sort(select(which, factor.n, None))
     if not len(chosen):
         return factor
@@ -39,6 +41,8 @@ def with_column(factor: factors.Factor, index: object, column: object) -> factor
     """The factor of A with one more row and column."""
     n, place = factor.n, insertion_point(index, factor.n, None)
     entries = as_vector(column, "column", n + 1, factor.packed.dtype)
+    if place == n:
+        return factors.bordered(factor, entries, place)
     require_finite(entries, "column")
     new = factors.bordered(factor, np.append(np.delete(entries, place), entries[place]), place)
     factors.permute(new, np.insert(np.arange(n), place, n))

@@ -1,6 +1,6 @@
 """A reduced estimate, and how it depends on the parameters that it leaves out."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -52,7 +52,18 @@ class Consideration:
         `P`, plus what the stated uncertainty of the values adds to it through `sensitivity`.
     """
 
-    def __init__(
+    __module__ = "sqrtfilt"
+
+    def __init__(self) -> None:
+        raise TypeError("this result comes from a filter's `consider`")
+
+    @classmethod
+    def _of(cls, *arguments: Any) -> "Consideration":
+        new = cls.__new__(cls)
+        new._hold(*arguments)
+        return new
+
+    def _hold(
         self, core: filters.Filter, form: str, which: object, P: object, values: object
     ) -> None:
         chosen = select(which, core.n, core.names)

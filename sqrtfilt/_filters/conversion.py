@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import factors, filters, triangle
+from .._core import factors, filters, parameters, triangle
 from .._errors import (
     NO_INFINITE_VARIANCE,
     NO_ZERO_VARIANCE,
@@ -47,6 +47,21 @@ def covariance_root(core: filters.Filter, form: str) -> Array:
     return packed
 
 
+def seen_through(core: filters.Filter, form: str, H: Array, stiff: bool) -> Array:
+    """H S, whose product with its transpose is H P Hᵀ. There must be an estimate."""
+    if stiff or core.tracked is not None:
+        spread = core.as_tracked().sources().seen_through(H).T
+        return narrowed(spread, H.dtype, "the covariance of H x") if len(H) else spread
+    if form == "sri":
+        return triangle.solve(information_root(core), H.T, True, "column", None).T
+    root = triangle.unpack(covariance_root(core, form), "column")
+    spread = triangle.product(H, root)
+    if not root.diagonal().all():  # what is known exactly cancels
+        terms = triangle.product(np.abs(H), np.abs(root))
+        spread[np.abs(spread) < 4 * len(root) * np.finfo(root.dtype).eps * terms] = 0
+    return spread
+
+
 _PIVOT_POWERS = {"sri": -1, "src": 1, "ud": 2}  # of a conditional standard deviation
 
 
@@ -83,7 +98,7 @@ def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> 
     packed[-1] = math.sqrt(core.chi2())
     narrowed(packed, root.dtype, "the information array")
     new = filters.Information(packed, **history)
-    return filters.adopting(new, core.tracked.information(packed[-1])) if core.tracked else new
+    return parameters.adopting(new, core.tracked.information(packed[-1])) if core.tracked else new
 
 
 def converted(core: filters.Filter, form: str, to: str) -> filters.Filter:
@@ -96,4 +111,4 @@ def converted(core: filters.Filter, form: str, to: str) -> filters.Filter:
     if to == "ud":
         filters.change_form(root, True)
     new = filters.Covariance(root, to == "ud", x=core.estimate(), chi2=core.chi2(), **history)
-    return filters.adopting(new, core.tracked.sources()) if core.tracked else new
+    return parameters.adopting(new, core.tracked.sources()) if core.tracked else new

@@ -3,18 +3,20 @@
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import filters
-from .._errors import listing
-from .._factors.packing import Layout, packed_copy, row_packed_copy
+from .._core import filters, stiff, triangle
+from .._errors import listing, warn_of_swamped_rows
+from .._factors.packing import Layout, column_pivots, packed_copy, row_packed_copy, row_pivots
 from .._inputs.arrays import (
-    DType,
+    Array,
     Integer,
     as_count,
     as_real,
     choose_dtype,
     packed_order,
+    read_only,
     zero_triangle,
 )
 from .._inputs.labels import as_names
@@ -22,14 +24,10 @@ from .._inputs.limits import require_order
 from .._storage.checks import checked_factor
 from .conversion import converted
 from .merge import merged
-from .prior import (
-    covariance_factor,
-    information_array,
-    prior_error_scale,
-    read_estimate,
-    read_prior,
-)
+from .prior import new_core, read_estimate
+from .sparse import dense_rows
 from .stepped import SteppedFilter
+from .transform import constrained
 
 _Information = TypeVar("_Information", bound="SRIFilter")
 _Self = TypeVar("_Self", bound="_CovarianceFilter")
@@ -47,7 +45,7 @@ class Filter(SteppedFilter):
         names: Iterable[str] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        self._core = self._new_core(x, P, names, choose_dtype(dtype, x, P))
+        self._core = new_core(self._form, x, P, names, choose_dtype(dtype, x, P))
 
     def to_sri(self) -> "SRIFilter":
         """Return a new `SRIFilter` in the same state, which must have no zero variance."""
@@ -93,13 +91,6 @@ class SRIFilter(Filter):
     _form = "sri"
 
     @classmethod
-    def _new_core(
-        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
-    ) -> filters.Filter:
-        mean, covariance, checked = read_prior(x, P, names)
-        return filters.Information(information_array(mean, covariance, dtype), names=checked)
-
-    @classmethod
     def empty(
         cls: type[_Information],
         n: Integer,
@@ -127,7 +118,12 @@ class SRIFilter(Filter):
         if (count := as_count(nobs, "nobs")) >= 2**62:
             raise ValueError(f"nobs is {count}, which is more than can be counted")
         checked = as_names(names, packed_order(array.shape, "packed") - 1)
-        return cls._owning(filters.Information(array, roundings=count, nobs=count, names=checked))
+        new = cls._owning(filters.Information(array, roundings=count, nobs=count, names=checked))
+        if max(array.max(), -array.min()) > stiff.stiff_ratio(array.dtype) ** 1.5:
+            pivots = array[row_pivots(new.n + 1)]
+            if swamped := [name for name in new.undetermined if pivots[new.index(name)] > 0]:
+                warn_of_swamped_rows(swamped)
+        return new
 
     def merge(self, other: "SRIFilter") -> None:
         """Add another filter's information, which must be independent of this one's.
@@ -139,6 +135,43 @@ class SRIFilter(Filter):
         if not isinstance(other, SRIFilter):
             raise TypeError(f"other must be an SRIFilter, not {type(other).__name__}")
         self._core = merged(self._core, other._core)
+
+    def constrained(self, H: Any, y: ArrayLike = 0.0, *, columns: Any = None) -> "SRCFilter":
+        """Return the fit under the exact conditions H x = y, as a new `SRCFilter`, in O(n³).
+
+        The data need determine only what the conditions leave free, so this gives a free network
+        its datum. `H` and `columns` are as in `update`, and one number serves as every `y`.
+
+        Raises
+        ------
+        RankDeficientError
+            If some parameter is still undetermined.
+        NotPositiveDefiniteError
+            If the conditions contradict each other.
+
+        Examples
+        --------
+        >>> f = sf.SRIFilter.empty(2)
+        >>> loglike = f.update([1, -1], 6)
+        >>> g = f.constrained([1, 1])
+        >>> g.x.round(9), g.std.round(9)
+        (array([ 3., -3.]), array([0.5, 0.5]))
+        """
+        core = self._core.clone()
+        if columns is not None or hasattr(H, "tocoo"):
+            H = dense_rows(H, columns, core)
+        return SRCFilter._owning(constrained(core, H, y))
+
+    @property
+    def R(self) -> Array:
+        """The upper triangular factor of the information, as a dense matrix."""
+        return read_only(triangle.unpack(self._core.state()["packed"], "row")[:-1, :-1].copy())
+
+    @property
+    def z(self) -> Array:
+        """R x."""
+        packed = self._core.state()["packed"]
+        return read_only(packed[row_pivots(packed_order(packed.shape, "packed"))[1:] - 1])
 
     @property
     def undetermined(self) -> list[int | str]:
@@ -161,16 +194,6 @@ class SRIFilter(Filter):
 
 class _CovarianceFilter(Filter):
     __slots__ = ()
-
-    @classmethod
-    def _new_core(
-        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
-    ) -> filters.Filter:
-        mean, covariance, checked = read_prior(x, P, names)
-        unit = cls._form == "ud"
-        packed = covariance_factor(covariance, unit, dtype)
-        estimate, blur = as_real(mean, "x", dtype), prior_error_scale(covariance, packed, unit)
-        return filters.Covariance(packed, unit, x=estimate, names=checked, blur=blur)
 
     @classmethod
     def from_packed(
@@ -222,6 +245,11 @@ class SRCFilter(_CovarianceFilter):
     __slots__ = ()
     _form = "src"
 
+    @property
+    def S(self) -> Array:
+        """The upper triangular factor of P = S Sᵀ, as a dense matrix."""
+        return read_only(triangle.unpack(self._core.state()["packed"], "column"))
+
 
 class UDFilter(_CovarianceFilter):
     """Bierman and Thornton's filter, whose updates take no square root.
@@ -242,3 +270,16 @@ class UDFilter(_CovarianceFilter):
     __module__ = "sqrtfilt"
     __slots__ = ()
     _form = "ud"
+
+    @property
+    def U(self) -> Array:
+        """The unit upper triangular factor of P = U D Uᵀ, as a dense matrix."""
+        dense = triangle.unpack(self._core.state()["packed"], "column")
+        np.fill_diagonal(dense, 1)
+        return read_only(dense)
+
+    @property
+    def D(self) -> Array:
+        """The diagonal of D, as a vector."""
+        packed = self._core.state()["packed"]
+        return read_only(packed[column_pivots(packed_order(packed.shape, "packed"))])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core import filters, triangle
+from .._core import filters, parameters, triangle
 from .._errors import Names, warn_of_stiff_residual
 from .._inputs.arrays import Array, DType, as_real, zero_square
 from .._inputs.limits import require_order
@@ -62,4 +62,4 @@ def merged(own: filters.Filter, other: filters.Filter) -> filters.Information:
     tracked, status, _ = own.as_tracked().joined(other.as_tracked(), own_places[:-1], places, n)
     if status["code"]:
         warn_of_stiff_residual("the other filter")
-    return filters.adopting(result, tracked)
+    return parameters.adopting(result, tracked)

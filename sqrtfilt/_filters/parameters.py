@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._core import filters
+from .._core import filters, parameters
 from .._errors import Names, listing, parameter
-from .._factors.parameters import others, reordered
+from .._factors.parameters import others
 from .._inputs.arrays import Array, DType, require_finite
 from .._inputs.labels import Indices, as_names, by_name
 from .._inputs.selection import select
@@ -29,22 +29,15 @@ def read_values(values: object, which: Indices, names: Names, dtype: DType) -> A
     return np.broadcast_to(array, which.shape)
 
 
-def _prepared(core: filters.Filter) -> filters.Filter:
-    """It is tracked, if it must be to lose parameters."""
-    if isinstance(core, filters.Information) and core.is_delicate():
-        return filters.with_tracking(core)
-    return core
-
-
 def held(
     core: filters.Filter, which: Indices, values: Array
 ) -> tuple[filters.Filter, filters.Filter]:
     """The filter of the other parameters, given these; and the whole one that it was cut from, in
     which these come last, in their present order."""
     rank = np.argsort(which)  # they need not pass each other
-    whole = reordered(_prepared(core), others(which, core.n), which[rank])
+    whole = parameters.rearranged(core, np.concatenate([others(which, core.n), which[rank]]))
     labels = [parameter(i, core.names) for i in which[rank].tolist()]
-    return filters.fixed(whole, values[rank], labels), whole
+    return parameters.fixed(whole, values[rank], labels), whole
 
 
 def fixed(core: filters.Filter, which: object, values: object) -> filters.Filter:
@@ -54,16 +47,21 @@ def fixed(core: filters.Filter, which: object, values: object) -> filters.Filter
 
 
 def marginalized(core: filters.Filter, which: object) -> filters.Filter:
-    chosen = np.sort(select(which, core.n, core.names))
+    n = core.n
+    if type(which) is int and 0 <= which < n > 1:
+        order = [which, *range(which), *range(which + 1, n)] if which else None
+        return parameters.marginalized(parameters.rearranged(core, order), 1)
+    chosen = np.sort(select(which, n, core.names))
     if not len(chosen):
         return core
-    return filters.marginalized(
-        reordered(_prepared(core), chosen, others(chosen, core.n)), len(chosen)
-    )
+    moved = parameters.rearranged(core, np.concatenate([chosen, others(chosen, n)]))
+    return parameters.marginalized(moved, len(chosen))
 
 
 def new_names(names: str | Iterable[str] | None, present: Names) -> Names:
     """The names of parameters that join those present."""
+    if names is None and present is None:
+        return None
     given = as_names([names] if isinstance(names, str) else names, None)
     if present is None and given:
         raise ValueError("names cannot be given, since the filter's parameters have none")

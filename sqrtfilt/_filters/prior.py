@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._core import factors, filters, triangle
+from .._core import factors, filters, parameters, triangle
 from .._errors import (
     NO_INFINITE_VARIANCE,
     NO_ZERO_VARIANCE,
@@ -161,3 +161,19 @@ def information_array(x: Array, P: Array, dtype: DType) -> Array:
     reject(variances_in(P) & (P == 0), P, "P", NO_ZERO_VARIANCE)
     packed = _independent(x, as_real(P, "P"), dtype) if P.ndim == 1 else _correlated(x, P, dtype)
     return narrowed(packed, dtype, "the information in x and P")
+
+
+def new_core(
+    form: str, x: object, P: object, names: Iterable[str] | None, dtype: DType
+) -> filters.Filter:
+    if (core := parameters.regular(form, x, P, dtype.itemsize == 4)) is not None:
+        if names is not None:
+            parameters.rename(core, as_names(names, core.n))
+        return core
+    mean, covariance, checked = read_prior(x, P, names)
+    if form == "sri":
+        return filters.Information(information_array(mean, covariance, dtype), names=checked)
+    unit = form == "ud"
+    packed = covariance_factor(covariance, unit, dtype)
+    estimate, blur = as_real(mean, "x", dtype), prior_error_scale(covariance, packed, unit)
+    return filters.Covariance(packed, unit, x=estimate, names=checked, blur=blur)

@@ -4,17 +4,24 @@ import contextlib
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import factors, filters
+from .._core import factors, filters, parameters
 from .._errors import listing
-from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, read_only
+from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, is_integer, read_only
+from .._inputs.labels import as_names, row_labels
 from .._inputs.selection import Index, Order, Which, insertion_point, select
 from .._storage.stored import Stored
 from .consider import Consideration
 from .innovation import Innovation
 from .parameters import fixed, marginalized, new_names
+from .postfit import Postfit
+from .prior import new_core
+from .sparse import dense_rows
+from .transform import transformed
 
+_ARRAY = np.ndarray
 _Self = TypeVar("_Self", bound="SteppedFilter")
 
 
@@ -31,20 +38,20 @@ class SteppedFilter(Stored):
         new._core = core
         return new
 
-    @classmethod
-    def _new_core(
-        cls, x: ArrayLike, P: ArrayLike, names: Iterable[str] | None, dtype: DType
-    ) -> filters.Filter:
-        raise NotImplementedError
-
     def update(
-        self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0, *, predicted: ArrayLike | None = None
+        self,
+        H: Any,
+        y: ArrayLike,
+        R: ArrayLike = 1.0,
+        *,
+        predicted: ArrayLike | None = None,
+        columns: Any = None,
     ) -> float:
         """Take in observations y = H x + v, in O(n²) each.
 
         Parameters
         ----------
-        H : (n,) or (m, n) array_like
+        H : (n,) or (m, n) array_like, or SciPy sparse matrix
             With `names`, a Series or DataFrame may leave out the columns that are zero.
         y : float or (m,) array_like
             NaN, a masked entry or ``pd.NA`` is a missing observation, and is skipped. So is one
@@ -54,6 +61,9 @@ class SteppedFilter(Stored):
             singular; an exact observation of what is known exactly is skipped.
         predicted : float or (m,) array_like, optional
             h(x) at the present estimate, where H is the derivative of a nonlinear h.
+        columns : (c,) or (m, c) array_like of indices or names, optional
+            The parameters that an `H` of c columns multiplies, for the call or for each row.
+            Entries for the same parameter add up.
 
         Returns
         -------
@@ -67,9 +77,11 @@ class SteppedFilter(Stored):
         NotPositiveDefiniteError
             If `R` is indefinite, or an exact observation contradicts what is known exactly.
         """
+        if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
+            H = dense_rows(H, columns, self._core)
         return self._core.observe(H, y, R, predicted, False)
 
-    def downdate(self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0) -> float:
+    def downdate(self, H: Any, y: ArrayLike, R: ArrayLike = 1.0, *, columns: Any = None) -> float:
         """Take observations back out, and return their log-likelihood given the rest.
 
         Pass them as they now count: after ``forget(λ)`` with R / λ, and after an update with
@@ -86,10 +98,18 @@ class SteppedFilter(Stored):
         AccuracyWarning
             If this downdate, with those before it, loses more than half the digits.
         """
+        if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
+            H = dense_rows(H, columns, self._core)
         return self._core.observe(H, y, R, None, True)
 
     def innovation(
-        self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0, *, predicted: ArrayLike | None = None
+        self,
+        H: Any,
+        y: ArrayLike,
+        R: ArrayLike = 1.0,
+        *,
+        predicted: ArrayLike | None = None,
+        columns: Any = None,
     ) -> Innovation:
         """Return what `update` would make of these observations, and change nothing.
 
@@ -101,7 +121,36 @@ class SteppedFilter(Stored):
         >>> float(news.covariance), news.gain, round(news.nis, 9)
         (8.0, array([0.5 , 0.25]), 8.0)
         """
-        return Innovation(self._core.clone(), self._form, H, y, R, predicted)
+        if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
+            H = dense_rows(H, columns, self._core)
+        return Innovation._of(self._core.clone(), self._form, H, y, R, predicted)
+
+    def postfit(
+        self,
+        H: Any,
+        y: ArrayLike,
+        R: ArrayLike = 1.0,
+        *,
+        predicted: ArrayLike | None = None,
+        columns: Any = None,
+    ) -> Postfit:
+        """Return the residuals of observations that the filter holds, and change nothing.
+
+        The result has `residual`, `fitted_std`, `leverage`, and Baarda's w as `standardized`. The
+        arguments are those of `update`, with `predicted` at the present estimate.
+
+        Examples
+        --------
+        >>> f, H, y = sf.SRIFilter.empty(1), [[1], [1], [1], [1]], [0, 1, -1, 12]
+        >>> loglike = f.update(H, y)
+        >>> fit = f.postfit(H, y)
+        >>> fit.leverage.round(9), fit.standardized.round(1)
+        (array([0.25, 0.25, 0.25, 0.25]), array([-3.5, -2.3, -4.6, 10.4]))
+        """
+        if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
+            H = dense_rows(H, columns, self._core)
+        with np.errstate(all="ignore"):
+            return Postfit._of(self._core.clone(), self._form, H, y, R, predicted)
 
     def predict(
         self,
@@ -111,23 +160,28 @@ class SteppedFilter(Stored):
         G: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         x: ArrayLike | None = None,
+        which: Which | None = None,
     ) -> None:
         """Advance the state in time: x ← F x + offset + G w, where w has the covariance Q.
 
         It takes O(n³). If F is diagonal, and F differs from 1 or Q from 0 for only p parameters,
-        it takes O(p n²).
+        it takes O(p n²). Small blocks in F add little to that.
 
         Parameters
         ----------
-        F : float, (n,) or (n, n) array_like
+        F : float, (n,) or (n, n) array_like, or SciPy sparse matrix
             A scalar or a vector is a diagonal. F may be singular.
         Q : float, (q,) or (q, q) array_like
-            The variance, variances or covariance of w, which may be singular.
+            The variance, variances or covariance of w, which may be singular. In an `SRIFilter`,
+            independent variances may be infinite.
         G : (n,) or (n, q) array_like, optional
             By default the identity. A vector is one column.
         offset : (n,) array_like, optional
         x : (n,) array_like, optional
             f(x), the new estimate itself, where F is the derivative of a nonlinear f.
+        which : index, name, sequence of either, slice or boolean mask, optional
+            The other arguments are then over these parameters alone, and the rest stay constant.
+            So ``predict(0, P, offset=x, which=...)`` starts parameters afresh.
 
         Examples
         --------
@@ -136,7 +190,39 @@ class SteppedFilter(Stored):
         >>> f.x, f.std
         (array([16.,  2.]), array([4., 1.]))
         """
-        self._core.predict(F, Q, G, offset, x)
+        core = self._core
+        core.predict(
+            F, Q, G, offset, x, None if which is None else select(which, core.n, core.names)
+        )
+
+    def transform(self, T: Any, names: str | Iterable[str] | None = None) -> None:
+        """Change the parameters to T x, in O(n³). It can take differences, or clone a state.
+
+        Parameters
+        ----------
+        T : (k, n) array_like or SciPy sparse matrix
+        names : sequence of str, optional
+            By default the index of a DataFrame `T`; or if k is n, the names that there are.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            In an `SRIFilter`, if the rows of `T` depend on each other.
+
+        Examples
+        --------
+        >>> f = sf.UDFilter([1, 4], [9, 16], names=["a", "b"])
+        >>> f.transform([[-1, 1]], names=["b - a"])
+        >>> f.x, f.std
+        (array([3.]), array([5.]))
+        """
+        self._core = transformed(self._core, self._form, T, names)
+
+    def index(self, which: Which) -> Any:
+        """Return the place of a parameter as an int, or those of several as an array."""
+        core = self._core
+        places = select(which, core.n, core.names)
+        return int(places[0]) if isinstance(which, str) or is_integer(which) else places
 
     def forget(self, factor: Real) -> None:
         """Multiply the information and `chi2` by 0 < factor ≤ 1. `x` and `nobs` stay."""
@@ -170,7 +256,7 @@ class SteppedFilter(Stored):
         index : int or str
             The parameter that they are to stand before; `n` puts them last.
         x : float or (k,) array_like
-            Their estimate.
+            Their estimate. One number serves for all the `names`.
         P : float, (k,) or (k, k) array_like
             Its variance, variances or covariance. As in the constructor, a variance may be infinite
             in an `SRIFilter`, and zero in the other forms.
@@ -179,8 +265,11 @@ class SteppedFilter(Stored):
         """
         core = self._core
         place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
-        if given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
-            self._core = filters.inserted(core, place, self._new_core(x, P, given, self.dtype))
+        if given and len(given) > 1 and row_labels(x) is None and as_real(x, "x").ndim == 0:
+            x = np.full(len(given), as_real(x, "x"))
+        if type(x) is float or given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
+            block = new_core(self._form, x, P, given, core.packed.dtype)
+            self._core = parameters.inserted(core, place, block)
 
     def marginalize(self, which: Which) -> None:
         """Remove parameters and keep their uncertainty, in O(n²) each.
@@ -239,7 +328,7 @@ class SteppedFilter(Stored):
         >>> c.x, c.P, c.sensitivity, c.P_consider
         (array([9.]), array([[4.]]), array([[-1.]]), array([[13.]]))
         """
-        return Consideration(self._core, self._form, which, P, values)
+        return Consideration._of(self._core, self._form, which, P, values)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame of `x` and `std`, with a row for each parameter, by name."""
@@ -260,7 +349,7 @@ class SteppedFilter(Stored):
     def x(self, value: ArrayLike) -> None:
         if value is None:
             raise TypeError("x must hold real numbers, not None")
-        self._core.predict(1.0, 0.0, None, None, value, False)
+        self._core.predict(1.0, 0.0, None, None, value, None, False)
 
     @property
     def P(self) -> Array:
@@ -298,8 +387,12 @@ class SteppedFilter(Stored):
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """The names of the parameters, if they have any."""
+        """The names of the parameters, if they have any. They can be set, to None too."""
         return self._core.names
+
+    @names.setter
+    def names(self, names: Iterable[str] | None) -> None:
+        parameters.rename(self._core, as_names(names, self._core.n))
 
     @property
     def n(self) -> int:

@@ -3,6 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Iterable
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,14 @@ def _items(value: Any, argument: str, n: int) -> list[Any]:
     return first_items(value, n + 1)
 
 
-def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:
+def locate(items: list[Any], argument: str, n: int, names: Names) -> list[int]:
+    """The index that each index or name stands for."""
     places = _places(names) if any(isinstance(item, str) for item in items) else {}
-    indices = [_index(item, argument, n, places, n - 1) for item in items]
+    return [_index(item, argument, n, places, n - 1) for item in items]
+
+
+def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:
+    indices = locate(items, argument, n, names)
     if len(set(indices)) < len(indices):
         first = next(i for i, count in Counter(indices).items() if count > 1)
         raise ValueError(f"{argument} has parameter {parameter(first, names)!r} more than once")
@@ -59,6 +65,10 @@ def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:
 
 def select(which: Any, n: int, names: Names) -> Indices:
     """The indices that `which` stands for, in the order asked."""
+    if type(which) is slice and all(
+        type(end) in (int, NoneType) for end in (which.start, which.stop, which.step)
+    ):
+        return np.arange(n, dtype=np.int64)[which].copy()
     items = _items(which := as_flat(which), "which", n)
     if np.iterable(which) and items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != n:
@@ -94,4 +104,6 @@ def as_order(order: Any, n: int, names: Names, partial: bool) -> Indices:
 
 def insertion_point(index: object, n: int, names: Names) -> int:
     """The parameter that new ones are to stand before, or n."""
+    if type(index) is int and 0 <= index <= n:
+        return index
     return _index(index, "index", n, _places(names) if isinstance(index, str) else {}, n)

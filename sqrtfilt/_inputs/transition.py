@@ -1,9 +1,21 @@
 """The slow path for the arguments of a time update."""
 
+import math
+from typing import Any
+
 from .._errors import Names
 from .arrays import DOUBLE, Array, as_vector, choose_dtype, require_square_or_less
 from .labels import by_name, by_row, column_labels, rows_by_name
+from .limits import require_memory
 from .tables import as_flat
+
+
+def unless_sparse(matrix: Any) -> Any:
+    """The dense form of a SciPy sparse matrix, or else the value itself."""
+    if not hasattr(matrix, "toarray"):
+        return matrix
+    require_memory(8 * math.prod(matrix.shape), f"a dense matrix of shape {matrix.shape}")
+    return matrix.toarray()
 
 
 def transition(
@@ -12,6 +24,7 @@ def transition(
     """Arrays with shapes that agree, in the order of the names. Q keeps its own precision."""
     if offset is not None and x is not None:
         raise ValueError("give offset or x, not both: x is the whole of the new estimate")
+    F, Q, G = map(unless_sparse, (F, Q, G))
     dynamics = require_square_or_less(by_name(F, "F", names, DOUBLE), "F", n)
     mapping, shift, estimate = None, None, None
     if G is None:

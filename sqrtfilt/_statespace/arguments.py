@@ -163,12 +163,13 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
 
     x0 = a["x0"].vector(states, timed=False)
     f, h = _transposed(a["F"].square(states)), a["H"].rectangle(seen, states, states)
-    filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     mapping = None if given["G"] is None else a["G"].rectangle(states, sources, states)
     noise = a["Q"].roots(a["Q"].square(states if mapping is None else sources), mapping)
     errors = a["R"].roots(a["R"].square(seen))
     offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
     start = _start(x0, a["P0"], states)
+    if start[0]:  # the number of diffuse states
+        filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
     if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:
         model = model.with_gaps()

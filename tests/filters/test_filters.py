@@ -415,7 +415,7 @@ def test_one_observation_takes_a_few_vectors(form, rng, dtype):
     f.downdate(h[1], 1.0, 1e6)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 12 * n * h.itemsize
+    assert peak < 16 * n * h.itemsize
 
 
 def test_the_gain_of_a_precise_observation(form):

@@ -215,7 +215,7 @@ def test_any_array_serves_for_any_argument(form):
         ({"F": 1j}, TypeError, "F must hold real"),
         ({"Q": [1, 2, 3]}, ValueError, "Q must be a scalar or"),
         ({"Q": -1}, ValueError, "Q is -1.*negative"),
-        ({"Q": [1, np.inf]}, ValueError, r"Q\[1\] is inf"),
+        ({"Q": [1, np.inf], "G": np.eye(2)}, ValueError, r"Q\[1\] is inf"),
         ({"Q": [[1, np.inf], [np.inf, 1]]}, ValueError, r"Q\[0, 1\] is inf"),
         ({"Q": [[1, 0.5], [0, 1]]}, ValueError, "Q is not symmetric"),
         ({"Q": [[1, 1.001], [1.001, 1]]}, sf.NotPositiveDefiniteError, "Q is not positive"),

@@ -1,5 +1,6 @@
 """Steps that float32 rounds away, or rounds with a bias, are right or loud."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -95,3 +96,28 @@ def test_roots_near_one_are_not_biased(method, rng):
         c.update(row, method=method)
     exact = np.linalg.cholesky(rows.T.astype(float) @ rows).diagonal()
     np.testing.assert_allclose(c.R.diagonal(), exact, rtol=HALF_DIGITS / 4)
+
+
+@pytest.mark.parametrize("step", [{"F": [[1, 1e-3], [0, 1]]}, {"F": 1, "offset": [2e-5, 0]}])
+def test_slight_moves_of_the_estimate(form, step):
+    f = form([1000, 0.02], [1e-4, 1e-8], dtype=np.float32)
+    with contextlib.suppress(sf.AccuracyWarning):
+        for _ in range(50_000):
+            f.predict(**step)
+        assert f.x[0] == pytest.approx(1001, abs=0.4)
+
+
+def test_slight_corrections_of_the_estimate(form):
+    f = form([100], 1, dtype=np.float32)
+    with contextlib.suppress(sf.AccuracyWarning):
+        for y in np.linspace(100, 100.5, 100_000):
+            f.update(1, y)
+        assert f.x[0] == pytest.approx(100.25, abs=0.04)
+
+
+def test_a_steady_turn_stays_quiet(form):
+    F = np.array([[np.cos(0.1), np.sin(0.1)], [-np.sin(0.1), np.cos(0.1)]], np.float32)
+    f = form([3, 4], 1, dtype=np.float32)
+    for _ in range(10_000):
+        f.predict(F)
+    assert f.x == pytest.approx(np.linalg.matrix_power(F.astype(float), 10_000) @ [3, 4], abs=3e-3)

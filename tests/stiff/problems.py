@@ -183,6 +183,25 @@ class Stepped:
         self.oracle, self.truth = after, F @ self.truth + mapping @ noise
         self.removable.clear()
 
+    def restart(self):
+        j, value = self.draw.random.randrange(self.f.n), self.draw.integers(1)
+        x, P = self.prior(value, type(self.f))
+        self.f.predict(0, P, offset=x, which=j)
+        self.oracle.append(x, P)
+        self.truth, order = np.append(self.truth, value), np.arange(self.f.n)
+        order[j] = self.f.n
+        self.keep(order)
+
+    def transform(self):
+        T, after = (
+            self.draw.design(self.draw.random.randint(1, 4), self.f.n),
+            copy.copy(self.oracle),
+        )
+        after.transform(T)
+        if self.exact or not after.is_singular():
+            self.f.transform(T)
+            self.oracle, self.truth, self.removable = after, T @ self.truth, []
+
     def forget(self):
         self.f.forget(0.25)
         self.oracle.P, self.oracle.chi2 = 4 * self.oracle.P, self.oracle.chi2 / 4
@@ -256,7 +275,7 @@ class Stepped:
 
 STEPS = 6 * ["update"] + 3 * ["predict"]
 STEPS += ["innovation", "downdate", "forget", "permute", "marginalize", "fix", "consider"]
-STEPS += ["insert", "merge", "convert", "store"]
+STEPS += ["insert", "merge", "convert", "store", "restart", "transform"]
 
 
 def stepped(draw, form):

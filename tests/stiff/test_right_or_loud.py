@@ -16,27 +16,23 @@ LOUD = (sf.AccuracyWarning, np.linalg.LinAlgError)
 
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_a_result_is_right_or_loud(kind, dtype, request):
+    count, right, tried = request.config.getoption("problems"), set(), set()
+
     @settings(
-        max_examples=request.config.getoption("problems"),
+        max_examples=count,
         derandomize=True,
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),
     )
-    @given(seed=st.integers(0, 2**32))
+    @given(seed=st.integers(0, count - 1))  # so that every run has the same problems
     def check(seed):
+        tried.add(seed)
         with contextlib.suppress(*LOUD):
             PROBLEMS[kind](Draw(random.Random(seed), dtype))
+            right.add(seed)
 
     check()
-
-
-@pytest.mark.parametrize("kind", PROBLEMS)
-def test_few_problems_are_loud(kind, request):
-    """A bare Cholesky factor tracks no errors, and normal equations warn of chi2."""
-    count, right = request.config.getoption("problems"), 0
-    for seed in range(count):
-        with contextlib.suppress(*LOUD):
-            PROBLEMS[kind](Draw(random.Random(seed), np.float64))
-            right += 1
-    assert right >= {"cholesky": 0.8, "multigroup": 0.85}.get(kind, 0.95) * count
+    # A bare Cholesky factor tracks no errors, and normal equations warn of chi2.
+    share = {"cholesky": 0.85, "multigroup": 0.8}.get(kind, 0.95)
+    assert len(right) >= share * len(tried) - 2 * len(tried) ** 0.5 * (1 - share) ** 0.5

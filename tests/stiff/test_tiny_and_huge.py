@@ -159,3 +159,16 @@ def test_float32_fixes_what_exact_observations_have_determined(covariance_form, 
             f.update(H, H @ x, 0)
             f.fix([0, 2], x[[0, 2]])
         assert_allclose([pair[0].x, pair[0].std], [pair[1].x, pair[1].std], atol=0.01)
+
+
+def test_a_finite_prior_keeps_every_entry_of_f(form):
+    f = form([0, 1e15], 1)
+    f.predict([[1, 1e-15], [-1e-15, 1]])
+    assert f.x[0] == pytest.approx(1)
+
+
+def test_a_bare_triangle_cannot_keep_light_rows_beside_heavy_ones():
+    f = sf.SRIFilter([0, 0], 100)
+    f.update([0.3, 0.7], 1.1, 1e-30)
+    with pytest.warns(sf.AccuracyWarning, match="far heavier rows"):
+        sf.SRIFilter.from_packed(f.packed)

@@ -1,0 +1,3 @@
+from .._inputs.arrays import Array
+
+def scattered(H: object, columns: object, n: int, single: bool) -> Array | None: ...
