@@ -176,6 +176,8 @@ class MultigroupFit(Stored):
             raise _errors.overflow("chi2", 8)
         if self._chi2_is_lost():
             _errors.warn_of_normal_equations("chi2", "or sum the squares of `residuals`")
+        elif math.sqrt(self._top.chi2) <= HALF_DIGITS * self._top.chi2_terms:
+            return 0.0  # all that is left of an exact fit is rounding error
         return self._top.chi2
 
     @property

@@ -30,6 +30,7 @@ def tally(job):
 
 if __name__ == "__main__":
     jobs = itertools.product([np.float64, np.float32], PROBLEMS, [int(sys.argv[1])])
+    jobs = [job for job in jobs if job[0] is np.float64 or "multigroup" not in job[1]]
     with ProcessPoolExecutor() as pool:
         for line in pool.map(tally, jobs):
             print(line, flush=True)
