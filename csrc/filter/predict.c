@@ -147,17 +147,22 @@ static sf_status predict_information(triangle whole, sf_transition t, bool defic
     return success();
 }
 
-/* Whether predict will work a parameter at a time, and so need little scratch. Information has no
- * way to hold a state that is reset to zero and gets its noise later. `q` is scratch for n doubles,
- * and must be kept for predict. */
+/* Whether predict will work a parameter at a time, and so need little scratch. Information cannot
+ * hold a state that is reset to zero, or shrunk far, and gets its noise later. `q` is scratch for n
+ * doubles, and must be kept for predict. */
 static bool can_predict_diagonal(sf_form form, sf_transition t, index_t n, double *q)
 {
     if (!t.diagonal)
         return false;
     own_variances(t, n, q);
-    for (index_t j = 0; form == SF_INFORMATION && j < n; j++)
-        if (transition_entry(t, j, j) == 0 && q[j] == 0)
+    for (index_t j = 0; form == SF_INFORMATION && j < n; j++) {
+        enum { SHRINKING = 64 };
+        double f = fabs(transition_entry(t, j, j)), noise = 0;
+        for (index_t l = 0; f * SHRINKING < 1 && l < t.sources.rows; l++)
+            noise += t.weights[l] * source_of(t, l)[j] * source_of(t, l)[j];
+        if ((f == 0 && q[j] == 0) || noise > SHRINKING * SHRINKING * q[j])
             return false;
+    }
     return true;
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._core import filters, structure
 from .._inputs.arrays import Array, as_array, as_real, zeros
 from .._inputs.indices import as_indices
-from .._inputs.labels import Indices, row_labels, row_order
+from .._inputs.labels import Indices, column_labels, row_labels, row_order
 from .._inputs.limits import SURELY_FITS
 from .._inputs.selection import locate
 
@@ -16,7 +16,7 @@ def _places(columns: Any, core: filters.Filter) -> Indices:
     """Unlike those of `which`, they may be repeated."""
     if isinstance(columns, slice):
         return np.arange(core.n, dtype=np.int64)[columns]
-    array = as_array(columns, "columns")
+    array = np.asarray(columns) if row_labels(columns) is not None else as_array(columns, "columns")
     if array.dtype.kind in "US" and not isinstance(columns, np.ndarray):
         array = np.array(columns, object)  # indices among the names must stay numbers
     if array.dtype.kind not in "UO":
@@ -38,6 +38,10 @@ def dense_rows(H: Any, columns: Any, core: filters.Filter) -> Any:
     if values.ndim > 2 or places.shape not in (values.shape, values.shape[-1:]):
         expected = " or ".join(map(str, dict.fromkeys([values.shape[-1:], values.shape])))
         raise ValueError(f"columns must have shape {expected} to fit H, not {places.shape}")
+    own = [] if core.names is None or column_labels(H) is None else list(column_labels(H))
+    named = own and set(own) <= set(core.names or ())
+    if named and (places != locate(own, "H", n, core.names)).any():
+        raise ValueError("the labels of H name other parameters than `columns` does; give only one")
     labels = row_labels(H) if values.ndim == 2 else None
     if (
         places.ndim == 2

@@ -392,6 +392,8 @@ class SteppedFilter(Stored):
 
     @names.setter
     def names(self, names: Iterable[str] | None) -> None:
+        if isinstance(names, dict):
+            raise TypeError("names must be a sequence of all the new names, not a dict")
         parameters.rename(self._core, as_names(names, self._core.n))
 
     @property

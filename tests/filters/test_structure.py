@@ -179,3 +179,23 @@ def test_a_bad_time_update_of_some_parameters(covariance_form):
             f.predict(**arguments)
     f.predict(0, 1, which=[])
     assert_moments(f, np.zeros(3), np.eye(3))
+
+
+@pytest.mark.parametrize("decay", [0.1, 1e-3, 1e-6, 1e-10, 1e-16, 0])
+@pytest.mark.parametrize("own", [0, 1e-12])
+def test_a_state_that_decays_and_shares_its_noise(form, dtype, decay, own):
+    P, F, G = np.array([[1, 0.5], [0.5, 1]]), np.array([1, decay]), np.array([[1, 0], [2, 1]])
+    for noise, mapping, total in [(P, None, P), ([1, own], G, G * [1, own] @ G.T)]:
+        f = form([1, 1], P, dtype=dtype)
+        f.predict(F, noise, G=mapping)
+        assert_moments(f, F, np.outer(F, F) * P + total)
+
+
+def test_labels_must_agree_with_columns(form):
+    f, H = form(np.zeros(3), 1, names=[*"abc"]), pd.DataFrame({"b": [1.0], "a": [0.0]})
+    with refused(f, ValueError, "labels of H"):
+        f.update(H, [8], columns=["a", "b"])
+    f.update(H, [8], columns=pd.DataFrame([["b", "a"]]))
+    assert f.x == pytest.approx([0, 4, 0])
+    with refused(f, TypeError, "dict"):
+        f.names = {"a": "x", "b": "y", "c": "z"}
