@@ -41,6 +41,7 @@
 #include "update/kernels.c"
 #if REAL_BYTES == 8
 #include "recursive/kernels.c"
+#include "smooth/kernels.c"
 #include "statespace/kernels.c"
 #endif
 
@@ -62,6 +63,7 @@ const sf_kernels KERNEL_SET = {
     .multigroup = &MULTIGROUP,
     .public_table = &PUBLIC,
 #if REAL_BYTES == 8
+    .smooth = &SMOOTH,
     .recursive = &RECURSIVE,
     .statespace = &STATESPACE,
 #endif

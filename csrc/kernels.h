@@ -8,6 +8,7 @@
 #include "multigroup/kernels.h"
 #include "permute/kernels.h"
 #include "recursive/kernels.h"
+#include "smooth/kernels.h"
 #include "statespace/kernels.h"
 #include "stiff/kernels.h"
 #include "triangle/kernels.h"
@@ -26,7 +27,8 @@ typedef struct {
     const sf_stiff_kernels *stiff;
     const sf_filter_kernels *filter;
     const sf_multigroup_kernels *multigroup;
-    const sf_recursive_kernels *recursive; /* these two are NULL in float32 */
+    const sf_smooth_kernels *smooth; /* these three are NULL in float32 */
+    const sf_recursive_kernels *recursive;
     const sf_statespace_kernels *statespace;
     const void *public_table; /* of sqrtfilt.h */
 } sf_kernels;

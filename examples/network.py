@@ -1,7 +1,7 @@
 """Station positions from a day of VLBI delays, by sequential least squares.
 
     python examples/network.py               # a simulated day, with known truth
-    python examples/network.py delays.csv    # real delays; see docs/reference/delay-file.md
+    python examples/network.py delays.csv    # real delays; see docs/reference/example-files.md
 
 Two radio telescopes record the same quasar, and the difference in arrival time is measured. Less
 a model, and in metres, that delay is

@@ -13,6 +13,7 @@ from ._filters.consider import Consideration
 from ._filters.forms import SRCFilter, SRIFilter, UDFilter
 from ._filters.innovation import Innovation
 from ._filters.postfit import Postfit
+from ._filters.smoother import Smoother
 from ._platform import build_info, get_num_threads, set_num_threads
 from ._recursive.lstsq import RecursiveFit, recursive_lstsq
 from ._statespace.results import FilteredStates, Forecast, SmoothedStates
@@ -64,6 +65,7 @@ __all__ = [
     "SRCFilter",
     "SRIFilter",
     "SmoothedStates",
+    "Smoother",
     "StateSpace",
     "UDFilter",
     "__version__",

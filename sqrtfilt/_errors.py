@@ -192,6 +192,14 @@ def warn_of_stiff_residual(culprit: str) -> None:
     )
 
 
+def warn_of_magnified_errors(index: int, names: Names, label: object) -> None:
+    _warn(
+        f"from mark {label!r} back, smoothing may have lost more than half the digits of parameter "
+        f"{parameter(index, names)!r}, which is a small difference of far less certain later ones. "
+        "If a combination of the states decays with no process noise, give it a little"
+    )
+
+
 def warn_of_nearly_singular() -> None:
     _warn(
         "A is so near to singular that the rounding errors of its updates may have cost more than "

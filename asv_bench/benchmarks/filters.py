@@ -179,20 +179,66 @@ class Network:
         self.fresh = np.r_[index["clock"], rng.choice(index["bias"], 8, replace=False)]
         self.F[self.fresh], self.Q[self.fresh], self.Q[index["delay"]] = 0, 100, 3e-6
 
-    def epoch(self, form: str, kinds: str = ORDERS[0]) -> Work:
-        """The second epoch, with the kinds of parameter in that order."""
+    def calls(self, kinds: str) -> tuple[Any, Any, np.ndarray]:
+        """`predict` and `update` for the kinds of parameter in that order; and the order back."""
         order = np.concatenate([self.index[kind] for kind in kinds.split()])
-        F, Q, H, back = self.F[order], self.Q[order], self.H.take(order, 1), np.argsort(order)
+        F, Q, H = self.F[order], self.Q[order], self.H.take(order, 1)
         columns = np.argsort(H == 0, axis=1, kind="stable")[:, :7].copy()
         H = np.take_along_axis(H, columns, 1)
+        return (
+            lambda f: f.predict(F, Q),
+            lambda f: f.update(H, self.y, self.R, columns=columns),
+            np.argsort(order),
+        )
+
+    def epoch(self, form: str, kinds: str = ORDERS[0]) -> Work:
+        """The second epoch."""
+        predict, update, back = self.calls(kinds)
 
         def run(f: Any) -> tuple[np.ndarray, np.ndarray]:
-            f.predict(F, Q)
-            f.update(H, self.y, self.R, columns=columns)
+            predict(f), update(f)
             return f.x[back], f.std[back]
 
         run(first := new_filter(form, self.P))
         return Work(run, first.copy)
+
+    def steps(self, form: str, kinds: str) -> tuple[Work, Work]:
+        """Its two halves."""
+        (predict, update, _), first = self.calls(kinds), self.epoch(form, kinds).start()
+        predict(second := first.copy())
+        return Work(predict, first.copy), Work(update, second.copy)
+
+
+class MarkedRun:
+    """Epochs of m dense rows, with `std` read at each. Either p of the n parameters move, each by
+    itself, or F is dense."""
+
+    def __init__(self, n: int, p: int | None, m: int) -> None:
+        rng, self.n = np.random.default_rng([n, m]), n
+        count = min(200, repeats(n * n * (m + (p or n)), least=8))
+        self.rows = list(
+            zip(rng.normal(size=(count, m, n)), rng.normal(size=(count, m)), strict=True)
+        )
+        self.F, self.Q = 0.98 * np.linalg.qr(rng.normal(size=(n, n)))[0], np.full(n, 0.01)
+        if p is not None:
+            self.F, self.Q = np.where(np.arange(n) < p, 0.9, 1), 0.1 * (np.arange(n) < p)
+
+    def work(self, form: str, smoothing: bool, dtype: str = "float64") -> Work:
+        """The result is the last `std`; or with `smoothing`, the smoothed ones from the last."""
+        F, rows = self.F.astype(dtype), [(H.astype(dtype), y.astype(dtype)) for H, y in self.rows]
+
+        def run(f: Any) -> list[np.ndarray]:
+            smoother = sf.Smoother(f)
+            for H, y in rows:
+                f.predict(F, self.Q)
+                f.update(H, y)
+                std = f.std
+                if smoothing:
+                    smoother.mark()
+            return [g.std for _, g in smoother.backward()] or [std]
+
+        start = new_filter(form, np.ones(self.n), dtype).copy
+        return Work(run, start, len(rows), answer=lambda deviations: deviations[0])
 
 
 class Observe(Timed):
@@ -250,3 +296,11 @@ class NetworkEpoch(Timed):
 
     def setup(self, form: str) -> None:
         self.prepare(lambda: Network(15).epoch(form))
+
+
+class Smooth(Timed):
+    param_names = ("form", "(n, p, m)")
+    params = (FORMS, [(4, None, 2), (50, None, 20), (200, 10, 10)])
+
+    def setup(self, form: str, shape: tuple[int, int | None, int]) -> None:
+        self.prepare(lambda: MarkedRun(*shape).work(form, True))

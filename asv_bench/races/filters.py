@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from benchmarks.filters import (
     FORMS,
+    MarkedRun,
     Network,
     Observations,
     SmallCalls,
@@ -19,7 +20,7 @@ from benchmarks.work import Work, calling, changing, optional, require_close
 
 import sqrtfilt as sf
 
-from .timing import Table, best_times, race, sized, versus
+from .timing import Row, Table, best_times, duration, race, sized, versus
 
 # The peers keep an estimate x with its covariance P, or a right side b with its normal matrix N.
 State = tuple[np.ndarray, np.ndarray]
@@ -223,6 +224,29 @@ def small_calls() -> Table:
         for form in FORMS:
             ours, peer = small.work(form, call), small_covariance(small, call)
             yield versus(work, f"`{form}`, n = {n}", ours, "NumPy", peer)
+
+
+@race("costs")
+def smoothing() -> Table:
+    """What recording and smoothing a run add, over the time of filtering it."""
+    for n, p, m in (4, None, 2), (15, None, 6), (50, None, 20), (15, 2, 16), (500, 10, 10):
+        run = MarkedRun(sized(n), p and sized(p), sized(m))
+        row: Row = {"case": f"n = {run.n}, {f'{p} move' if p else 'dense F'}, m = {sized(m)}"}
+        for form in FORMS:
+            alone, both = best_times(run.work(form, False), run.work(form, True), tolerance=1e-12)
+            row[f"`{form}`"] = both / alone - 1
+        yield row
+
+
+@race("costs")
+def parameter_order() -> Table:
+    """The times of a network's steps in each order of its parameters."""
+    net = Network(sized(60))
+    for kinds in net.ORDERS:
+        for form in FORMS[:2]:
+            times = best_times(*net.steps(form, kinds))
+            cells = dict(zip(("`predict`", "`update`"), map(duration, times), strict=True))
+            yield {"order": ", ".join(kinds.split()), "form": f"`{form}`", **cells}
 
 
 def warm_update(n: int) -> Work:

@@ -24,6 +24,7 @@ static const sf_triangle_kernels TRIANGLE = {
     .cholesky = cholesky,
     .solve = solve,
     .estimate = estimate,
+    .set_estimate = set_estimate,
     .invert = invert,
     .deviations = deviations,
     .covariance = covariance,

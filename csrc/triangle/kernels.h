@@ -24,6 +24,7 @@ typedef struct {
     sf_status (*cholesky)(sf_triangle a, void *work);
     sf_status (*solve)(sf_triangle r, bool transpose, void *b, sf_index count, void *work);
     sf_status (*estimate)(sf_triangle r, void *x);
+    void (*set_estimate)(sf_triangle r, const void *x, bool add);
     sf_status (*invert)(sf_triangle r, void *work);
     sf_status (*deviations)(sf_triangle r, sf_form form, void *out, void *work);
     sf_status (*covariance)(sf_triangle r, sf_form form, const sf_index *which, sf_index count,

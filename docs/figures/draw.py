@@ -5,7 +5,9 @@ picture shows what its page computes.
 """
 
 import doctest
+import importlib
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +63,14 @@ def nile(figure: Figure) -> None:
     axes.legend(frameon=False, ncols=3)
 
 
+def gnss(figure: Figure) -> None:
+    sys.path.insert(0, str(HERE.parents[1] / "examples"))
+    example = importlib.import_module("gnss")
+    epochs, _, delays = example.simulate()
+    day = example.Day(epochs, limit=5)
+    example.draw(figure, day, day.smooth()[0], delays)
+
+
 def rolling(figure: Figure) -> None:
     guide, axes = run_guide("recursive.md"), figure.subplots()
     slope, band = guide["rolling"].x[:, 1], 2 * guide["rolling"].stderr[:, 1]
@@ -101,7 +111,7 @@ def shapes(figure: Figure) -> None:
 
 
 def main() -> None:
-    for draw, height in [(tracking, 3.3), (nile, 3.3), (rolling, 3.3), (shapes, 2.6)]:
+    for draw, height in [(tracking, 3.3), (nile, 3.3), (gnss, 3.3), (rolling, 3.3), (shapes, 2.6)]:
         figure, path = Figure((8, height), layout="constrained"), HERE / f"{draw.__name__}.png"
         draw(figure)
         figure.savefig(path, dpi=100)

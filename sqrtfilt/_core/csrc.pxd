@@ -107,6 +107,7 @@ cdef extern from "kernels.h" nogil:
         sf_status cholesky(sf_triangle a, void *work)
         sf_status solve(sf_triangle r, bint transpose, void *b, sf_index count, void *work)
         sf_status estimate(sf_triangle r, void *x)
+        void set_estimate(sf_triangle r, const void *x, bint add)
         sf_status invert(sf_triangle r, void *work)
         sf_status deviations(sf_triangle r, sf_form form, void *out, void *work)
         sf_status covariance(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
@@ -200,6 +201,38 @@ cdef extern from "kernels.h" nogil:
     sf_index sf_observe_block_size(sf_index n)
     double sf_block_sharpness(double precision)
     sf_index sf_blocks_size(sf_blocks blocks, sf_index n)
+
+    ctypedef struct sf_link:
+        sf_index before, after, moved, sources
+        const sf_index *places
+        double *shift
+        double *gain
+        double *noise
+        double *error_scale
+
+    ctypedef struct sf_relations:
+        const sf_index *targets
+        sf_matrix f, noise
+        const double *offset
+
+    ctypedef struct sf_smoothed:
+        sf_triangle w
+        double *x
+        double *deviations
+        double *errors
+
+    ctypedef struct sf_smooth_kernels:
+        bint find_link(sf_link link, sf_triangle t, const double *x, sf_relations relations,
+                       double precision, void *space)
+        void carry_errors(sf_smoothed before, sf_link link, sf_smoothed after, double precision,
+                          sf_index step)
+        double step_back(sf_smoothed before, sf_link link, sf_smoothed after, void *space)
+
+    enum:
+        SF_ERROR_SAMPLES
+
+    sf_index sf_find_link_size(sf_link link, sf_relations relations)
+    sf_index sf_step_back_size(sf_link link)
 
     ctypedef struct sf_block:
         const double *data
@@ -358,6 +391,7 @@ cdef extern from "kernels.h" nogil:
         const sf_stiff_kernels *stiff
         const sf_filter_kernels *filter
         const sf_multigroup_kernels *multigroup
+        const sf_smooth_kernels *smooth
         const sf_recursive_kernels *recursive
         const sf_statespace_kernels *statespace
 

@@ -26,6 +26,7 @@ cdef class Factor:
     cdef double bound                 # on the column norms
     cdef double ceiling               # see has_full_rank
     cdef readonly object tracked      # while a filter is stiff, its TrackedFactor; otherwise None
+    cdef public object trail          # a weak reference to the Trail of its smoothers, or None
     cdef double spread                # a bound on the heaviest row of R over its lightest
     cdef cnp.ndarray sizes            # room for those of pivot_spread
     cdef bint has_sizes               # whether it holds them, or bounds on them

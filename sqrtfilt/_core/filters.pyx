@@ -13,6 +13,7 @@ from .update cimport *
 from .factors cimport *
 from .filter_inputs cimport *
 from .structure cimport *
+from .links cimport *
 
 import numpy as np
 from sqrtfilt import _errors
@@ -391,6 +392,7 @@ cdef class Filter(Factor):
         """`which` is a contiguous int64 array of distinct valid indices."""
         cdef sf_transition t
         cdef Arena arena
+        cdef Link link = None
         cdef void *estimate = NULL
         cdef sf_index n = self.n
         cdef sf_index count = n if which is None else len(which)
@@ -413,7 +415,11 @@ cdef class Filter(Factor):
                 self.find_estimate(estimate, &arena)
             if which is not None:
                 spread_transition(&t, self.k, chosen, estimate, &arena)
+            if self.trail is not None and is_followed(self):
+                link = of_time_update(self, t, chosen, &arena)
             self.advance(t, chosen, passes_time, &arena)
+            if link is not None:
+                record(self, link)
         finally:
             self.leave(&arena)
 
@@ -491,13 +497,18 @@ cdef class Filter(Factor):
 
     def forget(self, double factor):
         cdef Arena arena
+        cdef Link link = None
         if factor == 1:
             return
         self.enter(&arena)
         try:
             if self.drifted:
                 self.warn_of_drift()
+            if self.trail is not None and is_followed(self):
+                link = of_forgetting(self, factor, &arena)
             self.apply_forgetting(factor, &arena)
+            if link is not None:
+                record(self, link)
             self.has_sizes = False
             self.roundings = (self.roundings + 1) * factor
             self.depth *= factor

@@ -1,6 +1,6 @@
 """A reduced estimate, and how it depends on the parameters that it leaves out."""
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._factors.parameters import others
 from .._inputs.arrays import DOUBLE, Array, narrowed, read_only
 from .._inputs.labels import Indices
 from .._inputs.selection import select
+from .._storage.result import Result
 from .conversion import covariance_root, information_root
 from .parameters import held, names_of, read_values
 from .prior import covariance_factor, read_covariance
@@ -34,7 +35,7 @@ def _sensitivity(reduced: filters.Filter, whole: filters.Filter, form: str) -> A
     return triangle.solve(corner, coupling, True, "column", None).T
 
 
-class Consideration:
+class Consideration(Result):
     """The result of a filter's `consider`. Later changes to the filter do not reach it.
 
     It is over the m other parameters, in their order. The k considered ones are in the order asked.
@@ -53,6 +54,7 @@ class Consideration:
     """
 
     __module__ = "sqrtfilt"
+    _ATTRIBUTES = ("x", "P", "sensitivity", "P_consider")
 
     def __init__(self) -> None:
         raise TypeError("this result comes from a filter's `consider`")
@@ -97,8 +99,6 @@ class Consideration:
             raise overflow("the consider covariance", total.itemsize)
         return read_only(total)
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a result of consider cannot be pickled or copied; store its attributes")
-
     def __repr__(self) -> str:
-        return f"<Consideration: {len(self.x)} estimated, {len(self._columns)} considered>"
+        count = len(self._columns) if hasattr(self, "_columns") else self.sensitivity.shape[1]
+        return f"<Consideration: {len(self.x)} estimated, {count} considered>"

@@ -134,7 +134,12 @@ class SRIFilter(Filter):
         """
         if not isinstance(other, SRIFilter):
             raise TypeError(f"other must be an SRIFilter, not {type(other).__name__}")
-        self._core = merged(self._core, other._core)
+        core = self._core
+        new = merged(core, other._core)
+        if core.trail is None:
+            self._core = new
+        else:
+            self._become(core, new, np.array([*range(core.n), *[-1] * (new.n - core.n)], np.int64))
 
     def constrained(self, H: Any, y: ArrayLike = 0.0, *, columns: Any = None) -> "SRCFilter":
         """Return the fit under the exact conditions H x = y, as a new `SRCFilter`, in O(n³).

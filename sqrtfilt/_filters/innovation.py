@@ -1,7 +1,7 @@
 """What observations would do to a filter."""
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from .._core import filter_inputs, filters, stiff, triangle
 from .._errors import overflow
 from .._inputs.arrays import Array
 from .._inputs.covariances import semidefinite
+from .._storage.result import Result
 from .conversion import covariance_root, seen_through
 from .seen import Seen
 
 
-class Innovation:
+class Innovation(Result):
     """The result of a filter's `innovation`. Later changes to the filter do not reach it.
 
     For one row H of shape (n,), the axes of length m are left out below.
@@ -41,6 +42,7 @@ class Innovation:
     _given: list[Any]
     _stiff: bool
     __module__ = "sqrtfilt"
+    _ATTRIBUTES = ("residual", "covariance", "gain", "nis", "logdet_ratio")
 
     def __init__(self) -> None:
         raise TypeError("an innovation comes from a filter's `innovation`")
@@ -113,8 +115,5 @@ class Innovation:
             gain += step[:, None] * (combination - triangle.product(h[None], gain))
         return seen.shaped(gain, np.s_[:, 0])
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("an innovation cannot be pickled or copied; store its attributes instead")
-
     def __repr__(self) -> str:
-        return f"<Innovation: m={len(self._seen.H)}, nis={self.nis:.6g}>"
+        return f"<Innovation: m={np.size(self.residual)}, nis={self.nis:.6g}>"

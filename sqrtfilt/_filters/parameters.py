@@ -40,12 +40,6 @@ def held(
     return parameters.fixed(whole, values[rank], labels), whole
 
 
-def fixed(core: filters.Filter, which: object, values: object) -> filters.Filter:
-    chosen = select(which, core.n, core.names)
-    array = read_values(values, chosen, core.names, core.packed.dtype)
-    return held(core, chosen, array)[0] if len(chosen) else core
-
-
 def marginalized(core: filters.Filter, which: object) -> filters.Filter:
     n = core.n
     if type(which) is int and 0 <= which < n > 1:

@@ -1,13 +1,12 @@
 """The residuals of observations that a filter holds, and how far the others check them."""
 
-from typing import NoReturn
-
 import numpy as np
 
 from .._core import filters, triangle
 from .._errors import NotPositiveDefiniteError, overflow
 from .._inputs.arrays import DOUBLE, Array, narrowed
 from .._inputs.observations import observations, symmetry_tolerance
+from .._storage.result import Result
 from .conversion import seen_through
 from .seen import Seen
 
@@ -36,7 +35,7 @@ def _weighted(R: Array, columns: Array) -> tuple[Array, Array]:
     return weighted, _lengths(triangle.unpack(root, "row")) ** 2
 
 
-class Postfit:
+class Postfit(Result):
     """The result of a filter's `postfit`. For one row H of shape (n,), each attribute is a number.
 
     Attributes
@@ -57,6 +56,7 @@ class Postfit:
     leverage: Array
     standardized: Array
     __module__ = "sqrtfilt"
+    _ATTRIBUTES = ("residual", "fitted_std", "leverage", "standardized")
 
     def __init__(self) -> None:
         raise TypeError("this result comes from a filter's `postfit`")
@@ -104,9 +104,6 @@ class Postfit:
             )
         )
         return new
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a result of postfit cannot be pickled or copied; store its attributes")
 
     def __repr__(self) -> str:
         return f"<Postfit: m={np.size(self.residual)}>"

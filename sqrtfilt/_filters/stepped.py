@@ -2,24 +2,26 @@
 
 import contextlib
 from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import factors, filters, parameters
+from .._core import factors, filters, links, parameters
 from .._errors import listing
+from .._factors.parameters import others
 from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, is_integer, read_only
 from .._inputs.labels import as_names, row_labels
-from .._inputs.selection import Index, Order, Which, insertion_point, select
+from .._inputs.selection import Index, Order, Which, as_order, insertion_point, select
 from .._storage.stored import Stored
 from .consider import Consideration
 from .innovation import Innovation
-from .parameters import fixed, marginalized, new_names
+from .parameters import held, marginalized, new_names, read_values
 from .postfit import Postfit
 from .prior import new_core
 from .sparse import dense_rows
-from .transform import transformed
+from .transform import selection_in, transformed
 
 _ARRAY = np.ndarray
 _Self = TypeVar("_Self", bound="SteppedFilter")
@@ -37,6 +39,11 @@ class SteppedFilter(Stored):
         new = cls.__new__(cls)
         new._core = core
         return new
+
+    def _become(self, old: filters.Filter, new: filters.Filter, *selection: Any) -> None:
+        """Take on a new core, while followed. The selection is as for links.of_selection."""
+        if new is not old:
+            links.succeed(self, old, new, links.of_selection(old, *selection))
 
     def update(
         self,
@@ -216,7 +223,12 @@ class SteppedFilter(Stored):
         >>> f.x, f.std
         (array([3.]), array([5.]))
         """
-        self._core = transformed(self._core, self._form, T, names)
+        core = self._core
+        new, matrix = transformed(core, self._form, T, names)
+        if core.trail is None:
+            self._core = new
+        else:
+            self._become(core, new, *selection_in(matrix.astype(self.dtype)))
 
     def index(self, which: Which) -> Any:
         """Return the place of a parameter as an int, or those of several as an array."""
@@ -244,7 +256,13 @@ class SteppedFilter(Stored):
         >>> f.names, f.x, f.std
         (('c', 'a', 'b'), array([3., 1., 2.]), array([3., 1., 2.]))
         """
-        factors.permute(self._core, order)
+        core = self._core
+        if core.trail is None:
+            factors.permute(core, order)
+            return
+        new, origins = core.clone(), np.array(as_order(order, core.n, core.names, False))
+        factors.permute(new, origins)
+        self._become(core, new, origins)
 
     def insert(
         self, index: Index, x: ArrayLike, P: ArrayLike, names: str | Iterable[str] | None = None
@@ -265,11 +283,17 @@ class SteppedFilter(Stored):
         """
         core = self._core
         place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
-        if given and len(given) > 1 and row_labels(x) is None and as_real(x, "x").ndim == 0:
-            x = np.full(len(given), as_real(x, "x"))
+        several = given is not None and len(given) != 1
+        if several and row_labels(x) is None and as_real(x, "x").ndim == 0:
+            x = np.full(len(given or ()), as_real(x, "x"))
         if type(x) is float or given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
             block = new_core(self._form, x, P, given, core.packed.dtype)
-            self._core = parameters.inserted(core, place, block)
+            new = parameters.inserted(core, place, block)
+            if core.trail is None:
+                self._core = new
+            else:
+                origins = [*range(place), *[-1] * block.n, *range(place, core.n)]
+                self._become(core, new, np.array(origins, np.int64))
 
     def marginalize(self, which: Which) -> None:
         """Remove parameters and keep their uncertainty, in O(n²) each.
@@ -284,7 +308,12 @@ class SteppedFilter(Stored):
         >>> f.x, f.P.round(9)
         (array([1.]), array([[4.]]))
         """
-        self._core = marginalized(self._core, which)
+        core = self._core
+        if core.trail is None:
+            self._core = marginalized(core, which)
+            return
+        chosen = select(which, core.n, core.names)
+        self._become(core, marginalized(core, chosen), others(chosen, core.n))
 
     def fix(self, which: Which, values: ArrayLike = 0.0) -> None:
         """Remove parameters as known to have these values, in O(n²) each.
@@ -304,7 +333,14 @@ class SteppedFilter(Stored):
         >>> f.x.round(9), f.P.round(9), round(f.chi2, 9)
         (array([3.]), array([[2.]]), 2.0)
         """
-        self._core = fixed(self._core, which, values)
+        core = self._core
+        chosen = select(which, core.n, core.names)
+        array = read_values(values, chosen, core.names, core.packed.dtype)
+        if len(chosen) and core.trail is None:
+            self._core = held(core, chosen, array)[0]
+        elif len(chosen):
+            new = held(core, chosen, array)[0]
+            links.succeed(self, core, new, links.of_fixing(core.n, chosen, array))
 
     def consider(self, which: Which, P: ArrayLike, values: ArrayLike = 0.0) -> Consideration:
         """Return the fit that `fix` would leave, with the effect of errors in `values`.
@@ -425,3 +461,9 @@ class SteppedFilter(Stored):
 
     def _fields(self) -> dict[str, Any]:
         return self._core.state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        waiting = getattr(self, "_core", None)  # see Smoother._restore
+        super().__setstate__(state)
+        if isinstance(waiting, SimpleNamespace):
+            self._core.trail = waiting.trail

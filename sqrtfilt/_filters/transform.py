@@ -7,7 +7,7 @@ import numpy as np
 from .._core import filters, parameters, triangle
 from .._errors import NO_ZERO_VARIANCE, Names, NotPositiveDefiniteError, RankDeficientError, listing
 from .._inputs.arrays import DOUBLE, Array, as_real, require_finite, zero_square
-from .._inputs.labels import as_names, design_by_name, row_labels
+from .._inputs.labels import Indices, as_names, design_by_name, row_labels
 from .._inputs.limits import require_order
 from .._inputs.observations import observations
 from .._inputs.transition import unless_sparse
@@ -30,8 +30,8 @@ def _names_after(T: object, names: Iterable[str] | None, count: int, old: Names)
 
 def transformed(
     core: filters.Filter, form: str, T: object, names: Iterable[str] | None
-) -> filters.Filter:
-    """It is a time update, with spare parameters in front to make T square."""
+) -> tuple[filters.Filter, Array]:
+    """The new core, and T. It is a time update, with spare parameters in front to make T square."""
     n, T = core.n, unless_sparse(T)
     matrix = as_real(design_by_name(T, core.names, DOUBLE), "T")
     if matrix.ndim not in (1, 2) or matrix.shape[-1] != n or not matrix.size:
@@ -55,7 +55,13 @@ def transformed(
         ) from None
     new = parameters.marginalized(new, n - k) if k < n else new
     parameters.rename(new, new_names)
-    return new
+    return new, matrix.reshape(k, n)
+
+
+def selection_in(T: Array) -> tuple[Indices, Array]:
+    """For each row, the parameter that it only copies, or −1; and T."""
+    copies = (np.count_nonzero(T, axis=1) == 1) & (T.max(axis=1) == 1)
+    return np.where(copies, T.argmax(axis=1), -1).astype(np.int64), T
 
 
 def _natural_variances(core: filters.Filter, H: Array) -> Array:

@@ -52,7 +52,12 @@ def _items(value: Any, argument: str, n: int) -> list[Any]:
 def locate(items: list[Any], argument: str, n: int, names: Names) -> list[int]:
     """The index that each index or name stands for."""
     places = _places(names) if any(isinstance(item, str) for item in items) else {}
-    return [_index(item, argument, n, places, n - 1) for item in items]
+    return [
+        places[item]
+        if type(item) is str and item in places
+        else _index(item, argument, n, places, n - 1)
+        for item in items
+    ]
 
 
 def _distinct(items: list[Any], argument: str, n: int, names: Names) -> Indices:

@@ -9,7 +9,15 @@ from typing import Any, BinaryIO
 
 from .stored import Stored
 
-_CLASSES = ("Cholesky", "SRIFilter", "SRCFilter", "UDFilter", "Multigroup", "MultigroupFit")
+_CLASSES = (
+    "Cholesky",
+    "SRIFilter",
+    "SRCFilter",
+    "UDFilter",
+    "Smoother",
+    "Multigroup",
+    "MultigroupFit",
+)
 
 
 def _savable(name: str) -> type[Stored] | None:
@@ -55,7 +63,7 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
 
 
 def save(path: "str | os.PathLike[str]", obj: object) -> None:
-    """Write a `Cholesky`, a filter, a `Multigroup` or its fit to a file, for `load`.
+    """Write a `Cholesky`, a filter, a `Smoother`, a `Multigroup` or its fit to a file.
 
     The file is an ``.npz`` with no pickled data, and opens in every later release on any machine.
     It is written at exactly this path, and atomically: a failure leaves any older file as it was.
@@ -68,7 +76,7 @@ def save(path: "str | os.PathLike[str]", obj: object) -> None:
             f"obj must be one of {', '.join(_CLASSES)}, not {name}; other objects, and "
             "subclasses, can be pickled"
         )
-    state = obj.__getstate__()
+    state = obj._file_state()
     with _replacing(_as_path(path)) as file:
         write_archive(file, name, state)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.arrays import choose_dtype
 from .checks import require_sound
 
-VERSION = 2  # each earlier format lacks some keys of the next, and is otherwise the same
+VERSION = 3  # each earlier format lacks some classes or keys of the next, and is otherwise the same
 
 _Self = TypeVar("_Self", bound="Stored")
 
@@ -18,6 +18,17 @@ def _added_slots(cls: type) -> list[str]:
     theirs = [base for base in cls.__mro__ if base.__module__.partition(".")[0] != "sqrtfilt"]
     members = [item for base in theirs for item in vars(base).items()]
     return [name for name, member in members if isinstance(member, MemberDescriptorType)]
+
+
+def stored_fields(state: dict[str, Any], cls: type) -> dict[str, Any]:
+    """The state without its version, which must be one that this release reads."""
+    fields = dict(state)
+    if (version := fields.pop("version", None)) not in range(1, VERSION + 1):
+        raise ValueError(
+            f"this {cls.__name__} was stored in format {version!r}, but this release "
+            f"reads only up to format {VERSION}; upgrade sqrtfilt"
+        )
+    return fields
 
 
 class Stored:
@@ -42,13 +53,12 @@ class Stored:
             state["attributes"] = attributes
         return state
 
+    def _file_state(self) -> dict[str, Any]:
+        """The state for `save`, which can hold no object."""
+        return self.__getstate__()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = dict(state)
-        if (version := fields.pop("version", None)) not in range(1, VERSION + 1):
-            raise ValueError(
-                f"this {type(self).__name__} was stored in format {version!r}, but this release "
-                f"reads only up to format {VERSION}; upgrade sqrtfilt"
-            )
+        fields = stored_fields(state, type(self))
         for name, value in fields.pop("attributes", {}).items():
             if name in _added_slots(type(self)):
                 object.__setattr__(self, name, value)

@@ -181,12 +181,17 @@ def test_a_bad_time_update_of_some_parameters(covariance_form):
     assert_moments(f, np.zeros(3), np.eye(3))
 
 
-@pytest.mark.parametrize("decay", [0.1, 1e-3, 1e-6, 1e-10, 1e-16, 0])
+@pytest.mark.parametrize("decay", [0.1, 1e-3, 1e-6, 1e-10, 1e-16, 1e-20, 0])
 @pytest.mark.parametrize("own", [0, 1e-12])
 def test_a_state_that_decays_and_shares_its_noise(form, dtype, decay, own):
     P, F, G = np.array([[1, 0.5], [0.5, 1]]), np.array([1, decay]), np.array([[1, 0], [2, 1]])
     for noise, mapping, total in [(P, None, P), ([1, own], G, G * [1, own] @ G.T)]:
         f = form([1, 1], P, dtype=dtype)
+        alone = mapping is None or own == 0
+        if form is sf.UDFilter and alone and 0 < decay**2 < float(np.finfo(dtype).tiny):
+            with refused(f, ValueError, "too large"):  # D cannot hold the square on the way
+                f.predict(F, noise, G=mapping)
+            continue
         f.predict(F, noise, G=mapping)
         assert_moments(f, F, np.outer(F, F) * P + total)
 
@@ -199,3 +204,10 @@ def test_labels_must_agree_with_columns(form):
     assert f.x == pytest.approx([0, 4, 0])
     with refused(f, TypeError, "dict"):
         f.names = {"a": "x", "b": "y", "c": "z"}
+
+
+def test_one_number_serves_for_no_names(form):
+    f = form([1], 1, names=["a"])
+    f.insert(1, 0, 1e4, names=[])
+    f.insert(1, 0.0, 1e4, names=[])
+    assert f.names == ("a",)

@@ -53,7 +53,7 @@ def test_every_public_call_is_listed():
     functions = {getattr(f, "__func__", f) for f in public}
     left = {f for f in functions - listed if inspect.isfunction(f)}
     takes_input = {f.__name__ for f in left if set(inspect.signature(f).parameters) - {"self"}}
-    assert takes_input == {"get_c_function", "load", "save", "set_num_threads", "to_frame"}
+    assert takes_input == {"get_c_function", "load", "mark", "save", "set_num_threads", "to_frame"}
 
 
 @pytest.mark.parametrize(("function", "make", "arguments"), CASES)

@@ -10,6 +10,7 @@ import pickle
 
 import numpy as np
 from exact_oracle import Gaussian
+from smoothed_run import smoothed
 
 import sqrtfilt as sf
 
@@ -451,6 +452,9 @@ PROBLEMS = {
     "sri": lambda draw: stepped(draw, sf.SRIFilter),
     "src": lambda draw: stepped(draw, sf.SRCFilter),
     "ud": lambda draw: stepped(draw, sf.UDFilter),
+    "smoothed_sri": lambda draw: smoothed(draw, sf.SRIFilter),
+    "smoothed_src": lambda draw: smoothed(draw, sf.SRCFilter),
+    "smoothed_ud": lambda draw: smoothed(draw, sf.UDFilter),
     "statespace": statespace,
     "recursive": recursive,
     "multigroup": lambda draw: multigroup(draw, "cholesky"),

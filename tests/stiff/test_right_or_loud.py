@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from problems import PROBLEMS, Draw
+from smoothed_run import smoothed
 
 import sqrtfilt as sf
 
@@ -33,6 +34,14 @@ def test_a_result_is_right_or_loud(kind, dtype, request):
             right.add(seed)
 
     check()
-    # A bare Cholesky factor tracks no errors, and normal equations warn of chi2.
-    share = {"cholesky": 0.85, "multigroup": 0.8}.get(kind, 0.95)
+    # A bare Cholesky factor tracks no errors, and normal equations warn of chi2. A smoother warns
+    # where it must find a tiny old state as the difference of huge new ones.
+    share = {"cholesky": 0.85, "multigroup": 0.8}.get(kind, 0.85 if "smoothed" in kind else 0.95)
     assert len(right) >= share * len(tried) - 2 * len(tried) ** 0.5 * (1 - share) ** 0.5
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_smoother_is_right_where_variances_are_ordinary_zero_or_infinite(form, dtype, seed):
+    draw = Draw(random.Random(seed), dtype)
+    draw.levels = [0.3, 4.0]
+    smoothed(draw, form, most=9, steps=14)

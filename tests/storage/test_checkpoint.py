@@ -168,7 +168,7 @@ def rewrite(path, members, manifest):
 
 def test_newer_files(path):
     members, manifest = opened(path, "Cholesky")
-    for change in ({"sqrtfilt_format": np.array(VERSION + 1)}, {}), ({}, {"class": "Smoother"}):
+    for change in ({"sqrtfilt_format": np.array(VERSION + 1)}, {}), ({}, {"class": "Unheard"}):
         rewrite(path, members | change[0], manifest | change[1])
         with pytest.raises(ValueError, match="newer.*upgrade"):
             sf.load(path)

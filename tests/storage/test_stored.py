@@ -125,6 +125,35 @@ def test_stiff_objects_in_format_2():
         assert_close([fit.x, problem.solve().x], 2 * [[11 / 6, 13 / 6]])
 
 
+def smoother_samples():
+    """Smoothers with plain and tracked links, and the results of a filter."""
+    smoothers = []
+    for form in sf.SRIFilter, sf.SRCFilter, sf.UDFilter:
+        f = form([0, 0], [1, 1e40], names=["a", "b"])
+        smoothers.append(sf.Smoother(f, keep=5))
+        smoothers[-1].mark((2111, "start"))
+        f.predict([1, 1], [1, 0])
+        f.update([1, 1], 3, 1e-40)
+        f.marginalize("b")
+    return (
+        smoothers,
+        f.innovation([1], 8, 2),
+        f.postfit([1], 0, 8),
+        sf.UDFilter([1, 2], 4).consider(1, 9),
+    )
+
+
+def test_smoothers_and_results_in_format_3():
+    folder = Path(__file__).parents[1] / "stored"
+    smoothers, news, fit, held = pickle.loads((folder / "format3.pickle").read_bytes())
+    for smoother in [*smoothers, sf.load(folder / "format3-Smoother.npz"), *smoother_samples()[0]]:
+        smoother.filter.update([1], 8, 2)
+        ((label, g),) = smoother.backward()
+        assert (label, g.names) == ((2111, "start"), ("a", "b"))
+        assert_close([*g.x, *g.std**2], [2, -1, 0.75, 1])
+    assert_close([news.nis, *news.gain, fit.leverage, *held.P_consider[0]], [16, 0.5, 0.25, 4])
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])

@@ -1,0 +1,13 @@
+from typing import final
+
+from .._errors import Names
+from .._inputs.arrays import Array
+from .filters import Filter
+from .links import Link
+
+@final
+class Pass:
+    def __init__(self, f: Filter, first: Link | None) -> None: ...
+    def go_to(self, mark: Link, label: object, names: Names) -> None: ...
+    def moments(self) -> Array: ...
+    def filter(self, names: Names) -> Filter: ...

@@ -1,0 +1,10 @@
+# What stiff.pyx offers to the other modules.
+cimport numpy as cnp
+
+
+cpdef cnp.ndarray zeros(rows, columns)
+cdef scale_rows(a, factors)
+cdef int add_product(out, a, b) except -1
+cdef found(rows, double precision)
+cdef folded(rows, infinite=*)
+cdef inverse(r)

@@ -1,0 +1,3 @@
+"""Only the other compiled modules use this one."""
+
+class Sources: ...
