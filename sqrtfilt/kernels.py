@@ -10,7 +10,7 @@ from typing import Literal as _Literal
 
 from numpy.typing import ArrayLike as _ArrayLike
 
-from ._core import filters as _filters
+from ._core import covariance as _covariance
 from ._core import multigroup as _multigroup
 from ._core import permute as _permute
 from ._core import triangle as _triangle
@@ -235,7 +235,7 @@ def src_update(
     >>> gain.round(9), variance
     (array([0. , 0.8]), 5.0)
     """
-    return _filters.observe_packed(s, row, 1.0, False, False, method, work)
+    return _covariance.observe_packed(s, row, 1.0, False, False, method, work)
 
 
 def src_downdate(
@@ -256,7 +256,7 @@ def src_downdate(
     variance : float
         γ² = 1 − rowᵀ P row.
     """
-    return _filters.observe_packed(s, row, 1.0, False, True, method, work)
+    return _covariance.observe_packed(s, row, 1.0, False, True, method, work)
 
 
 def ud_update(
@@ -279,7 +279,7 @@ def ud_update(
     >>> sf.kernels.ud_update(ud, [1, 0], 4)
     (array([0.5 , 0.25]), 8.0)
     """
-    return _filters.observe_packed(ud, h, variance, True, False, "rotation", work)
+    return _covariance.observe_packed(ud, h, variance, True, False, "rotation", work)
 
 
 def ud_downdate(
@@ -294,7 +294,7 @@ def ud_downdate(
     variance : float
         variance − hᵀP h.
     """
-    return _filters.observe_packed(ud, h, variance, True, True, "rotation", work)
+    return _covariance.observe_packed(ud, h, variance, True, True, "rotation", work)
 
 
 def ud_rank_one(ud: _Array, a: _ArrayLike, c: _Real, *, work: _Array | None = None) -> None:
@@ -312,7 +312,7 @@ def ud_rank_one(ud: _Array, a: _ArrayLike, c: _Real, *, work: _Array | None = No
     >>> ud
     array([1.75, 0.75, 4.  ])
     """
-    _filters.rank_one(ud, a, c, work)
+    _covariance.rank_one(ud, a, c, work)
 
 
 def permute(

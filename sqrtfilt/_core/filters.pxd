@@ -1,6 +1,4 @@
 # What filters.pyx offers to the other modules.
-cimport cython
-
 from .csrc cimport *
 from .native cimport *
 from .factors cimport *
@@ -48,24 +46,3 @@ cdef class Filter(Factor):
     cdef void record_forgetting(self, double factor) noexcept
     cdef void clear_history(self, sf_index vectors) noexcept
     cdef void scale_history(self, sf_index vector, double factor) noexcept
-
-
-@cython.final
-cdef class Information(Filter):
-    cdef int whiten(self, Observed *o, R, Arena *arena) except -1
-    cdef bint nearly_exact(self, sf_rows rows, double e) noexcept
-    cdef bint is_nearly_exact(self) noexcept
-    cdef bint has_light_rows(self, sf_triangle r, const void *sizes) noexcept
-    cdef double spread_with(self, sf_rows rows, void *sizes) except -1
-    cdef bint forgets_states(self, sf_transition t) noexcept
-    cdef double noise_spread(self, sf_transition t, Arena *arena) except -1
-
-
-@cython.final
-cdef class Covariance(Filter):
-    cdef double chi2_now, chi2_peak  # chi2, and its peak
-    cdef double trace                  # at least that of P
-    cdef bint is_nothing  # see factor_into
-
-    cdef bint is_block(self, Observed *o) noexcept
-    cdef bint keeps_exact_states(self, sf_triangle new, sf_transition t, Arena *arena) except -1

@@ -10,6 +10,8 @@ from .inputs cimport *
 from .triangle cimport *
 from .factors cimport *
 from .filters cimport *
+from .information cimport *
+from .covariance cimport *
 
 from sqrtfilt import _errors
 from sqrtfilt._core import factors

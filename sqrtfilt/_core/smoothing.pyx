@@ -12,6 +12,7 @@ from .triangle cimport *
 from .factors cimport *
 from .links cimport *
 from .filters cimport *
+from .covariance cimport *
 from .parameters cimport *
 
 import numpy as np

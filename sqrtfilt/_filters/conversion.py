@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._core import factors, filters, parameters, triangle
+from .._core.covariance import Covariance, change_form
+from .._core.information import Information
 from .._errors import (
     NO_INFINITE_VARIANCE,
     NO_ZERO_VARIANCE,
@@ -32,7 +34,7 @@ def covariance_root(core: filters.Filter, form: str) -> Array:
     if form != "sri":
         packed = core.packed.copy()
         if form == "ud":
-            filters.change_form(packed, False)
+            change_form(packed, False)
         return packed
     if undetermined := core.undetermined():
         raise RankDeficientError(
@@ -83,7 +85,7 @@ def _history(core: filters.Filter, form: str, to: str) -> dict[str, Any]:
     return new
 
 
-def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> filters.Information:
+def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> Information:
     # Read backwards, S is the R of a matrix whose dependent columns are the exactly known states.
     if core.tracked is None:
         known: Sequence[int | str] = factors.Factor(root[::-1].copy()).undetermined()
@@ -97,7 +99,7 @@ def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> 
     packed = augmented(root, core.estimate(), root.dtype)
     packed[-1] = math.sqrt(core.chi2())
     narrowed(packed, root.dtype, "the information array")
-    new = filters.Information(packed, **history)
+    new = Information(packed, **history)
     return parameters.adopting(new, core.tracked.information(packed[-1])) if core.tracked else new
 
 
@@ -109,6 +111,6 @@ def converted(core: filters.Filter, form: str, to: str) -> filters.Filter:
     if to == "sri":
         return _information(root, core, history)
     if to == "ud":
-        filters.change_form(root, True)
-    new = filters.Covariance(root, to == "ud", x=core.estimate(), chi2=core.chi2(), **history)
+        change_form(root, True)
+    new = Covariance(root, to == "ud", x=core.estimate(), chi2=core.chi2(), **history)
     return parameters.adopting(new, core.tracked.sources()) if core.tracked else new

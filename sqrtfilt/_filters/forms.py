@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import filters, stiff, triangle
+from .._core import stiff, triangle
+from .._core.covariance import Covariance
+from .._core.information import Information
 from .._errors import listing, warn_of_swamped_rows
 from .._factors.packing import Layout, column_pivots, packed_copy, row_packed_copy, row_pivots
 from .._inputs.arrays import (
@@ -102,7 +104,7 @@ class SRIFilter(Filter):
         require_order(order, least=1)
         checked = as_names(names, order)
         packed = zero_triangle(order + 1, choose_dtype(dtype))
-        return cls._owning(filters.Information(packed, names=checked))
+        return cls._owning(Information(packed, names=checked))
 
     @classmethod
     def from_packed(
@@ -118,7 +120,7 @@ class SRIFilter(Filter):
         if (count := as_count(nobs, "nobs")) >= 2**62:
             raise ValueError(f"nobs is {count}, which is more than can be counted")
         checked = as_names(names, packed_order(array.shape, "packed") - 1)
-        new = cls._owning(filters.Information(array, roundings=count, nobs=count, names=checked))
+        new = cls._owning(Information(array, roundings=count, nobs=count, names=checked))
         if max(array.max(), -array.min()) > stiff.stiff_ratio(array.dtype) ** 1.5:
             pivots = array[row_pivots(new.n + 1)]
             if swamped := [name for name in new.undetermined if pivots[new.index(name)] > 0]:
@@ -194,7 +196,7 @@ class SRIFilter(Filter):
         return [*facts, f"undetermined=[{listing(undetermined, 4)}]"] if undetermined else facts
 
     def _restore(self, **fields: Any) -> None:
-        self._core = filters.Information(**checked_factor(fields, 1, filtering=True))
+        self._core = Information(**checked_factor(fields, 1, filtering=True))
 
 
 class _CovarianceFilter(Filter):
@@ -215,11 +217,11 @@ class _CovarianceFilter(Filter):
         if (n := packed_order(array.shape, "packed")) != len(mean):
             raise ValueError(f"x has {len(mean)} entries, but packed is a triangle of order {n}")
         estimate = as_real(mean, "x", chosen)
-        return cls._owning(filters.Covariance(array, cls._form == "ud", x=estimate, names=checked))
+        return cls._owning(Covariance(array, cls._form == "ud", x=estimate, names=checked))
 
     def _restore(self, **fields: Any) -> None:
         checked = checked_factor(fields, filtering=True)
-        self._core = filters.Covariance(unit=self._form == "ud", **checked)
+        self._core = Covariance(unit=self._form == "ud", **checked)
 
 
 class SRCFilter(_CovarianceFilter):

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._core import filter_inputs, filters, stiff, triangle
+from .._core.covariance import observe_packed
 from .._errors import overflow
 from .._inputs.arrays import Array
 from .._inputs.covariances import semidefinite
@@ -96,7 +97,7 @@ class Innovation(Result):
             self._before.packed if unit else covariance_root(self._before, self._form)
         )
         for h, variance in zip(H, variances, strict=True):
-            yield filters.observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
+            yield observe_packed(packed, h, variance, unit, False, "rotation", None)[0]
 
     @cached_property
     def gain(self) -> Array:

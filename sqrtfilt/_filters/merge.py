@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core import filters, parameters, triangle
+from .._core.information import Information
 from .._errors import Names, warn_of_stiff_residual
 from .._inputs.arrays import Array, DType, as_real, zero_square
 from .._inputs.limits import require_order
@@ -32,7 +33,7 @@ def _spread(packed: Array, places: Sequence[int], order: int, dtype: DType) -> A
     return dense
 
 
-def merged(own: filters.Filter, other: filters.Filter) -> filters.Information:
+def merged(own: filters.Filter, other: filters.Filter) -> Information:
     """A new array, in the precision of the first, for the rows of both."""
     names, places = _union(own, other)
     n, dtype = own.n if names is None else len(names), own.packed.dtype
@@ -56,7 +57,7 @@ def merged(own: filters.Filter, other: filters.Filter) -> filters.Information:
         history["roundings"] += (second["roundings"] + other.n) * _SINGLE_ROUNDINGS
 
     spread = max(first["spread"], second["spread"])
-    result = filters.Information(packed, names=names, spread=spread, **history)
+    result = Information(packed, names=names, spread=spread, **history)
     if result.absorb(rows) and own.tracked is None and other.tracked is None:
         return result
     tracked, status, _ = own.as_tracked().joined(other.as_tracked(), own_places[:-1], places, n)

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._core import factors, filters, parameters, triangle
+from .._core.covariance import Covariance, change_form, factor_into
+from .._core.information import Information
 from .._errors import (
     NO_INFINITE_VARIANCE,
     NO_ZERO_VARIANCE,
@@ -92,13 +94,13 @@ def covariance_factor(P: Array, unit: bool, dtype: DType) -> Array:
             packed = _root(P)
             if (packed[column_pivots(n)] ** 2 > symmetry_tolerance(P) * P.diagonal()).all():
                 if unit:
-                    filters.change_form(packed, True)
+                    change_form(packed, True)
                 return narrowed(packed, dtype, "the factor of P")
     packed = zero_triangle(n, DOUBLE)
     if P.ndim == 1:
         packed[column_pivots(n)] = P if unit else np.sqrt(P, dtype=DOUBLE)
     else:  # reordering leaves no rounding error in place of a zero pivot, which float32 might lose
-        factors.permute(filters.factor_into(packed, unit, P), np.arange(n))
+        factors.permute(factor_into(packed, unit, P), np.arange(n))
     return narrowed(packed, dtype, "the factor of P")
 
 
@@ -172,8 +174,8 @@ def new_core(
         return core
     mean, covariance, checked = read_prior(x, P, names)
     if form == "sri":
-        return filters.Information(information_array(mean, covariance, dtype), names=checked)
+        return Information(information_array(mean, covariance, dtype), names=checked)
     unit = form == "ud"
     packed = covariance_factor(covariance, unit, dtype)
     estimate, blur = as_real(mean, "x", dtype), prior_error_scale(covariance, packed, unit)
-    return filters.Covariance(packed, unit, x=estimate, names=checked, blur=blur)
+    return Covariance(packed, unit, x=estimate, names=checked, blur=blur)
