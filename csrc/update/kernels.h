@@ -10,6 +10,7 @@ typedef struct {
     sf_status (*downdate)(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
                           double *residual, void *work, void *backup);
     double (*clear_dependents)(sf_triangle r, sf_index count, sf_history history, void *work);
-    sf_status (*border)(sf_triangle r, const void *column, sf_history history, void *work);
+    sf_status (*border)(sf_triangle r, const void *column, sf_history history, double *margin,
+                        void *work);
 } sf_update_kernels;
 #endif

@@ -127,7 +127,8 @@ cdef extern from "kernels.h" nogil:
         sf_status downdate(sf_triangle r, sf_rows rows, sf_method method, sf_history history,
                            double *residual, void *work, void *backup)
         double clear_dependents(sf_triangle r, sf_index count, sf_history history, void *work)
-        sf_status border(sf_triangle r, const void *column, sf_history history, void *work)
+        sf_status border(sf_triangle r, const void *column, sf_history history, double *margin,
+                         void *work)
 
     ctypedef struct sf_permute_kernels:
         bint can_permute(sf_triangle t, sf_form form, sf_index start, sf_index end)

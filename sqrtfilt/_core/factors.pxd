@@ -37,7 +37,7 @@ cdef class Factor:
 
     cdef void copy_scalars(self, Factor other) noexcept
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept
-    cdef int hold_zeros(self, sf_index order, bint has_estimate) except -1
+    cdef int hold_new(self, sf_index order, bint has_estimate, bint clear) except -1
     cdef Factor drafted(self)
     cdef int take_draft(self, Factor draft) except -1
     cdef int adopt(self, tracked, double chi2=*) except -1

@@ -3,7 +3,7 @@
 Of the functions that change its parameters, only `permute` changes the object that it is given.
 The others return a new one, so that a failure leaves the old."""
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, fabs, hypot, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
@@ -69,14 +69,17 @@ cdef class Factor:
         self.whole = sf_packed(cnp.PyArray_DATA(packed), cnp.PyArray_DIM(histories, 1),
                                self.whole.by_rows)
 
-    cdef int hold_zeros(self, sf_index order, bint has_estimate) except -1:
+    cdef int hold_new(self, sf_index order, bint has_estimate, bint clear) except -1:
+        """Arrays of zeros; but unless `clear`, the triangle may hold anything."""
         cdef cnp.npy_intp shape[3]
         shape[0], shape[1], shape[2] = 4, order, order * (order + 1) // 2
         cdef int kind = type_of(self.k)
-        self.hold(cnp.PyArray_ZEROS(1, shape + 2, kind, 0) if 8 * shape[2] < SURELY_FITS
+        self.hold(cnp.PyArray_EMPTY(1, shape + 2, kind, 0) if 8 * shape[2] < SURELY_FITS
                   else arrays.zero_triangle(order, dtype_of(self.k)),
                   cnp.PyArray_ZEROS(2, shape, kind, 0),
                   cnp.PyArray_ZEROS(1, shape + 1, kind, 0) if has_estimate else None)
+        if clear and 8 * shape[2] < SURELY_FITS:
+            memset(self.whole.data, 0, shape[2] * self.k.bytes)
         return 0
 
     cdef int adopt(self, tracked, double chi2=0) except -1:
@@ -405,26 +408,26 @@ cdef struct Piece:
 cdef void copy_pieces(Factor to, Factor source, Piece first, Piece second) noexcept:
     """Copy all that concerns two pieces, of which the first comes first in both triangles."""
     cdef Piece pieces[2]
-    cdef Piece lines, part
-    cdef sf_index size = to.k.bytes, p, q, i, skip
+    cdef Piece lines, other
+    cdef sf_index size = to.k.bytes, p, i, skip
+    cdef sf_triangle new = to.whole, old = source.whole
     pieces[0], pieces[1] = first, second
     for p in range(2):
-        lines = pieces[p]
-        for i in range(4):
+        lines, other = pieces[p], pieces[1 - p]
+        for i in range(4 * (lines.count > 0)):
             memcpy(cnp.PyArray_GETPTR2(to.histories, i, lines.new),
                    cnp.PyArray_GETPTR2(source.histories, i, lines.old), lines.count * size)
         if to.x is not None:
             memcpy(cnp.PyArray_GETPTR1(to.x, lines.new), cnp.PyArray_GETPTR1(source.x, lines.old),
                    lines.count * size)
         for i in range(lines.count):
-            for q in range(p if to.whole.by_rows else 0, 2 if to.whole.by_rows else p + 1):
-                part = pieces[q]
-                skip = i if q == p and to.whole.by_rows else 0
-                if q == p:
-                    part.count = part.count - i if to.whole.by_rows else i + 1
-                memcpy(address(to.whole, lines.new + i, part.new + skip, size),
-                       address(source.whole, lines.old + i, part.old + skip, size),
-                       part.count * size)
+            skip = i * new.by_rows
+            memcpy(address(new, lines.new + i, lines.new + skip, size),
+                   address(old, lines.old + i, lines.old + skip, size),
+                   (lines.count - i if new.by_rows else i + 1) * size)
+        for i in range(lines.count if other.count > 0 and p != new.by_rows else 0):
+            memcpy(address(new, lines.new + i, other.new, size),
+                   address(old, lines.old + i, other.old, size), other.count * size)
 
 
 cdef inline char *address(sf_triangle t, sf_index line, sf_index index, sf_index size) noexcept:
@@ -433,7 +436,7 @@ cdef inline char *address(sf_triangle t, sf_index line, sf_index index, sf_index
 
 cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, Factor block):
     """f with `added` parameters in place of `removed`, from `start`. The new ones are those of
-    `block`; or if that is None, they have zeros and no names."""
+    `block`; or if that is None, they have no names, and their part of the triangle is not set."""
     cdef Arena arena
     cdef sf_index order = f.whole.n - removed + added, end = start + removed
     cdef Factor new = type(f).__new__(type(f))
@@ -442,7 +445,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     f.enter_reading(&arena)
     try:
         new.copy_scalars(f)
-        new.hold_zeros(order, f.x is not None)
+        new.hold_new(order, f.x is not None, block is not None)
         new.n, new.ceiling = f.n - removed + added, -INFINITY
         if block is not None:
             copy_pieces(new, block, Piece(0, start, added),
@@ -457,25 +460,53 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
 
 
 def without_last(Factor f, sf_index count):
-    """For R alone: the factor of A without its last rows and columns."""
-    return spliced(f, f.n - count, count, 0, None)
+    """For R alone: the factor of A without its last rows and columns. Its rank is as sure."""
+    cdef Factor new = spliced(f, f.n - count, count, 0, None)
+    if f.ceiling > -INFINITY:
+        new.ceiling = f.ceiling - log_last_pivots(f, count)
+    return new
 
 
-def bordered(Factor f, cnp.ndarray column, sf_index index):
+cdef double log_last_pivots(Factor f, sf_index count) noexcept:
+    """What they add to `level`; or infinity, if one is zero."""
+    cdef double total = log((f.roundings + f.n) / (f.roundings + f.n - count)) / 2
+    cdef sf_index i
+    for i in range(f.n - count, f.n):
+        total += log(f.pivot(f.whole, i))
+    return total if total > -INFINITY else INFINITY
+
+
+def bordered(Factor f, column, sf_index index):
     """For R alone: the factor of A with a new last row and column. Errors call it `index`."""
     cdef Arena arena
+    if not are_rows(column, f.k, f.n + 1) or cnp.PyArray_NDIM(<cnp.ndarray>column) != 1:
+        column = arrays.as_vector(column, "column", f.n + 1, dtype_of(f.k))
     cdef Factor new = spliced(f, f.n, 0, 1, None)
-    new.enter(&arena)
+    cdef double margin = 0, own
+    cdef sf_index n = f.n, i
+    for i in range(n + 1):
+        set_number(f.k, address(new.whole, i, n, f.k.bytes), 0, 0)
+    f.enter_reading(&arena)
     try:
         entries = read_vector(column, f.k, new.n, "column", &arena)
         scratch = take(&arena, f.k, sf_work_size(new.n, 5))
-        thread = begin_stoppable(f.n, f.n, True)
-        f.k.update.clear_dependents(new.whole, f.n, new.history(), scratch)
-        status = f.k.update.border(new.whole, entries, new.history(), scratch)
-        new.bound = f.k.triangle.abs_sum(new.whole)
+        # The margin of the rank test carries over, so a run of insertions need not repeat it.
+        if f.has_full_rank(&arena):
+            margin = exp(f.ceiling - f.level(f.k.triangle.log_determinant(f.whole)))
+            margin *= sqrt((f.roundings + n) / (f.roundings + n + 1))
+        thread = begin_stoppable(n, n, True)
+        if margin == 0:
+            f.k.update.clear_dependents(new.whole, n, new.history(), scratch)
+        status = f.k.update.border(new.whole, entries, new.history(), &own, scratch)
         end_stoppable(thread)
+        new.bound += sqrt(n + 1) * sqrt(fabs(number_at(f.k, entries, n)))
+        if margin == 0 or not new.bound < f.k.safe_abs_sum * f.k.epsilon:
+            new.bound = f.k.triangle.abs_sum(new.whole)
+        if margin > 0 and own > 0:
+            new.ceiling = (new.level(f.k.triangle.log_determinant(new.whole))
+                           - log(hypot(1 / margin, 1 / own)))
     finally:
-        new.leave(&arena)
+        f.leave_reading(&arena)
     if status.code == SF_INDEFINITE:
         raise _errors.indefinite_insert(index)
     if status.code == SF_INACCURATE:

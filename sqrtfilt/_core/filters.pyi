@@ -10,7 +10,7 @@ from .factors import Factor
 class Filter(Factor):
     nobs: int
     def observe(
-        self, H: object, y: object, R: object, predicted: object, downdate: bool
+        self, H: object, y: object, R: object, predicted: object, downdate: bool, spare: bool = ...
     ) -> float: ...
     def innovation_statistics(
         self, H: object, y: object, R: object, predicted: object

@@ -193,7 +193,7 @@ cdef class Filter(Factor):
         except ValueError:
             raise _errors.prediction_overflow(self.form == SF_INFORMATION, self.k.bytes) from None
 
-    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate,
+    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare,
                                    double *log_ratio) except *:
         cdef Observed o
         cdef Arena arena
@@ -220,7 +220,7 @@ cdef class Filter(Factor):
                                                if self.form == SF_INFORMATION else o.present)
                 o.stoppable = draft.is_draft
                 if not downdate and min(o.rows.count, self.n) > SF_OBSERVED_BLOCK:
-                    sort_by_first_column(&o, self.k, self.n, &arena)
+                    sort_by_first_column(&o, self.k, self.n, spare, &arena)
                 if self.tracked is None and downdate:
                     draft.take_observed(&o, R, True, &likelihood, &arena)
                 elif (self.tracked is not None
@@ -239,9 +239,9 @@ cdef class Filter(Factor):
             self.leave(&arena)
         return likelihood
 
-    def observe(self, H, y, R, predicted, bint downdate):
-        """Add or remove observations, and return their log-likelihood."""
-        cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, NULL)
+    def observe(self, H, y, R, predicted, bint downdate, bint spare=False):
+        """Add or remove observations, for their log-likelihood. A `spare` H may be spoilt."""
+        cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, spare, NULL)
         return 0 - (likelihood.used * LOG_TWO_PI + likelihood.log_det + likelihood.nis) / 2
 
     def innovation_statistics(self, H, y, R, predicted):
@@ -261,7 +261,7 @@ cdef class Filter(Factor):
                                               dtype_of(self.k))
         twin.depth = 0  # the age of a copy is no one's concern
         cdef Likelihood likelihood = twin.take_or_remove(given[0], given[1], given[2], given[3],
-                                                         False, &log_ratio)
+                                                         False, False, &log_ratio)
         given = [cnp.PyArray_NewCopy(<cnp.ndarray>value, cnp.NPY_CORDER)
                  if cnp.PyArray_Check(value) else value for value in given]
         return given, likelihood.nis, min(log_ratio, 0), likelihood.stiff

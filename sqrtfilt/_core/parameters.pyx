@@ -29,7 +29,7 @@ cdef Filter blank(sf_form form, const sf_kernels *k, sf_index n):
         Covariance)
     f.k, f.form, f.n, f.whole.by_rows = k, form, n, information
     f.ceiling, f.spread = -INFINITY, 1
-    f.hold_zeros(n + information, not information)
+    f.hold_new(n + information, not information, True)
     return f
 
 

@@ -10,7 +10,8 @@ cdef struct Chosen:
     sf_index count, n
 
 
-cdef int sort_by_first_column(Observed *o, const sf_kernels *k, sf_index n, Arena *arena) except -1
+cdef int sort_by_first_column(Observed *o, const sf_kernels *k, sf_index n, bint in_place,
+                              Arena *arena) except -1
 cdef int spread_transition(sf_transition *t, const sf_kernels *k, Chosen chosen,
                            const void *estimate, Arena *arena) except -1
 cdef int spread_dynamics(sf_transition *t, sf_matrix f, const sf_kernels *k, Chosen chosen,

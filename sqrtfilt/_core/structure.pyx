@@ -47,18 +47,47 @@ def scattered(H, columns, sf_index n, bint single):
     return out
 
 
-cdef int sort_by_first_column(Observed *o, const sf_kernels *k, sf_index n, Arena *arena) except -1:
+cdef inline bint are_zeros(const char *eight, const sf_kernels *k) noexcept:
+    cdef sf_index words[8]
+    cdef sf_index bits = 0, i
+    for i in range(k.bytes):
+        memcpy(words + i, eight + 8 * i, 8)
+        bits |= words[i]
+    return bits == 0
+
+
+cdef void move_rows(char *data, sf_index step, sf_index size, sf_index *sources, sf_index m,
+                    void *spare) noexcept:
+    """Row i becomes the old sources[i], a cycle at a time. Spoils `sources`."""
+    cdef sf_index first, i, source
+    for first in range(m):
+        if sources[first] == first:
+            continue
+        i = first
+        memcpy(spare, data + first * step, size)
+        while True:
+            source, sources[i] = sources[i], i
+            memcpy(data + i * step, spare if source == first else data + source * step, size)
+            if source == first:
+                break
+            i = source
+
+
+cdef int sort_by_first_column(Observed *o, const sf_kernels *k, sf_index n, bint in_place,
+                              Arena *arena) except -1:
     """A batch of rows skips the pivots before its first column, so like rows should go together.
     None may be exact, since the order decides which of those are skipped."""
     cdef sf_rows rows = o.rows
     cdef sf_index m = rows.count, zeros = 0, i, j
-    if rows.column_step != 1 or m * n > MOST_SORTED:
+    if rows.column_step != 1 or (m * n > MOST_SORTED and not in_place):
         return 0
     cdef sf_index *firsts = take_indices(arena, m)
     cdef sf_index *starts = take_indices(arena, n + 2)
     cdef bint in_order = True
     for i in range(m):
         j = 0
+        while j + 8 <= n and are_zeros(<char *>rows.data + (i * rows.row_step + j) * k.bytes, k):
+            j += 8
         while j < n and number_at(k, rows.data, i * rows.row_step + j) == 0:
             j += 1
         firsts[i], zeros, in_order = j, zeros + j, in_order and (i == 0 or firsts[i - 1] <= j)
@@ -67,17 +96,24 @@ cdef int sort_by_first_column(Observed *o, const sf_kernels *k, sf_index n, Aren
         return 0
     for j in range(n):
         starts[j + 1] += starts[j]
-    cdef char *data = <char *>take(arena, k, m * n)
+    cdef char *data = <char *>(<void *>rows.data if in_place else take(arena, k, m * n))
+    cdef sf_index *sources = take_indices(arena, m)
+    cdef sf_index size = n * k.bytes, step = rows.row_step * k.bytes
     cdef void *rhs = take(arena, k, m)
     cdef double *variances = <double *>take(arena, DOUBLES, m)
     cdef sf_index *origin = take_indices(arena, m)
     for i in range(m):
         j = starts[firsts[i]]
         starts[firsts[i]] += 1
-        memcpy(data + j * n * k.bytes, <char *>rows.data + i * rows.row_step * k.bytes, n * k.bytes)
+        sources[j] = i
+        if not in_place:
+            memcpy(data + j * size, <char *>rows.data + i * step, size)
         set_number(k, rhs, j, number_at(k, rows.rhs, i))
         variances[j], origin[j] = o.variances[i], i if o.origin == NULL else o.origin[i]
-    o.rows, o.variances, o.origin = sf_rows(data, m, n, 1, rhs, NULL), variances, origin
+    if in_place:
+        move_rows(data, step, size, sources, m, take(arena, k, n))
+    o.rows = sf_rows(data, m, rows.row_step if in_place else n, 1, rhs, NULL)
+    o.variances, o.origin = variances, origin
     return 0
 
 

@@ -40,9 +40,9 @@ def without(factor: factors.Factor, which: object) -> factors.Factor:
 def with_column(factor: factors.Factor, index: object, column: object) -> factors.Factor:
     """The factor of A with one more row and column."""
     n, place = factor.n, insertion_point(index, factor.n, None)
-    entries = as_vector(column, "column", n + 1, factor.packed.dtype)
     if place == n:
-        return factors.bordered(factor, entries, place)
+        return factors.bordered(factor, column, place)
+    entries = as_vector(column, "column", n + 1, factor.packed.dtype)
     require_finite(entries, "column")
     new = factors.bordered(factor, np.append(np.delete(entries, place), entries[place]), place)
     factors.permute(new, np.insert(np.arange(n), place, n))

@@ -86,6 +86,7 @@ class SteppedFilter(Stored):
         """
         if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
             H = dense_rows(H, columns, self._core)
+            return self._core.observe(H, y, R, predicted, False, type(H) is _ARRAY)
         return self._core.observe(H, y, R, predicted, False)
 
     def downdate(self, H: Any, y: ArrayLike, R: ArrayLike = 1.0, *, columns: Any = None) -> float:
