@@ -192,6 +192,15 @@ def warn_of_stiff_residual(culprit: str) -> None:
     )
 
 
+def warn_of_stiff_errors(itemsize: int) -> None:
+    _warn(
+        "with variances this unequal, rounding errors have taken about half the digits of the "
+        "factor, and later steps may take more; make the vaguest variances smaller"
+        + ", or use float64"
+        * (itemsize == 4)
+    )
+
+
 def warn_of_magnified_errors(index: int, names: Names, label: object) -> None:
     _warn(
         f"from mark {label!r} back, smoothing may have lost more than half the digits of parameter "

@@ -63,14 +63,23 @@ static index_t diffuse_pivot(matrix w, index_t l, const real *c, real *spare)
     return best;
 }
 
-/* Combines the rows of W to clear its diffuse columns, those with c = 0, and does the same to the
- * rows of `known`, which starts as [I x]. Each pivot row is then made zero in both. */
-static void eliminate_diffuse(matrix w, const real *c, matrix known, real *spare)
+/* Such losses multiply from one pivot to the next, so each may take few digits. */
+INLINE lanes swamps(vec term, vec old)
 {
+    enum { MOST_GROWTH = REAL_BYTES == 4 ? 64 : 1024 };
+    return (old != 0) & (magnitudes(term) > (real)MOST_GROWTH * magnitudes(old));
+}
+
+/* Combines the rows of W to clear its diffuse columns, those with c = 0, and does the same to the
+ * rows of `known`, which starts as [I x]. Each pivot row is then made zero in both. Returns false
+ * if that swamps an entry, as a tiny pivot does. */
+static bool eliminate_diffuse(matrix w, const real *c, matrix known, real *spare)
+{
+    lanes swamped = {0};
     for (index_t l = 0; l < w.rows; l++) {
         index_t p = c[l] == 0 ? diffuse_pivot(w, l, c, spare) : -1;
         if (c[l] == 0 && abandoned(0, 4 * sweep_work(w.rows)))
-            return;
+            return true;
         if (p < 0)
             continue;
         real *source = matrix_row(w, p), *combination = matrix_row(known, p);
@@ -81,15 +90,18 @@ static void eliminate_diffuse(matrix w, const real *c, matrix known, real *spare
                 continue;
             for (index_t k = 0; k < w.columns; k += LANES) {
                 vec old = load(row + k), noise = NEGLIGIBLE * (1 - load(c + k)) + 4 * EPSILON;
+                swamped |= swamps(factor * load(source + k), old);
                 store(row + k, unless_cancelled(msub(factor, load(source + k), old), noise * old));
             }
             for (index_t k = 0; k < known.columns; k += LANES) {
                 vec old = load(own + k), new = msub(factor, load(combination + k), old);
+                swamped |= swamps(new, old);
                 store(own + k, unless_cancelled(new, 16 * EPSILON * old));
             }
         }
         vector_clear(source, w.columns);
         vector_clear(combination, known.columns);
     }
+    return !any_lane(swamped);
 }
 #endif

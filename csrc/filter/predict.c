@@ -127,7 +127,8 @@ static sf_status predict_information(triangle whole, sf_transition t, bool defic
     }
     if (deficient) {
         clean_diffuse_columns(w, t, s, sizes, c, space);
-        eliminate_diffuse(w, c, known, space);
+        if (!eliminate_diffuse(w, c, known, space))
+            return status(SF_STIFF, 0, 0);
     }
     orthogonalize(next, false, w, c, space);
     for (index_t j = 0; j < n; j++)

@@ -20,6 +20,8 @@ from sqrtfilt._inputs import arrays, limits
 
 cnp.import_array()
 
+cdef double MOST_LOST_SHARE = 1e-6  # of a tracked pivot, by its cautious samples of error
+
 
 cdef int refuse_overlap() except -1:
     raise RuntimeError(
@@ -85,6 +87,9 @@ cdef class Factor:
     cdef int adopt(self, tracked, double chi2=0) except -1:
         """Become this TrackedFactor, or raise. The triangle shows its values; and once it is plain,
         they are all that is kept."""
+        tracked = tracked.settled()
+        if tracked.lost_share() > max(sqrt(self.k.epsilon), MOST_LOST_SHARE):
+            _errors.warn_of_stiff_errors(self.k.bytes)
         values, x = tracked.values()
         cdef cnp.ndarray packed = values
         if self.form == SF_UD:

@@ -337,13 +337,13 @@ cdef class Filter(Factor):
     cdef double predict_copy(self, sf_filter f, sf_transition t, const double *q, void *space,
                              double *growth) except -1:
         """Advance a copy of the filter, or raise. Returns the total of its new triangle, which is
-        infinite if an information array has met a zero variance."""
+        infinite if an information array has met a zero variance, or a stiff step."""
         cdef sf_index sweeps = max(self.n if q == NULL or self.n > 256 else 4, t.sources.rows)
         cdef PyThreadState *thread = begin_stoppable(self.n, sweeps, True)
         cdef sf_status status = self.k.filter.predict(f, t, q, growth, space)
         cdef double total = self.k.triangle.abs_sum(f.t)
         end_stoppable(thread)
-        if status.code == SF_SINGULAR:
+        if status.code == SF_SINGULAR or status.code == SF_STIFF:
             return INFINITY
         if status.code != SF_OK or isnan(total) or not (f.x == NULL
                                                         or are_finite(self.k, f.x, self.n)):

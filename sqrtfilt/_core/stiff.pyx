@@ -20,6 +20,7 @@ cnp.import_array()
 cdef const sf_stiff_kernels *STIFF = DOUBLES.stiff
 cdef enum:
     MOST_CANCELLATION = 1024  # an entry far below the rest of its column has its own digits
+    SETTLED_RATIO = 131072    # of a column to its pivot, which float32 still gives two digits
     SINGULAR_NOISE = 128      # the usual kernels keep constraints less closely than variances
 EXACT_RATIO = sf_exact_ratio(DOUBLES.epsilon)
 
@@ -103,6 +104,23 @@ class TrackedFactor:
     def like(self, rows):
         return type(self)(rows, self.precision, self.slack)
 
+    def settled(self):
+        """Without its past errors of float32, if they are small beside the pivots and so harmless.
+        Real entries would pass for them, and each one that is made zero adds to them."""
+        if self.precision == DOUBLES.epsilon:
+            return self
+        values = self.triangle()[..., 0]
+        if not (np.abs(values).max(axis=0) <= SETTLED_RATIO * values.diagonal()).all():
+            return self
+        new = self.like(self.given(self.rows[..., 0]))
+        new.triangle()[:] = found(values, 0)
+        return new
+
+    def lost_share(self):
+        """The largest ratio of a pivot's error to its value."""
+        pivots = np.abs(self.triangle().diagonal())
+        return (pivots[1:].max(axis=0) / np.where(pivots[0] > 0, pivots[0], np.inf)).max()
+
     def given(self, values):
         return tracked(values, self.precision)
 
@@ -140,6 +158,9 @@ class TrackedFactor:
 
 class TrackedInformation(TrackedFactor):
     """[R z; 0 e]"""
+
+    def triangle(self):
+        return self.rows[:self.n, :self.n]
 
     def values(self):
         """The triangle by rows, and no estimate."""
@@ -247,6 +268,9 @@ class TrackedSources(TrackedFactor):
         rows = zeros(len(mean) + 1, len(mean) + 1)
         rows[:len(mean), 1:], rows[len(mean), 1:] = sources, mean
         return self.like(rows)
+
+    def triangle(self):
+        return self.rows[:self.n, 1:]
 
     def values(self):
         """S by columns, and the estimate."""
@@ -356,4 +380,4 @@ def tracking(dense, x, double precision, double noise, error_scale):
             noise *= SINGULAR_NOISE if precision < 2.0**-30 else 1
     sizes[:n] = np.minimum(most, columns)
     kind = TrackedInformation if x is None else TrackedSources
-    return kind(tracked(values, 0, noise * sizes), precision)
+    return kind(tracked(values, 0, noise * sizes), precision).settled()

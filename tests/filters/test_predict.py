@@ -277,3 +277,15 @@ def test_the_textbook_recursion_fails_on_that_problem():
         least = min(least, *P.diagonal())
         P = F @ P @ F.T + np.diag(Q)
     assert P.dtype == np.float32 and least < 0
+
+
+@pytest.mark.parametrize("tiny", [1e-4, 1e-7, 1e-11, 1e-14, 1e-17, 1e-30])
+def test_a_tiny_entry_of_f_while_the_state_is_undetermined(dtype, tiny):
+    F, x = np.array([[1, 1, 0], [tiny, 1, 2], [0, tiny, 1]]), np.array([1.0, 2, 3])
+    f, rows = sf.SRIFilter.empty(3, dtype=dtype), np.zeros((0, 3))
+    for _ in range(5):
+        f.update([1, 0, 0], x[0])
+        f.predict(F)
+        x, rows = F @ x, np.vstack([rows, [1, 0, 0]]) @ np.linalg.inv(F)
+    assert_close(f.x, x, dtype)
+    assert_close(f.P, np.linalg.inv(rows.T @ rows), dtype)

@@ -172,3 +172,27 @@ def test_a_bare_triangle_cannot_keep_light_rows_beside_heavy_ones():
     f.update([0.3, 0.7], 1.1, 1e-30)
     with pytest.warns(sf.AccuracyWarning, match="far heavier rows"):
         sf.SRIFilter.from_packed(f.packed)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_errors_of_float32_do_not_feed_on_themselves(form, seed):
+    """The filter is stiff for many steps, with thousands of entries that could pass for errors."""
+    rng = np.random.default_rng(seed)
+    double, single = (form(np.zeros(100), 100.0, dtype=dtype) for dtype in (np.float64, np.float32))
+    for _ in range(14):
+        H, y = rng.normal(size=(8, 100)), rng.normal(0, 0.01, 8)
+        H[:, 0] = 1
+        for f in double, single:
+            f.predict([0, 1], [1e4, 1e-4], which=[0, 1])
+            f.update(H, y, 1e-4)
+    assert np.abs([single.x - double.x, single.std - double.std] / double.std).max() < 3e-4
+
+
+def test_errors_that_do_feed_on_themselves_are_loud():
+    rng, f = np.random.default_rng(0), sf.SRIFilter(np.zeros(2), 1.0, dtype=np.float32)
+    f.update([1, 1], 0, 1e-20)
+    state = f.__getstate__()
+    state["tracked"][1, 1, 1:] = 1e-3
+    f.__setstate__(state)
+    with pytest.warns(sf.AccuracyWarning, match="use float64"):
+        f.update(rng.normal(size=2), 0, 1e6)
