@@ -123,6 +123,13 @@ static bool condition(sf_link link, regression old, sf_relations relations, cons
             matrix_row(a, l)[j] = matrix_row(relations.noise, l - p)[j];
             sizes[j] = larger(sizes[j], magnitude(matrix_row(a, l)[j]));
         }
+    /* A new value that those that stay determine says nothing. It gets a blank source as noise. */
+    for (index_t j = 0, l = 0; j < count; j++) {
+        while (sizes[j] == 0 && l < p && vector_abs_sum(matrix_row(a, l), a.columns) != 0)
+            l++;
+        if (sizes[j] == 0 && l < p)
+            sizes[j] = matrix_row(a, l)[j] = 1;
+    }
     triangularize_sources(a, count, space);
     for (index_t j = 0; j < count; j++)
         if (!((deviations[relations.targets[j]] = sizes[j]) <
@@ -195,16 +202,46 @@ static real error_scale_of(const real *gain, const real *deviations, index_t n, 
     return any_lane(tiny) || (noise > 0 && noise < least) ? size : 0;
 }
 
+/* Reorders the triangle, and returns whether it is plainly regular; or, if it `has_sources`,
+ * singular and plainly of the same rank. Those of the first c columns that depend on others get the
+ * pivot 1, and so no part in a regression. */
+static bool arrange(triangle t, bool has_sources, index_t c, const index_t *order,
+                    const real *sizes, double precision, real *space)
+{
+    index_t n = t.n - !has_sources, dependent = 0;
+    for (index_t j = 0; j < n; j++)
+        dependent += pivot(t, j) == 0 && sizes[j] > 0;
+    bool singular = dependent > 0;
+    real limit = singular ? sf_stiff_ratio(precision) : sf_smooth_ratio(precision);
+    if ((singular && !has_sources) || !reorder_columns(t, n, order, sizes, space))
+        return false;
+    if (singular)
+        settle_rank(t, precision, space);
+    for (index_t j = 0; j < n; j++) {
+        real size = sizes[order[j]], *d = line(t, j) + j;
+        dependent -= *d == 0 && size > 0;
+        if (*d != 0 && !(size <= limit * *d))
+            return false;
+        for (index_t i = c; singular && i < j; i++)
+            if (magnitude(line(t, i)[j]) <= dependence_noise(precision) * size)
+                line(t, i)[j] = 0;
+        if (*d == 0 && (has_sources ? j < c : j >= n - c))
+            *d = 1;
+    }
+    return dependent == 0;
+}
+
 /* Fills in a link whose gain is zero; or returns false, if that must be done in tracked numbers.
  * `t` is W; or with no `x`, the filter's own [R z; 0 e], with a zero row for each zero pivot. It
  * came in that precision, and is spoilt. The link has a source for each moving parameter and each
- * row of noise, less one for each relation. */
+ * row of noise, less one for each relation. One that stays and has a deviation under `least` is
+ * taken as known. */
 static bool find_link(sf_link link, triangle t, const double *x, sf_relations relations,
-                      double precision, void *scratch)
+                      double precision, double least, void *scratch)
 {
     index_t n = link.before, p = link.moved, c = n - p;
     real *space = aligned(scratch), *sizes = matrix_from(&space, 1, t.n).data;
-    real *deviations = zeros_from(&space, 1, link.after).data, limit = sf_stiff_ratio(precision);
+    real *deviations = zeros_from(&space, 1, link.after).data, limit = sf_smooth_ratio(precision);
     index_t *order = matrix_from(&space, 1, n).data, *mirrored = matrix_from(&space, 1, n).data;
     regression old = {.mean = zeros_from(&space, p, c + 1)};
     old.noise = zeros_from(&space, p, p), old.deviations = matrix_from(&space, 1, p).data;
@@ -212,13 +249,13 @@ static bool find_link(sf_link link, triangle t, const double *x, sf_relations re
     for (index_t j = 0, kept = 0, moved = c; j < n; j++) {
         index_t place = link.places[j] < 0 ? moved++ : kept++;
         real size = sizes[x ? j : n - 1 - j];
+        if (x && place < c && size < least)
+            size = sizes[j] = 0;
         order[place] = j, mirrored[n - 1 - place] = n - 1 - j;
-        if (place >= c && size == 0)
-            return false;
         if (place < c && size > 0)
             deviations[link.places[j]] = x ? size : 1 / size;
     }
-    if (!(reorder_regular(t, n, x ? order : mirrored, sizes, 1, space) <= limit &&
+    if (!(arrange(t, x, c, x ? order : mirrored, sizes, precision, space) &&
           (x ? regress_sources(old, t, x, order, space) : regress_information(old, t, space))))
         return false;
     column_norms(sf_dense(old.noise.data, p, old.noise.step, true), old.deviations, space);

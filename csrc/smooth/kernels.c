@@ -6,4 +6,5 @@ static const sf_smooth_kernels SMOOTH = {
     .find_link = find_link,
     .carry_errors = carry_errors,
     .step_back = step_back,
+    .settle_rank = settle_rank,
 };

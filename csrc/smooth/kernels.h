@@ -33,13 +33,26 @@ typedef struct {
     double *x, *deviations, *errors; /* `errors` has a row for each sample */
 } sf_smoothed;
 
+/* The largest ratios of a parameter's terms to its deviation, and to its pivot. */
+typedef struct {
+    double cancellation, pivots;
+} sf_spreads;
+
 typedef struct {
     bool (*find_link)(sf_link link, sf_triangle t, const double *x, sf_relations relations,
-                      double precision, void *space);
+                      double precision, double least, void *space);
     void (*carry_errors)(sf_smoothed before, sf_link link, sf_smoothed after, double precision,
                          sf_index step);
-    double (*step_back)(sf_smoothed before, sf_link link, sf_smoothed after, void *space);
+    sf_spreads (*step_back)(sf_smoothed before, sf_link link, sf_smoothed after, void *space);
+    void (*settle_rank)(sf_triangle w, double precision, void *work);
 } sf_smooth_kernels;
+
+/* The ratio of a column to its pivot from which these kernels give way to tracked numbers. They
+ * work in float64, so a float32 factor need only have pivots that are surely not rounding error. */
+static inline double sf_smooth_ratio(double precision)
+{
+    return precision > 0x1p-30 ? 0x1p17 : 0x1p22;
+}
 
 static inline sf_index sf_sources_work_size(sf_index rows)
 {

@@ -68,9 +68,8 @@ static void project_sources(matrix out, triangle w, sf_link link, real *space)
 }
 
 /* The sources of the parameters that stayed are still a triangle, with those that moved as its last
- * columns. The other sources are added to it as rows. carry_errors must come first. Returns the
- * largest ratio of a parameter's terms to its pivot. */
-static double step_back(sf_smoothed before, sf_link link, sf_smoothed after, void *scratch)
+ * columns. The other sources are added to it as rows. carry_errors must come first. */
+static sf_spreads step_back(sf_smoothed before, sf_link link, sf_smoothed after, void *scratch)
 {
     index_t m = link.before, n = link.after, p = link.moved, c = m - p;
     real *space = aligned(scratch), *sizes = matrix_from(&space, 1, m).data;
@@ -114,11 +113,19 @@ static double step_back(sf_smoothed before, sf_link link, sf_smoothed after, voi
     }
 
     column_norms(before.w, sizes, space);
+    if (!reorder_columns(before.w, m, order, sizes, space))
+        return (sf_spreads){INFINITY, INFINITY};
+    sf_spreads spreads = {1, 1};
     for (index_t j = 0; j < m; j++) {
-        real terms = before.deviations[j];
-        before.deviations[j] = sizes[order[j]];
-        sizes[order[j]] = larger(terms, sizes[order[j]]);
+        real size = sizes[order[j]], terms = larger(before.deviations[j], size);
+        if (!(size <= LARGEST))
+            return (sf_spreads){INFINITY, INFINITY};
+        if (terms > spreads.cancellation * size)
+            spreads.cancellation = terms / size;
+        if (terms > spreads.pivots * pivot(before.w, j))
+            spreads.pivots = terms / pivot(before.w, j);
+        before.deviations[j] = size;
     }
-    return reorder_regular(before.w, m, order, sizes, 0, space);
+    return spreads;
 }
 #endif

@@ -222,16 +222,21 @@ cdef extern from "kernels.h" nogil:
         double *deviations
         double *errors
 
+    ctypedef struct sf_spreads:
+        double cancellation, pivots
+
     ctypedef struct sf_smooth_kernels:
         bint find_link(sf_link link, sf_triangle t, const double *x, sf_relations relations,
-                       double precision, void *space)
+                       double precision, double least, void *space)
         void carry_errors(sf_smoothed before, sf_link link, sf_smoothed after, double precision,
                           sf_index step)
-        double step_back(sf_smoothed before, sf_link link, sf_smoothed after, void *space)
+        sf_spreads step_back(sf_smoothed before, sf_link link, sf_smoothed after, void *space)
+        void settle_rank(sf_triangle w, double precision, void *work)
 
     enum:
         SF_ERROR_SAMPLES
 
+    double sf_smooth_ratio(double precision)
     sf_index sf_find_link_size(sf_link link, sf_relations relations)
     sf_index sf_step_back_size(sf_link link)
 

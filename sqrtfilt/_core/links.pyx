@@ -6,13 +6,15 @@ stops recording when its last smoother goes. The parameters are in reverse order
 """
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, sqrt
+from libc.float cimport DBL_MIN, FLT_MIN
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 from .native cimport *
 from .interrupts cimport *
 from .inputs cimport *
+from .triangle cimport *
 from .factors cimport *
 from .structure cimport *
 
@@ -49,7 +51,7 @@ cdef class Link:
         self.numbers = numbers[:, 0].copy() if numbers.ndim == 2 else numbers
         self.diffuse, self.sources = diffuse, sources
         if not np.isfinite(numbers).all():
-            raise _errors.overflow("the smoother's record of this step", 8)
+            raise _errors.prediction_overflow(True, 8)
         return 0
 
 
@@ -125,23 +127,48 @@ cdef sf_triangle widened(const sf_kernels *k, sf_triangle t, Arena *arena) excep
     return sf_packed(to, t.n, t.by_rows)
 
 
+cdef sf_filter plain_values(Factor f, const sf_kernels **k, Arena *arena) except *:
+    """The state, and its precision. That of a stiff filter may be regular enough for the kernels
+    here; if not, it has no data."""
+    k[0] = f.k
+    if f.tracked is None:
+        return sf_filter(f.form, f.whole, data_of(f.x))
+    cdef sf_filter state = sf_filter(SF_INFORMATION if f.x is None else SF_ROOT, f.whole, NULL)
+    cdef sf_index n = f.n, j
+    packed, x = f.tracked.values()
+    k[0] = DOUBLES
+    state.t.data = memcpy(doubles(arena, len(packed)), data_of(packed), packed.nbytes)
+    state.x = NULL if x is None else doubles(arena, n)
+    for j in range(n * (x is not None)):
+        (<double *>state.x)[j] = x[j]
+    cdef sf_triangle t = state.t
+    t.n = n
+    if DOUBLES.triangle.log_determinant(t).zeros > 0 or not DOUBLES.stiff.pivot_spread(
+            t, state.form, 0, doubles(arena, sf_round_up(n, SF_WIDEST_VECTOR)),
+            doubles(arena, sf_work_size(n, 1))) <= sf_smooth_ratio(f.k.epsilon):
+        state.t.data = NULL
+    return state
+
+
 cdef bint read_sources(Factor f, double *w, double *x, Arena *arena) except -1:
-    """Fill W and x from a filter, unless it is stiff or has no estimate."""
+    """Fill W and x from a filter, unless it is too stiff or has no estimate."""
     cdef sf_index n = f.n, size = n * (n + 1) // 2, i, j
+    cdef const sf_kernels *k
+    cdef sf_filter state = plain_values(f, &k, arena)
     cdef double *row = w
     cdef double scale
-    if f.tracked is not None or (f.form == SF_INFORMATION and not f.has_full_rank(arena)):
+    if state.t.data == NULL or (f.form == SF_INFORMATION and not f.has_full_rank(arena)):
         return False
     if f.form != SF_INFORMATION:
-        copy_reversed(w, f.k, f.whole.data, size)
-        copy_reversed(x, f.k, data_of(f.x), n)
-        for i in range(n * (f.form == SF_UD)):
+        copy_reversed(w, k, state.t.data, size)
+        copy_reversed(x, k, state.x, n)
+        for i in range(n * (state.form == SF_UD)):
             scale = row[0] = sqrt(row[0])
             for j in range(1, n - i):
                 row[j] *= scale
             row += n - i
         return True
-    cdef sf_triangle r = widened(f.k, f.whole, arena), s = sf_packed(doubles(arena, size), n, False)
+    cdef sf_triangle r = widened(k, state.t, arena), s = sf_packed(doubles(arena, size), n, False)
     cdef double *estimate = doubles(arena, n)
     cdef bint finite = DOUBLES.triangle.estimate(r, estimate).code == SF_OK
     scratch, r.n = doubles(arena, sf_strip_size(n)), n
@@ -176,33 +203,81 @@ cdef object view_of_matrix(sf_matrix a):
     return cnp.PyArray_SimpleNewFromData(2, shape, cnp.NPY_DOUBLE, a.data)[:, :a.columns]
 
 
+cdef double least_deviation(Factor f) noexcept:
+    """Below this, a covariance form loses the digits of a parameter to underflow."""
+    cdef double least = (DBL_MIN if f.k == DOUBLES else FLT_MIN) / sqrt(f.k.epsilon)
+    return 0 if f.form == SF_INFORMATION else sqrt(least) if f.form == SF_UD else least
+
+
+cdef int drop_faint(sf_relations *relations, Factor f, Arena *arena) except -1:
+    """Leave out the new values whose deviations underflow. What the filter will say of them is
+    noise, and no observation will be as sharp as they are."""
+    cdef sf_index n = f.n, count = 0, a, j
+    cdef sf_matrix noise = relations.noise
+    cdef double *sources = <double *>noise.data
+    cdef double *row
+    cdef double least = least_deviation(f), size, pivot
+    cdef cnp.ndarray deviations = None
+    for a in range(relations.f.rows):
+        row, size = <double *>relations.f.data + a * relations.f.step, 0
+        for j in range(n):  # a pivot is a lower bound on a deviation
+            if row[j] != 0 and size < least:
+                pivot = number_at(f.k, f.whole.data, diagonal_place(n - 1 - j))
+                size = fabs(row[j]) * (sqrt(pivot) if f.form == SF_UD else pivot)
+                if size >= least:
+                    break
+        for j in range(noise.rows * (size < least)):
+            size += fabs(sources[j * noise.step + a])
+        if size < least and deviations is None:
+            deviations = f.deviations()
+        for j in range(n * (size < least)):
+            size += fabs(row[j]) * number_at(f.k, data_of(deviations), n - 1 - j)
+        if size >= least and count < a:
+            memcpy(<double *>relations.f.data + count * relations.f.step, row, 8 * n)
+            (<sf_index *>relations.targets)[count] = relations.targets[a]
+            for j in range(noise.rows):
+                sources[j * noise.step + count] = sources[j * noise.step + a]
+        count += size >= least
+    relations.f.rows = relations.noise.columns = count
+    return 0
+
+
 cdef Link linked(Factor f, const sf_index *places, sf_index after, sf_relations relations,
                  Arena *arena):
+    if f.form != SF_INFORMATION:
+        drop_faint(&relations, f, arena)
     cdef sf_index n = f.n, count = relations.f.rows, j
     cdef Link link = new_link(places, n, after, relations.noise.rows - count)
     cdef sf_link plain = link.described()
     cdef sf_triangle t
+    cdef const sf_kernels *k
     cdef double *x = NULL
     for j in range(n):
         plain.shift[j] = 0 if places[j] < 0 else 0 - relations.offset[places[j]]
     if link.moved == 0:
         return link
-    if f.tracked is None and link.moved + relations.noise.rows >= count:
-        if f.form == SF_INFORMATION:
-            t = widened(f.k, f.whole if f.has_full_rank(arena) else f.cleared(arena), arena)
-        else:
-            t, x = sf_packed(doubles(arena, n * (n + 1) // 2), n, True), doubles(arena, n)
-            read_sources(f, <double *>t.data, x, arena)
+    if f.form == SF_INFORMATION:
+        t = plain_values(f, &k, arena).t
+        if f.tracked is None and not f.has_full_rank(arena):
+            t = f.cleared(arena)
+        if t.data != NULL:
+            t = widened(k, t, arena)
+    else:
+        t, x = sf_packed(doubles(arena, n * (n + 1) // 2), n, True), doubles(arena, n)
+        if not read_sources(f, <double *>t.data, x, arena):
+            t.data = NULL
+    if t.data != NULL and link.moved + relations.noise.rows >= count:
         space = doubles(arena, sf_find_link_size(plain, relations))
         thread = begin_stoppable(n, 4 * link.moved, True)
-        found = DOUBLES.smooth.find_link(plain, t, x, relations, f.k.epsilon, space)
+        found = DOUBLES.smooth.find_link(plain, t, x, relations, f.k.epsilon, least_deviation(f),
+                                         space)
         end_stoppable(thread)
         if found and are_finite(DOUBLES, plain.shift, len(link.numbers)):
             return link
     numbers, diffuse, sources = Sources.of(f.as_tracked()).link(
         link.places, [relations.targets[j] for j in range(count)], view_of_matrix(relations.f),
         view_of_matrix(relations.noise),
-        view_of_matrix(sf_matrix(<void *>relations.offset, 1, after, after))[0])
+        view_of_matrix(sf_matrix(<void *>relations.offset, 1, after, after))[0], least_deviation(f))
     link.hold(numbers, diffuse, sources)
     return link
 

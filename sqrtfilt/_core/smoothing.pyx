@@ -53,6 +53,7 @@ cdef class Pass:
     cdef sf_index n, nobs, steps
     cdef double chi2, most_error
     cdef bint warned
+    cdef bint regular             # whether no pivot of W is zero or tiny beside its column
 
     def __init__(self, Filter f, Link first):
         self.present, self.chain = f.clone(), []
@@ -87,25 +88,36 @@ cdef class Pass:
         slight = np.abs(errors).max(axis=0) <= self.most_error * self.room[n:2 * n]
         errors[:, slight & (deviations == 0)] = 0
         self.room[:n], self.room[n:2 * n] = values[n], deviations
-        self.sources = None if sources.is_plain(self.chi2) else sources
+        self.sources, self.regular = None if sources.is_plain(self.chi2) else sources, False
         if self.sources is None:
             self.room[start:start + n * (n + 1) // 2] = values[:n][np.tri(n, dtype=bool).T]
         return 0
+
+    cdef cnp.ndarray settled(self):
+        """A copy of W, in which no rounding error stands for a zero pivot. The steps need none."""
+        cdef sf_index n = self.n, start = (2 + SF_ERROR_SAMPLES) * n
+        cdef cnp.ndarray w = self.room[start:start + n * (n + 1) // 2].copy()
+        work = new_space(sf_work_size(n, 5))
+        thread = begin_stoppable(n, n, True)
+        DOUBLES.smooth.settle_rank(sf_packed(data_of(w), n, True), self.k.epsilon, data_of(work))
+        end_stoppable(thread)
+        return w
 
     cdef object tracking(self):
         if self.sources is not None:
             return self.sources
         if self.present is not None:
             return Sources.of(self.present.as_tracked())
-        cdef sf_index n = self.n, start = (2 + SF_ERROR_SAMPLES) * n
-        w = triangle.unpack(self.room[start:start + n * (n + 1) // 2], "row")
+        cdef sf_index n = self.n
+        w = triangle.unpack(self.settled(), "row")
         noise = self.k.epsilon * sqrt(n) / (2 if self.k == DOUBLES else 24)
         return Sources.of(stiff.tracking(w[::-1, ::-1].T, self.room[:n][::-1], self.k.epsilon,
                                          noise, np.zeros(n)))
 
     cdef int step(self, Link link, Arena *arena) except -1:
         cdef sf_link plain = link.described()
-        cdef double spread = INFINITY
+        cdef sf_spreads spreads = sf_spreads(INFINITY, INFINITY)
+        cdef double most = sf_smooth_ratio(self.k.epsilon)
         if plain.after != self.n:
             raise ValueError("the stored record of this smoother is inconsistent")
         if self.room is None:
@@ -117,13 +129,14 @@ cdef class Pass:
         if self.sources is None and link.diffuse == 0:
             space = take(arena, DOUBLES, sf_step_back_size(plain))
             thread = begin_stoppable(max(self.n, plain.before), 4 + 4 * plain.moved, True)
-            spread = DOUBLES.smooth.step_back(before, plain, after, space)
+            spreads = DOUBLES.smooth.step_back(before, plain, after, space)
             end_stoppable(thread)
         sources = None
-        if not spread <= sf_stiff_ratio(self.k.epsilon):
+        if not (spreads.cancellation if link.tracked is None else spreads.pivots) <= most:
             numbers = link.numbers if link.tracked is None else link.tracked
             sources = self.tracking().before(link.places, numbers, link.sources, link.diffuse)
         self.room, self.spare, self.n, self.present = self.spare, self.room, plain.before, None
+        self.regular = spreads.pivots <= sf_stiff_ratio(self.k.epsilon)
         return 0 if sources is None else self.hold(sources)
 
     def go_to(self, Link mark, label, names):
@@ -181,6 +194,9 @@ cdef class Pass:
         cdef sf_triangle t = f.whole, s = f.whole, r
         cdef double *x = <double *>take(arena, DOUBLES, n)
         scratch = take(arena, DOUBLES, sf_strip_size(n))
+        if not self.regular:
+            w = self.settled()
+            state.w.data = data_of(w)
         if self.k != DOUBLES:
             s.data = t.data = take(arena, DOUBLES, t.n * (t.n + 1) // 2)
         if self.form == SF_INFORMATION:
@@ -191,6 +207,8 @@ cdef class Pass:
             x[i] = state.x[n - 1 - i]
             if self.form != SF_INFORMATION:
                 set_number(self.k, data_of(f.x), i, x[i])
+                set_number(self.k, f.history().column_error_scale, i, 0 if self.regular else
+                           state.deviations[n - 1 - i] ** (2 if self.form == SF_UD else 1))
             elif state.deviations[n - 1 - i] == 0:
                 (<double *>s.data)[diagonal_place(i)] = self.blank_pivot(state, n - 1 - i)
         if self.form == SF_UD:
@@ -226,7 +244,7 @@ cdef class Pass:
         f.names, f.nobs = names, self.nobs
         if self.form != SF_INFORMATION:
             (<Covariance>f).chi2_now, (<Covariance>f).trace = self.chi2, INFINITY
-        if self.sources is None:
+        if self.sources is None and (self.regular or self.form != SF_INFORMATION):
             arena_open(&arena)
             try:
                 self.fill(f, &arena)
@@ -234,7 +252,7 @@ cdef class Pass:
                 arena_close(&arena)
         elif self.form == SF_INFORMATION:
             blanks = [self.blank_pivot(smoothed_in(self.room, self.n), j) for j in range(self.n)]
-            f.adopt(self.sources.information(np.array(blanks), sqrt(self.chi2)))
+            f.adopt(self.tracking().information(np.array(blanks), sqrt(self.chi2)))
         else:
             f.adopt(self.sources.factor())
         return f

@@ -1,6 +1,7 @@
 """Links between states, and the step back through one, for any state: stiff, singular or diffuse.
 
 The parameters are in reverse order, as in csrc/smooth/."""
+from .csrc cimport *
 from .stiff cimport *
 
 import numpy as np
@@ -104,11 +105,12 @@ class Sources:
         return self.rows[:self.n][self.diffuse, :, 0].any(axis=0)
 
     def is_plain(self, double chi2):
-        if self.diffuse.any() or self.deviations()[self.rows[..., 0].diagonal() == 0].any():
+        if self.diffuse.any():
             return False
-        return self.factor().spread(chi2) < np.inf
+        pivots = sf_smooth_ratio(self.precision) * self.rows[..., 0].diagonal()
+        return (self.deviations() <= pivots).all() or self.factor().spread(chi2) < np.inf
 
-    def link(self, places, targets, F, noise, offset):
+    def link(self, places, targets, F, noise, offset, double least):
         """As find_link. The sources of the new parameters and the moving old ones are folded
         together, with the new first."""
         n, after, moved, kept = self.n, len(offset), places < 0, places >= 0
@@ -116,6 +118,7 @@ class Sources:
         joint[:n + 1, places[kept]], joint[:n + 1, after:] = self.rows[:, kept], self.rows[:, moved]
         joint[:n + 1, targets] = product(self.rows, self.given(F.T))
         joint[n + 1:, targets] = found(noise, self.precision)
+        joint[:n, places[kept & (norms(self.rows[:n]) < least)]] = 0
         mean = joint[n:n + 1].copy()
         add_product(mean[:, :after], self.given([[1]]), self.given(offset[None]))
         joint[n] = 0

@@ -1,6 +1,7 @@
 """Smoothing the run of a stepped filter."""
 
 import copy
+import sys
 from collections import deque
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -56,10 +57,10 @@ class Smoother(Stored, Generic[_Filter]):
             raise TypeError(
                 f"f must be an SRIFilter, SRCFilter or UDFilter, not {type(f).__name__}"
             )
-        if keep is not None and not 0 < as_count(keep, "keep") < 2**62:
+        if keep is not None and as_count(keep, "keep") == 0:
             raise ValueError(f"keep must be a positive number of marks, or None, not {keep}")
         self._filter, self._count, self._trail = f, 0, None
-        self._marks = deque(maxlen=None if keep is None else int(keep))
+        self._marks = deque(maxlen=None if keep is None else min(int(keep), sys.maxsize))
 
     @property
     def filter(self) -> _Filter:

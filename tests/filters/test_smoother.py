@@ -390,3 +390,53 @@ def test_the_results_of_a_filter_can_be_pickled(form):
         assert type(twin) is getattr(sf, type(result).__name__) and repr(twin) == repr(result)
         for name in result._ATTRIBUTES:
             np.testing.assert_array_equal(getattr(twin, name), getattr(result, name))
+
+
+@pytest.mark.parametrize("clones", [1, 3, 8])
+def test_clones_that_are_never_observed_change_nothing(covariance_form, dtype, clones):
+    """An inertial filter in one axis holds its last few positions and tilts."""
+    F, tables = np.eye(5) + 0.1 * np.diag([1, 9.8, 0, 0], 1), []
+    F[1, 3], F[2, 4] = 0.1, -0.1
+    for count, precision in (0, np.float64), (clones, dtype):
+        f = covariance_form(np.zeros(5), [100, 1, 1e-3, 1e-3, 1e-8], dtype=precision)
+        smoother = sf.Smoother(f)
+        for t in range(200):
+            f.predict(F, [0, 1e-5, 1e-9, 1e-10, 1e-14], which=slice(5))
+            if t % 2:
+                f.update([1], np.sin(t), 0.25, columns=[0])
+                f.marginalize(slice(5, 7 if f.n == 5 + 2 * count else 5))
+                f.transform(np.eye(f.n)[[*range(f.n), 0, 2][: f.n + 2 * bool(count)]])
+            smoother.mark()
+        tables.append(np.array([[g.x[:5], g.std[:5]] for _, g in smoother.backward()]))
+    errors = (tables[1] - tables[0]) / tables[0][:, 1:]
+    assert np.abs(errors).max() < np.finfo(dtype).eps ** 0.5 * 10
+
+
+@pytest.mark.filterwarnings("ignore:the motion, noise")
+@pytest.mark.parametrize("steps", [60, 130, 500, 530, 1050, 1200])
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_variance_that_decays_until_it_underflows(covariance_form, dtype, steps, apart):
+    f = covariance_form([0, 2], [[2, 1], [1, 1]], dtype=dtype)
+    smoother = sf.Smoother(f)
+    smoother.mark()
+    for _ in range(steps):
+        f.predict([1, 0.5])
+        if apart:
+            f.predict(-1, which=0)
+    f.update([1, 0], 8, 2)
+    ((_, g),) = smoother.backward()
+    assert_close([g.x, *g.P], [[4, 4], [1, 0.5], [0.5, 0.75]], dtype, 3000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_float32_filter_that_stays_stiff(form, seed):
+    tables = []
+    for dtype in np.float64, np.float32:
+        rng, f = np.random.default_rng(seed), form(np.zeros(40), 100.0, dtype=dtype)
+        smoother = sf.Smoother(f)
+        for _ in range(25):
+            f.predict([0, 1], [1e4, 1e-4], which=[0, 1])
+            f.update(np.c_[np.ones(4), rng.normal(size=(4, 39))], rng.normal(0, 0.01, 4), 1e-4)
+            smoother.mark()
+        tables.append(np.array([[g.x, g.std] for _, g in smoother.backward()]))
+    assert np.abs((tables[1] - tables[0]) / tables[0][:, 1:]).max() < 3e-3
