@@ -187,8 +187,8 @@ cdef class Pass:
         cdef double eps = self.k.epsilon, size = max(fabs(state.x[j]), state.deviations[j])
         return eps * sqrt(eps) * (size if size > 0 else eps * sqrt(eps))
 
-    cdef int fill(self, Filter f, Arena *arena) except -1:
-        """Give a blank filter the plain state."""
+    cdef bint fill(self, Filter f, Arena *arena) except -1:
+        """Give a blank filter the plain state, unless it would be a stiff information array."""
         cdef sf_index n = self.n, size = n * (n + 1) // 2, i
         cdef sf_smoothed state = smoothed_in(self.room, n)
         cdef sf_triangle t = f.whole, s = f.whole, r
@@ -228,8 +228,8 @@ cdef class Pass:
         if isnan(f.bound) or not (f.x is None or are_finite(self.k, data_of(f.x), n)):
             raise _errors.overflow("a smoothed state", self.k.bytes)
         if self.form == SF_INFORMATION:
-            f.spread = sf_stiff_ratio(self.k.epsilon)
-        return 0
+            f.spread = f.measure(f.whole, 0)
+        return f.spread <= sf_stiff_ratio(self.k.epsilon)
 
     def filter(self, names):
         """A new filter in the state that the pass has reached."""
@@ -247,10 +247,11 @@ cdef class Pass:
         if self.sources is None and (self.regular or self.form != SF_INFORMATION):
             arena_open(&arena)
             try:
-                self.fill(f, &arena)
+                if self.fill(f, &arena):
+                    return f
             finally:
                 arena_close(&arena)
-        elif self.form == SF_INFORMATION:
+        if self.form == SF_INFORMATION:
             blanks = [self.blank_pivot(smoothed_in(self.room, self.n), j) for j in range(self.n)]
             f.adopt(self.tracking().information(np.array(blanks), sqrt(self.chi2)))
         else:

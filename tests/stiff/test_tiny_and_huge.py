@@ -196,3 +196,14 @@ def test_errors_that_do_feed_on_themselves_are_loud():
     f.__setstate__(state)
     with pytest.warns(sf.AccuracyWarning, match="use float64"):
         f.update(rng.normal(size=2), 0, 1e6)
+
+
+def test_smoothed_information_can_be_stiff_where_its_inverse_is_not():
+    f = sf.SRIFilter([0, 2, -1], [1e-6, 1e8, 1], dtype=np.float32)
+    smoother = sf.Smoother(f)
+    smoother.mark()
+    f.update([[1, -1, 1], [0, 0, 1]], [-3, -3], [3e-13, 1])
+    f.marginalize([0, 1])
+    ((_, g),) = smoother.backward()
+    assert not g.undetermined and g.chi2 == pytest.approx(2, rel=1e-4)
+    assert g.std == pytest.approx([1e-3, 0.5**0.5, 0.5**0.5], rel=1e-4)
