@@ -496,8 +496,9 @@ def bordered(Factor f, column, sf_index index):
         entries = read_vector(column, f.k, new.n, "column", &arena)
         scratch = take(&arena, f.k, sf_work_size(new.n, 5))
         # The margin of the rank test carries over, so a run of insertions need not repeat it.
-        if f.has_full_rank(&arena):
-            margin = exp(f.ceiling - f.level(f.k.triangle.log_determinant(f.whole)))
+        det = f.k.triangle.log_determinant(f.whole)
+        if det.zeros == 0 and (f.level(det) <= f.ceiling or f.has_full_rank(&arena)):
+            margin = exp(f.ceiling - f.level(det))
             margin *= sqrt((f.roundings + n) / (f.roundings + n + 1))
         thread = begin_stoppable(n, n, True)
         if margin == 0:
@@ -508,7 +509,7 @@ def bordered(Factor f, column, sf_index index):
         if margin == 0 or not new.bound < f.k.safe_abs_sum * f.k.epsilon:
             new.bound = f.k.triangle.abs_sum(new.whole)
         if margin > 0 and own > 0:
-            new.ceiling = (new.level(f.k.triangle.log_determinant(new.whole))
+            new.ceiling = (f.level(det) + log_last_pivots(new, 1)
                            - log(hypot(1 / margin, 1 / own)))
     finally:
         f.leave_reading(&arena)

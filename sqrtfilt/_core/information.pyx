@@ -159,7 +159,8 @@ cdef class Information(Filter):
         cdef sf_index block, count, i, j
         if not self.has_full_rank(arena):
             return False
-        self.measure(self.whole, 0)
+        if not self.has_sizes or self.removals > 0:
+            self.measure(self.whole, 0)
         cdef void *sizes = data_of(self.sizes)
         for block in range(blocks.count):
             count = blocks.sizes[block]
