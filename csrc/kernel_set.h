@@ -32,6 +32,7 @@
 
 /* Each file includes what it uses, so these may come in any order. */
 #include "api/public.c"
+#include "bank/kernels.c"
 #include "conditioning/kernels.c"
 #include "filter/kernels.c"
 #include "multigroup/kernels.c"
@@ -60,6 +61,7 @@ const sf_kernels KERNEL_SET = {
     .permute = &PERMUTE,
     .stiff = &STIFF_KERNELS,
     .filter = &FILTER,
+    .bank = &BANK,
     .multigroup = &MULTIGROUP,
     .public_table = &PUBLIC,
 #if REAL_BYTES == 8

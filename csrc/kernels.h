@@ -3,6 +3,7 @@
  * allocate only through platform/threads.h. */
 #ifndef SQRTFILT_KERNELS_H
 #define SQRTFILT_KERNELS_H
+#include "bank/kernels.h"
 #include "conditioning/kernels.h"
 #include "filter/kernels.h"
 #include "multigroup/kernels.h"
@@ -26,6 +27,7 @@ typedef struct {
     const sf_permute_kernels *permute;
     const sf_stiff_kernels *stiff;
     const sf_filter_kernels *filter;
+    const sf_bank_kernels *bank;
     const sf_multigroup_kernels *multigroup;
     const sf_smooth_kernels *smooth; /* these three are NULL in float32 */
     const sf_recursive_kernels *recursive;

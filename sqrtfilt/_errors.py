@@ -1,8 +1,10 @@
 """The exceptions, and the words for each way in which a kernel can refuse."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType
 
 from numpy.linalg import LinAlgError
@@ -166,13 +168,29 @@ def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveD
     )
 
 
+_MEMBER = ContextVar("member", default="")
+
+
+@contextlib.contextmanager
+def naming_member(member: int) -> Iterator[None]:
+    """Errors and warnings from here on are of one member of a batch."""
+    token = _MEMBER.set(f"member {member}: ")
+    try:
+        yield
+    except (ValueError, LinAlgError) as error:
+        error.args = (f"member {member}: {error}",)
+        raise
+    finally:
+        _MEMBER.reset(token)
+
+
 def _warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sqrtfilt."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(_MEMBER.get() + message, AccuracyWarning, stacklevel=level)
 
 
 def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:

@@ -174,14 +174,9 @@ def rotate_in(R: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def one_row_each(count: int, n: int, loop: Any) -> tuple[Work, Work]:
     rows = np.random.default_rng(n).normal(size=(count, n))
 
-    def run(bank: list[sf.Cholesky]) -> list[sf.Cholesky]:
-        for c, row in zip(bank, rows, strict=True):
-            c.update(row)
-        return bank
-
-    one = sf.Cholesky(np.eye(n))
-    ours = Work(run, lambda: [one.copy() for _ in rows], answer=lambda bank: [c.R for c in bank])
-    return ours, Work(lambda R: loop(R, rows), np.tile(np.eye(n), (count, 1, 1)).copy)
+    start = np.tile(np.eye(n), (count, 1, 1)).copy
+    ours = Work(lambda R: sf.cholupdate(R, rows, overwrite=True), start)
+    return ours, Work(lambda R: loop(R, rows), start)
 
 
 @race("jobs")

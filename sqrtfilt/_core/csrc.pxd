@@ -240,6 +240,25 @@ cdef extern from "kernels.h" nogil:
     sf_index sf_find_link_size(sf_link link, sf_relations relations)
     sf_index sf_step_back_size(sf_link link)
 
+    enum:
+        SF_MOST_LANE_ORDER
+
+    ctypedef struct sf_stack:
+        void *data
+        sf_index count, n, step, row_step, column_step
+
+    ctypedef struct sf_stack_change:
+        sf_stack source, to
+        const void *rows
+        sf_index count, step
+        bint downdate
+        sf_bool *irregular
+
+    ctypedef struct sf_bank_kernels:
+        sf_status change_stack(sf_stack_change change, void *space, sf_poller *poller)
+
+    sf_index sf_change_stack_size(sf_index n)
+
     ctypedef struct sf_block:
         const double *data
         sf_index width, row_step, column_step
@@ -396,6 +415,7 @@ cdef extern from "kernels.h" nogil:
         const sf_permute_kernels *permute
         const sf_stiff_kernels *stiff
         const sf_filter_kernels *filter
+        const sf_bank_kernels *bank
         const sf_multigroup_kernels *multigroup
         const sf_smooth_kernels *smooth
         const sf_recursive_kernels *recursive

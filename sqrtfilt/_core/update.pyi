@@ -10,5 +10,10 @@ def modify_packed(
     work: Array | None,
 ) -> None: ...
 def cholupdate(
-    R: object, rows: object, is_lower: bool, is_downdate: bool, overwrites: bool
+    R: object,
+    rows: object,
+    is_lower: bool,
+    is_downdate: bool,
+    overwrites: bool,
+    stacked: object = ...,
 ) -> Array: ...

@@ -172,13 +172,17 @@ cdef int modify_near_overflow(const sf_kernels *k, sf_triangle r, Change *change
     return 0
 
 
-def cholupdate(R, rows, is_lower, is_downdate, overwrites):
+def cholupdate(R, rows, is_lower, is_downdate, overwrites, stacked=None):
+    """An R of three axes or more goes to the function `stacked`."""
     cdef bint lower = is_true(is_lower, "lower"), downdate = is_true(is_downdate, "downdate")
     cdef bint overwrite = is_true(overwrites, "overwrite")
     cdef sf_triangle r, source
     cdef Change change
     cdef Arena arena
     cdef const sf_kernels *k = kernels_for(R)
+    if stacked is not None and (arrays.axes_of(R) if k == NULL
+                                else cnp.PyArray_NDIM(<cnp.ndarray>R)) > 2:
+        return stacked(R, rows, lower, downdate, overwrite)
     if overwrite and k == NULL:
         raise arrays.refuse_in_place(R, "R", "in C or Fortran order")
     if k == NULL or not is_square(<cnp.ndarray>R) or len(R) > MOST_PARAMETERS:

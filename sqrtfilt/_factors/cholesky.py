@@ -24,6 +24,7 @@ from .._storage.checks import checked_factor
 from .._storage.stored import Stored
 from .packing import Layout, row_packed_copy
 from .parameters import with_column, without
+from .stack import changed_stack
 
 _UpdateMethod = Literal["auto", "givens", "householder", "agee-turner", "cholesky"]
 _DowndateMethod = Literal[
@@ -246,10 +247,11 @@ def cholupdate(
 
     Parameters
     ----------
-    R : (n, n) array_like
+    R : (n, n) or (B, n, n) array_like
         Upper triangular with A = RᵀR, as from SciPy. Only that triangle is read, and its diagonal
-        may be negative.
+        may be negative. With three axes it is a stack of factors.
     rows : (n,) or (k, n) array_like
+        For a stack, (B, n) or (B, k, n).
     lower : bool
         Whether the factor is lower triangular with A = L Lᵀ, as from NumPy.
     downdate : bool
@@ -260,7 +262,7 @@ def cholupdate(
 
     Returns
     -------
-    (n, n) ndarray
+    ndarray
         The new factor, with a non-negative diagonal; `R` itself with ``overwrite=True``.
 
     Raises
@@ -274,4 +276,4 @@ def cholupdate(
     array([[ 4., -4.],
            [ 0.,  4.]])
     """
-    return update.cholupdate(R, rows, lower, downdate, overwrite)
+    return update.cholupdate(R, rows, lower, downdate, overwrite, changed_stack)

@@ -159,6 +159,14 @@ def as_flag(value: object, argument: str) -> bool:
     return bool(value)
 
 
+def axes_of(value: Any) -> int:
+    """The number of axes, going by the first items alone, and with no copy. At most 4 count."""
+    axes = 0
+    while isinstance(value, list | tuple) and value and axes < 4:
+        axes, value = axes + 1, value[0]
+    return axes + len(getattr(value, "shape", ()))
+
+
 def as_square(value: object, argument: str, dtype: DType) -> Array:
     shape = getattr(value, "shape", ())
     require_order(min(shape, default=0))

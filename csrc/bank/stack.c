@@ -1,0 +1,101 @@
+/* Rows into a stack of dense factors, or out of them. */
+#ifndef SQRTFILT_BANK_STACK_C
+#define SQRTFILT_BANK_STACK_C
+#include "../platform/status.h"
+#include "../platform/threads.h"
+#include "../conditioning/downdate_check.c"
+#include "kernels.h"
+#include "lanes.c"
+
+enum { MEMBERS_AN_ITEM = 256 };
+
+/* Whether each factor has positive pivots, and nothing near the ends of the range. One that is
+ * diagonal must be so on both sides, or it may be meant for the other triangle. */
+INLINE lanes are_regular_factors(const vec *r, sf_stack s)
+{
+    vec own = {0}, other = {0}, pivots = {0};
+    lanes regular = ~(lanes){0};
+    for (index_t i = 0; i < s.n; i++) {
+        regular &= r[i * (s.n + 1)] >= 1 / HALF_RANGE, pivots += r[i * (s.n + 1)];
+        vec row = {0}, column = {0};
+        for (index_t j = i + 1; j < s.n; j++) {
+            row += magnitudes(r[i * s.row_step + j * s.column_step]);
+            column += magnitudes(r[j * s.row_step + i * s.column_step]);
+        }
+        own += row, other += column;
+    }
+    return regular & (own + pivots <= HALF_RANGE / 2) & ((own > 0) | (other == 0));
+}
+
+/* A rotation for each pivot; to downdate, a hyperbolic one in mixed form. Returns the share of
+ * det R'R that a downdate keeps. */
+INLINE vec rotate_in_lanes(vec *r, vec *w, sf_stack s, bool downdate)
+{
+    vec kept = splat(1);
+    for (index_t i = 0; i < s.n; i++) {
+        vec *row = r + i * s.row_step, d = r[i * (s.n + 1)];
+        vec size = roots(downdate ? (d - w[i]) * (d + w[i]) : madd(d, d, w[i] * w[i]));
+        vec inverse = 1 / (downdate ? d : size), sine = w[i] * inverse;
+        vec cosine = (downdate ? size : d) * inverse, secant = downdate ? d / size : cosine;
+        r[i * (s.n + 1)] = size, kept *= cosine * cosine;
+        for (index_t j = i + 1; j < s.n; j++) {
+            vec old = row[j * s.column_step];
+            vec new = downdate ? secant * msub(sine, w[j], old) : madd(sine, w[j], cosine * old);
+            w[j] = msub(sine, downdate ? new : old, cosine * w[j]), row[j * s.column_step] = new;
+        }
+    }
+    return kept;
+}
+
+/* Changes the `count` members from `first`, at once. */
+static void change_lanes(const sf_stack_change *c, index_t first, index_t count, vec *r)
+{
+    sf_stack s = c->source;
+    vec *w = r + padded(s.n * s.n), total = {0}, kept = splat(1);
+    const real *rows = (const real *)c->rows + first * c->step;
+    to_lanes(r, (const real *)s.data + first * s.step, s.step, count, s.n * s.n);
+    lanes regular = are_regular_factors(r, s);
+    for (index_t l = 0; l < c->count && !abandoned(l, LANES * s.n * s.n); l++) {
+        to_lanes(w, rows + l * s.n, c->step, count, s.n);
+        for (index_t j = 0; j < s.n; j++)
+            total += magnitudes(w[j]);
+        if (c->downdate)
+            kept *= rotate_in_lanes(r, w, s, true);
+        else if (c->to.data)
+            rotate_in_lanes(r, w, s, false);
+    }
+    /* The general code looks no closer at a downdate that keeps this much, in either precision. */
+    real least = (REAL_BYTES == 4 ? 8 : 1) * PLAINLY_SAFE * PLAINLY_SAFE;
+    regular &= (total <= HALF_RANGE / 2) & (kept >= least);
+    unsigned chosen = nonzero_lanes(keep(splat(1), regular & span(0, count)));
+    for (index_t l = 0; l < count; l++)
+        c->irregular[first + l] = !(chosen >> l & 1);
+    for (index_t i = 0; c->to.data && c->to.data != s.data && i < s.n; i++)
+        for (index_t j = 0; j < i; j++)
+            r[i * s.row_step + j * s.column_step] = splat(0);
+    if (c->to.data)
+        from_lanes((real *)c->to.data + first * c->to.step, c->to.step, chosen, r, s.n * s.n);
+}
+
+static sf_status change_item(void *context, index_t item, void *space, sf_poller *poller)
+{
+    const sf_stack_change *c = context;
+    index_t end = fewer(c->source.count, (item + 1) * MEMBERS_AN_ITEM), n = c->source.n;
+    for (index_t first = item * MEMBERS_AN_ITEM; first < end; first += LANES)
+        change_lanes(c, first, fewer(LANES, end - first), (vec *)aligned(space));
+    return status_after(poller, (double)(MEMBERS_AN_ITEM * (c->count + 4) * (n + 4) * (n + 4)));
+}
+
+/* Unless the change is in place, the other triangle of each result is made zero. The two stacks
+ * have the same row and column steps. Scratch: sf_change_stack_size. */
+static sf_status change_stack(sf_stack_change change, void *space, sf_poller *poller)
+{
+    index_t count = change.source.count, n = change.source.n;
+    sf_items items = {.count = (count + MEMBERS_AN_ITEM - 1) / MEMBERS_AN_ITEM,
+                      .run = change_item,
+                      .context = &change,
+                      .products = (double)count * (double)((change.count + 4) * (n + 4) * (n + 4)),
+                      .bytes = sf_change_stack_size(n) * REAL_BYTES};
+    return sf_for_each(items, space, poller);
+}
+#endif

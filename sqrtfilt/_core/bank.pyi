@@ -1,0 +1,9 @@
+from .._inputs.arrays import Array
+from .._inputs.labels import Indices
+
+def change_stack(
+    R: Array, out: Array | None, rows: Array, lower: bool, downdate: bool, stoppable: bool = ...
+) -> Indices: ...
+def change_in_place(
+    R: Array, rows: Array, lower: bool, downdate: bool, left: Indices, results: Array
+) -> None: ...
