@@ -5,6 +5,7 @@ import typing as _typing
 
 from . import kernels
 from ._api import get_c_function, get_include
+from ._bank.bank import FilterBank
 from ._core import native as _native
 from ._errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
 from ._factors.cholesky import Cholesky, cholupdate
@@ -53,6 +54,7 @@ __all__ = [
     "AccuracyWarning",
     "Cholesky",
     "Consideration",
+    "FilterBank",
     "FilteredStates",
     "Forecast",
     "Innovation",

@@ -169,19 +169,22 @@ def refused_downdate(row: int, column: int | None, names: Names) -> NotPositiveD
 
 
 _MEMBER = ContextVar("member", default="")
+_GATING = ContextVar("gating", default=False)
 
 
 @contextlib.contextmanager
-def naming_member(member: int) -> Iterator[None]:
-    """Errors and warnings from here on are of one member of a batch."""
-    token = _MEMBER.set(f"member {member}: ")
+def naming_member(member: int, gating: bool = False) -> Iterator[None]:
+    """Errors and warnings from here on are of one member of a batch. In `gating`, most observations
+    are far off, and no estimate is kept."""
+    tokens = _MEMBER.set(f"member {member}: "), _GATING.set(gating)
     try:
         yield
     except (ValueError, LinAlgError) as error:
         error.args = (f"member {member}: {error}",)
         raise
     finally:
-        _MEMBER.reset(token)
+        _MEMBER.reset(tokens[0])
+        _GATING.reset(tokens[1])
 
 
 def _warn(message: str) -> None:
@@ -203,6 +206,8 @@ def warn_of_lost_digits(row: int, column: int | None, names: Names) -> None:
 
 
 def warn_of_stiff_residual(culprit: str) -> None:
+    if _GATING.get():
+        return
     _warn(
         f"{culprit} is so many standard deviations from its prediction that, with variances this "
         "unequal, the estimate may have lost more than half its digits; give it a variance that "

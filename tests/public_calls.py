@@ -44,6 +44,13 @@ def calls(dtype):
     yield sf.relayout, packed, {"source": "row", "to": "column"}
     yield sf.cholupdate, partial(np.array, R, dtype), {"rows": ROWS, "overwrite": True}
     yield sf.cholupdate, None, {"R": R, "rows": ROW, "downdate": True, "lower": False}
+    yield sf.cholupdate, partial(np.array, [R, R], dtype), {"rows": ROWS, "overwrite": True}
+    yield sf.FilterBank, None, {"x": ROWS, "P": A, **typed}
+    bank = partial(sf.FilterBank, ROWS, A, dtype)
+    yield sf.FilterBank.predict, bank, {"F": R, "Q": [[2]], "G": [[1], [0], [2]], "offset": ROWS}
+    yield sf.FilterBank.update, bank, {**SEEN, "y": [[1, 2], [0, 3]], "predicted": [[1, 0], [2, 2]]}
+    yield sf.FilterBank.nis, bank, {"H": ROWS, "z": [[1, 2], [0, 3]], "R": SEEN["R"]}
+    yield sf.FilterBank.append, bank, {"x": ROWS, "P": A}
     yield sf.linear_spline, None, {"t": [0, 1, 3], "knots": [0, 2, 4]}
     yield kernels.work_size, None, {"n": 3, "rows": 2}
     for kernel, arguments in {

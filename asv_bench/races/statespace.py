@@ -302,16 +302,14 @@ class Tracks:
     def frame(self, count: int) -> tuple[Work, Work]:
         F, H, Q, y = self.F, self.H, self.Q, self.positions(count, 1, 0.1)[:, 0]
         x, P = np.zeros((count, self.n)), np.tile(self.P0, (count, 1, 1))
-        one = sf.UDFilter(x[0], self.P0)
 
-        def run(bank: list[sf.UDFilter]) -> list[np.ndarray]:
-            for f, position in zip(bank, y, strict=True):
-                f.predict(F, Q)
-                f.update(H, position)
-            return [f.x for f in bank]
+        def run(bank: sf.FilterBank) -> np.ndarray:
+            bank.predict(F, Q)
+            bank.update(H, y)
+            return bank.x
 
         peer = Work(lambda xP: self.peer_frame(*xP, F, H, Q, y)[0], lambda: (x.copy(), P.copy()))
-        return Work(run, lambda: [one.copy() for _ in y]), peer
+        return Work(run, lambda: sf.FilterBank(x, P)), peer
 
     def series(self, count: int, steps: int, gaps: bool) -> tuple[Work, Work]:
         """With gaps, each series has its own Q too, and so needs its own StateSpace."""

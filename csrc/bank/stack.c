@@ -1,13 +1,8 @@
 /* Rows into a stack of dense factors, or out of them. */
 #ifndef SQRTFILT_BANK_STACK_C
 #define SQRTFILT_BANK_STACK_C
-#include "../platform/status.h"
-#include "../platform/threads.h"
 #include "../conditioning/downdate_check.c"
-#include "kernels.h"
 #include "lanes.c"
-
-enum { MEMBERS_AN_ITEM = 256 };
 
 /* Whether each factor has positive pivots, and nothing near the ends of the range. One that is
  * diagonal must be so on both sides, or it may be meant for the other triangle. */
@@ -67,9 +62,7 @@ static void change_lanes(const sf_stack_change *c, index_t first, index_t count,
     /* The general code looks no closer at a downdate that keeps this much, in either precision. */
     real least = (REAL_BYTES == 4 ? 8 : 1) * PLAINLY_SAFE * PLAINLY_SAFE;
     regular &= (total <= HALF_RANGE / 2) & (kept >= least);
-    unsigned chosen = nonzero_lanes(keep(splat(1), regular & span(0, count)));
-    for (index_t l = 0; l < count; l++)
-        c->irregular[first + l] = !(chosen >> l & 1);
+    unsigned chosen = mark_irregular(c->irregular + first, count, regular);
     for (index_t i = 0; c->to.data && c->to.data != s.data && i < s.n; i++)
         for (index_t j = 0; j < i; j++)
             r[i * s.row_step + j * s.column_step] = splat(0);
@@ -90,12 +83,8 @@ static sf_status change_item(void *context, index_t item, void *space, sf_poller
  * have the same row and column steps. Scratch: sf_change_stack_size. */
 static sf_status change_stack(sf_stack_change change, void *space, sf_poller *poller)
 {
-    index_t count = change.source.count, n = change.source.n;
-    sf_items items = {.count = (count + MEMBERS_AN_ITEM - 1) / MEMBERS_AN_ITEM,
-                      .run = change_item,
-                      .context = &change,
-                      .products = (double)count * (double)((change.count + 4) * (n + 4) * (n + 4)),
-                      .bytes = sf_change_stack_size(n) * REAL_BYTES};
-    return sf_for_each(items, space, poller);
+    index_t n = change.source.n, products = (change.count + 4) * (n + 4) * (n + 4);
+    return for_each_item(change.source.count, change_item, &change, (double)products,
+                         sf_change_stack_size(n), space, poller);
 }
 #endif

@@ -31,6 +31,11 @@ def run_guide(page: str) -> dict[str, Any]:
     return names
 
 
+def example_named(name: str) -> Any:
+    sys.path.insert(0, str(HERE.parents[1] / "examples"))
+    return importlib.import_module(name)
+
+
 def tracking(figure: Figure) -> None:
     guide = run_guide("filtering.md")
     truth, track, spread = (np.array(guide[name])[:, :2] for name in ("truth", "track", "spread"))
@@ -64,11 +69,18 @@ def nile(figure: Figure) -> None:
 
 
 def gnss(figure: Figure) -> None:
-    sys.path.insert(0, str(HERE.parents[1] / "examples"))
-    example = importlib.import_module("gnss")
+    example = example_named("gnss")
     epochs, _, delays = example.simulate()
     day = example.Day(epochs, limit=5)
     example.draw(figure, day, day.smooth()[0], delays)
+
+
+def targets(figure: Figure) -> None:
+    example = example_named("targets")
+    run, tracker = example.simulate(), example.Tracker()
+    for _, detections in run:
+        tracker.step(detections)
+    example.draw(figure, run, tracker)
 
 
 def rolling(figure: Figure) -> None:
@@ -111,7 +123,14 @@ def shapes(figure: Figure) -> None:
 
 
 def main() -> None:
-    for draw, height in [(tracking, 3.3), (nile, 3.3), (gnss, 3.3), (rolling, 3.3), (shapes, 2.6)]:
+    for draw, height in [
+        (tracking, 3.3),
+        (nile, 3.3),
+        (gnss, 3.3),
+        (targets, 3.3),
+        (rolling, 3.3),
+        (shapes, 2.6),
+    ]:
         figure, path = Figure((8, height), layout="constrained"), HERE / f"{draw.__name__}.png"
         draw(figure)
         figure.savefig(path, dpi=100)

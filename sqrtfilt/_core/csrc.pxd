@@ -254,9 +254,32 @@ cdef extern from "kernels.h" nogil:
         bint downdate
         sf_bool *irregular
 
+    ctypedef struct sf_operand:
+        const void *data
+        sf_index size, step
+
+    ctypedef enum sf_bank_task:
+        SF_PREDICT, SF_UPDATE, SF_GATE, SF_READ_OUT
+
+    ctypedef struct sf_bank_call:
+        sf_bank_task task
+        sf_index count, n, m, q
+        const void *members
+        void *out
+        sf_operand a, g, noise, offset, value
+        bint is_residual
+        sf_matrix candidates
+        double *loglike
+        double *chi2
+        sf_index *nobs
+        sf_bool *irregular
+
     ctypedef struct sf_bank_kernels:
+        double range, oldest
+        sf_status visit(sf_bank_call call, void *space, sf_poller *poller)
         sf_status change_stack(sf_stack_change change, void *space, sf_poller *poller)
 
+    sf_index sf_bank_size(sf_bank_call call)
     sf_index sf_change_stack_size(sf_index n)
 
     ctypedef struct sf_block:

@@ -65,6 +65,7 @@ cdef class Factor:
         self.bound, self.ceiling, self.names = other.bound, other.ceiling, other.names
         self.depletion = sf_depletion(other.depletion.total, 0)
         self.tracked, self.spread, self.has_sizes = other.tracked, other.spread, False
+        self.drifted = other.drifted
 
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept:
         self.packed, self.histories, self.x = packed, histories, x

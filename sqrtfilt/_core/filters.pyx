@@ -259,7 +259,7 @@ cdef class Filter(Factor):
         if not are_observations(H, y, R, predicted, self.k, self.n):
             given = observations.observations(H, y, R, predicted, self.n, self.names,
                                               dtype_of(self.k))
-        twin.depth = 0  # the age of a copy is no one's concern
+        twin.depth, twin.drifted = 0, False  # the age of a copy is no one's concern
         cdef Likelihood likelihood = twin.take_or_remove(given[0], given[1], given[2], given[3],
                                                          False, False, &log_ratio)
         given = [cnp.PyArray_NewCopy(<cnp.ndarray>value, cnp.NPY_CORDER)

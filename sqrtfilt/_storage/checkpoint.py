@@ -15,6 +15,7 @@ _CLASSES = (
     "SRCFilter",
     "UDFilter",
     "Smoother",
+    "FilterBank",
     "Multigroup",
     "MultigroupFit",
 )
@@ -63,7 +64,7 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
 
 
 def save(path: "str | os.PathLike[str]", obj: object) -> None:
-    """Write a `Cholesky`, a filter, a `Smoother`, a `Multigroup` or its fit to a file.
+    """Write a `Cholesky`, a filter, a bank, a `Smoother`, a `Multigroup` or its fit to a file.
 
     The file is an ``.npz`` with no pickled data, and opens in every later release on any machine.
     It is written at exactly this path, and atomically: a failure leaves any older file as it was.

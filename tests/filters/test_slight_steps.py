@@ -121,3 +121,12 @@ def test_a_steady_turn_stays_quiet(form):
     for _ in range(10_000):
         f.predict(F)
     assert f.x == pytest.approx(np.linalg.matrix_power(F.astype(float), 10_000) @ [3, 4], abs=3e-3)
+
+
+def test_a_change_of_parameters_does_not_swallow_the_warning(form):
+    f = form([0], 1.0, dtype=np.float32)
+    with pytest.warns(sf.AccuracyWarning, match="too slight"):
+        for _ in range(14_000):
+            f.predict(1, 5e-8)
+            f.insert(1, 0.0, 1.0)
+            f.marginalize(1)

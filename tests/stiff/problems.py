@@ -286,6 +286,42 @@ def stepped(draw, form):
         run.check(step)
 
 
+def bank(draw):
+    """Three members, each with its own arguments."""
+    n, zero = draw.random.randint(1, 4), (0,) * draw.chance(0.4)
+
+    def covariances(count, *extremes):
+        pairs = [draw.covariance(count, *extremes) for _ in range(3)]
+        whole = [np.diag(C) if C.ndim == 1 else C for C, _ in pairs]
+        return np.array(whole), np.array([error for _, error in pairs])
+
+    truth, (P, error) = draw.integers(3, n), covariances(n, *zero)
+    bank = sf.FilterBank(truth + error, P, draw.dtype)
+    oracles = [Gaussian(*prior) for prior in zip(truth + error, P, strict=True)]
+    for _ in range(draw.random.randint(1, 6)):
+        if draw.chance(0.4):
+            G = draw.integers(3, n, draw.random.randint(1, 3))
+            F, (Q, noise) = np.array([draw.transition(n) for _ in G]), covariances(G.shape[2], 0)
+            bank.predict(F, Q, G=G)
+            truth = (F @ truth[..., None] + G @ noise[..., None])[..., 0]
+            for oracle, *step in zip(oracles, F, Q, G, strict=True):
+                oracle.predict(*step)
+            continue
+        H = draw.design(draw.random.randint(1, 3), n)
+        R, noise = covariances(len(H), *zero)
+        y = np.array([draw.observed(row, None, bool(zero)) for row in truth @ H.T + noise])
+        nis, loglike = bank.nis(H, y[:1], R), bank.update(H, y, R)
+        for i, oracle in enumerate(oracles):
+            gated, before = copy.copy(oracle), oracle.chi2
+            expected = oracle.update(H, y[i], R[i])[0]
+            if not zero:
+                gated.update(H, y[0], R[i])
+                draw.same_number(nis[i, 0], float(gated.chi2 - before), "nis")
+                draw.same_number(loglike[i], expected, "loglike")
+    for i, oracle in enumerate(oracles):
+        draw.same_moments(oracle.moments(), f"member {i}:", bank.x[i], bank.std[i], bank.P[i])
+
+
 def statespace(draw):
     n, m, count = (draw.random.randint(1, most) for most in (3, 3, 6))
     zero, varying = (0,) * draw.chance(0.4), draw.chance(0.3)
@@ -452,6 +488,7 @@ PROBLEMS = {
     "sri": lambda draw: stepped(draw, sf.SRIFilter),
     "src": lambda draw: stepped(draw, sf.SRCFilter),
     "ud": lambda draw: stepped(draw, sf.UDFilter),
+    "bank": bank,
     "smoothed_sri": lambda draw: smoothed(draw, sf.SRIFilter),
     "smoothed_src": lambda draw: smoothed(draw, sf.SRCFilter),
     "smoothed_ud": lambda draw: smoothed(draw, sf.UDFilter),

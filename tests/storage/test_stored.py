@@ -154,6 +154,22 @@ def test_smoothers_and_results_in_format_3():
     assert_close([news.nis, *news.gain, fit.leverage, *held.P_consider[0]], [16, 0.5, 0.25, 4])
 
 
+def bank_sample():
+    """A member in the lanes, a singular one and a stiff one."""
+    bank = sf.FilterBank(np.zeros((3, 2)), np.array([2, 0, 1e40])[:, None, None] * np.eye(2))
+    bank.update([1, 1], [6], 2)
+    return bank
+
+
+def test_a_bank_in_format_4():
+    folder = Path(__file__).parents[1] / "stored"
+    pickled = pickle.loads((folder / "format4.pickle").read_bytes())
+    for bank in pickled, sf.load(folder / "format4-FilterBank.npz"), bank_sample():
+        bank.update([1, -1], [6], 2)
+        assert_close(bank.x, [[4, 0], [0, 0], [6, 0]])
+        assert_close(bank.std**2, [[2 / 3, 2 / 3], [0, 0], [1, 1]])
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])

@@ -1,0 +1,1 @@
+"""Many small filters, stepped together."""
