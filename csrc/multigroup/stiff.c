@@ -18,7 +18,7 @@ typedef struct {
 static void fold_row(stiff_front *f, pile top)
 {
     pile row = subpile(f->row, 0, 1, 0, top.columns);
-    outcome o = observe_information(&f->t, top, row, false);
+    outcome o = observe_information(&f->t, top, row, false, 0);
     f->spoilt |= spoils_estimate(o.z, f->t.slack, o.least, EPSILON);
     fold_column(&f->t, top, top.rows - 1, row, top.rows);
     clean_pile(top), clear_pile(row);

@@ -43,7 +43,7 @@ static void stiff_add(stiff_windows *w, stiff_factor *f, index_t from, index_t t
             scale_pile(t > f->time ? f->r : w->row, ages);
         f->time = t > f->time ? t : f->time;
         w->t.slack = f->slack;
-        outcome o = observe_information(&w->t, f->r, w->row, false);
+        outcome o = observe_information(&w->t, f->r, w->row, false, 0);
         fold_column(&w->t, f->r, n, w->row, n + 1);
         clean_pile(f->r);
         f->slack = w->t.slack, f->surprise = larger(f->surprise, magnitude(o.z));

@@ -46,6 +46,15 @@ static sf_status check_tracked_downdate(pile r, real kept, real taken, sf_stiff_
     return status(fit, 0, r.rows);
 }
 
+/* The errors of float32 can be a fair part of a standard deviation. A residual or an estimate that
+ * is plainly noise must not then pass for them, so errors up to `harmless` are forgotten. */
+INLINE tracked *trusted(tracked *x, real harmless)
+{
+    if (error_of(x) <= harmless)
+        *x = (tracked){{x->at[0]}};
+    return x;
+}
+
 typedef struct {
     real z;     /* the standardised residual */
     real kept;  /* in a downdate; 0 if it is impossible at `column` */
@@ -54,7 +63,7 @@ typedef struct {
 } outcome;
 
 /* Takes the whitened row w into [R z; 0 e], or out of it, but for e. */
-static outcome observe_information(tracker *t, pile top, pile w, bool downdate)
+static outcome observe_information(tracker *t, pile top, pile w, bool downdate, real harmless)
 {
     index_t n = top.columns - 1;
     tracked *row = pile_row(w, 0);
@@ -72,7 +81,9 @@ static outcome observe_information(tracker *t, pile top, pile w, bool downdate)
         fold_column(t, top, j, w, n + 1);
         o.least = r->at[0] == 0 ? o.least : fmin(o.least, magnitude(r[n - j].at[0]));
     }
-    o.z = cleaned(row + n), o.least = empty ? INFINITY : o.least;
+    for (index_t j = 0; harmless > 0 && j < n; j++)
+        trusted(pile_row(top, j) + n, harmless);
+    o.z = cleaned(trusted(row + n, harmless)), o.least = empty ? INFINITY : o.least;
     return o;
 }
 
@@ -80,7 +91,7 @@ static outcome observe_information(tracker *t, pile top, pile w, bool downdate)
  * sources are an upper triangle; row n is [0, x]. Leaves in `gain` the deviation of the innovation,
  * and then its product with the gain. `spare` is scratch for a row. */
 static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigma, bool downdate,
-                               tracked *gain, tracked *spare)
+                               real harmless, tracked *gain, tracked *spare)
 {
     index_t n = top.rows - 1;
     outcome o = {0, 1, INFINITY, 0};
@@ -90,7 +101,7 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
     for (index_t l = n; l >= 0; l--) {
         tracked *row = pile_row(top, l);
         add_dot(t, row, row + 1 + l % n, h + l % n, n - l % n);
-        if (cleaned(row) == 0 || l == n)
+        if (cleaned(trusted(row, l == n ? harmless * sigma : 0)) == 0 || l == n)
             continue;
         real growth = rotate_rows(t, gain, row, downdate ? -1 : 1, 1 + l, n + 1);
         if (downdate && (o.kept = growth == 0 ? 0 : o.kept / (growth * growth)) == 0)
@@ -129,6 +140,7 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
     index_t n = top.rows - 1;
     tracked *gain = work, *e = pile_row(top, n) + n;
     pile factor = subpile(top, 0, n, sigmas != NULL, n);
+    real harmless = precision > EPSILON ? 0.125 : 0; /* standard deviations */
     sf_status result = success();
     tracker t;
     tracker_open(&t, top, poller);
@@ -136,8 +148,9 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
     for (index_t l = 0; l < rows.rows; l++) {
         pile w = subpile(rows, l, 1, 0, n + 1);
         const tracked *h = pile_row(w, 0), *mean = pile_row(top, n);
-        outcome o = sigmas ? observe_sources(&t, top, h, sigmas[l], downdate, gain, gain + n + 1)
-                           : observe_information(&t, top, w, downdate);
+        outcome o =
+            sigmas ? observe_sources(&t, top, h, sigmas[l], downdate, harmless, gain, gain + n + 1)
+                   : observe_information(&t, top, w, downdate, harmless);
         if (t.stopped)
             return tracker_status(&t);
         if (o.kept <= precision)
