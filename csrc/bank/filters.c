@@ -106,8 +106,13 @@ INLINE lanes predict_members(bank_visit *v, index_t n)
     lanes regular = is_sound(f) & v->noise_is_regular;
     regular &= map_lanes(f.u, added, f, a, noise, v->space);
     expect_lanes(x, f, a, offset, value);
-    for (index_t j = 0; j < f.n; j++)
-        f.x[j] = x[j], f.age[j] = keep(f.age[j] + 1, added[j] < SLIGHT * column_of(f.u, j)[j]);
+    for (index_t j = 0; j < f.n; j++) {
+        vec d = column_of(f.u, j)[j], age = f.age[j] + 1;
+        if (REAL_BYTES == 4 && !value) /* the rounding of x counts too; see record_noise */
+            age += keep(HALF_DIGITS * magnitudes(x[j]) / roots(d),
+                        (x[j] != f.x[j]) | (offset ? offset[j] != 0 : ~ALL_LANES));
+        f.x[j] = x[j], f.age[j] = keep(age, added[j] < SLIGHT * d);
+    }
     write_members(v, f);
     return regular & is_sound(f);
 }
@@ -189,7 +194,8 @@ INLINE lanes update_members(bank_visit *v, index_t n)
     return regular & is_sound(f);
 }
 
-/* The covariance of H x + v is factored once, and each candidate is solved against it. */
+/* The covariance of H x + v is factored once, and each candidate is solved against it. That
+ * needs no history, so it serves the members that stand apart too. */
 static lanes gate_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
@@ -198,11 +204,11 @@ static lanes gate_members(bank_visit *v)
     lane_matrix h = {read_operand(v, c->a), NULL, m, f.n}, noise = read_noise(v);
     const vec *value = read_operand(v, c->value);
     vec *u = lanes_from(v, m * (m + 1) / 2), *expected = lanes_from(v, m), *e = lanes_from(v, m);
-    lanes regular = is_sound(f) & v->noise_is_regular & map_lanes(u, e, f, h, noise, v->space);
+    lanes regular = v->noise_is_regular & map_lanes(u, e, f, h, noise, v->space);
     expect_lanes(expected, f, h, NULL, value);
     for (index_t j = 0; j < m; j++) {
         vec *d = column_of(u, j) + j;
-        real exact = (real)sf_exact_ratio(EPSILON);
+        real exact = (REAL_BYTES == 4 ? 8 : 1) * (real)sf_exact_ratio(EPSILON);
         *d = 1 / *d, regular &= expected[j] * *d * expected[j] <= exact * exact;
     }
     for (index_t first = 0; first < total && !abandoned(first / LANES, 16 * m * m);

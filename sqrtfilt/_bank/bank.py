@@ -26,14 +26,20 @@ from .._storage.stored import Stored
 from .members import Members
 
 
-def _new_members(x: Array, P: object, dtype: DType) -> Members:
-    """They are what noise of the covariance P makes of nothing."""
+def _new_members(x: Array, P: object, dtype: DType, first: int = 0) -> Members:
+    """They are what noise of the covariance P makes of nothing. Errors count from `first`."""
     count, n = x.shape
     mean, noise = Operand(x, True, dtype), square(P, "P", count, dtype, n)
     new = Members.standard(n, count, dtype)
     nothing = Operand(zeros((n, n), dtype, "this bank"), False, dtype)
     left = bank.predict(new.numbers.copy(), new.numbers, n, n, nothing, noise, None, None, mean)
-    return new.finish(left, lambda i: UDFilter(mean.of(i), noise.of(i), dtype=dtype))
+    return new.finish(left, lambda i: UDFilter(mean.of(i), noise.of(i), dtype=dtype), first)
+
+
+def _rows(value: object, argument: str, width: int) -> Array:
+    """An empty list has no rows."""
+    array = numbers(value, argument)
+    return array.reshape(0, width) if array.shape == (0,) else array
 
 
 def _of(value: Operand | None, member: int) -> Array | None:
@@ -161,7 +167,7 @@ class FilterBank(Stored):
         old = self._members
         n, count, dtype = old.n, len(old.chi2), old.numbers.dtype
         m, design, noise, expected = self._observing(old, H, R, predicted)
-        seen = values = operand(y, "y", count, dtype, (m,))
+        seen = values = operand(y, "y", count, dtype, *[()] * (m == 1), (m,))
         if expected is not None:
             with np.errstate(all="ignore"):
                 residual = np.subtract(seen.given, expected.given, dtype=DOUBLE)
@@ -196,12 +202,14 @@ class FilterBank(Stored):
         """
         members = self._members
         m, design, noise, expected = self._observing(members, H, R, predicted)
-        if (given := numbers(z, "z")).ndim != 2 or given.shape[1] != m:
+        if (given := _rows(z, "z", m)).ndim != 2 or given.shape[1] != m:
             raise ValueError(
                 f"z must have shape (Z, {m}), a row for each candidate, not {given.shape}"
             )
         reject(np.isinf(given), given, "z", "it must be finite, or NaN if it is missing")
         dtype, gaps = members.numbers.dtype, np.isnan(given)
+        if not noise.each:
+            gaps |= np.isposinf(noise.given.diagonal() if noise.given.ndim == 2 else noise.given)
         out = zeros((len(members.chi2), len(given)), dtype, "the result")
         if gaps.any():
             for absent in np.unique(gaps, axis=0):
@@ -226,10 +234,11 @@ class FilterBank(Stored):
 
     def append(self, x: ArrayLike, P: ArrayLike) -> None:
         """Add members at the end. `x` is (k, n), or (n,) for one; `P` is as in the constructor."""
-        old, mean = self._members, numbers(x, "x")
+        old, mean = self._members, _rows(x, "x", self.n)
         if mean.ndim not in (1, 2) or mean.shape[-1] != old.n:
             raise ValueError(f"x must have shape ({old.n},) or (k, {old.n}), not {mean.shape}")
-        self._replace(old, old.joined(_new_members(np.atleast_2d(mean), P, old.numbers.dtype)))
+        new = _new_members(np.atleast_2d(mean), P, old.numbers.dtype, len(old.chi2))
+        self._replace(old, old.joined(new))
 
     def __len__(self) -> int:
         return len(self._members.chi2)
@@ -246,6 +255,10 @@ class FilterBank(Stored):
             if not -len(places) <= which < len(places):
                 raise IndexError(f"there is no member {which} in a bank of {len(places)}")
             return members.filter(places[which])
+        if isinstance(which, tuple) and len(which) == 1:  # as np.where gives
+            which = which[0]
+        if hasattr(which, "mask") and np.ma.is_masked(which):
+            raise IndexError("the index has masked entries; fill them first")
         if not isinstance(which, slice | tuple):
             which = np.asarray(which)
             which = which.astype(np.int64) if which.size == 0 and which.dtype != bool else which

@@ -63,10 +63,10 @@ class Members(NamedTuple):
         column[:n], column[n:-n], column[-n:] = state["x"], state["packed"], age
         self.chi2[member], self.nobs[member] = state["chi2"], state["nobs"]
 
-    def finish(self, left: Indices, step: Callable[[int], UDFilter]) -> "Members":
+    def finish(self, left: Indices, step: Callable[[int], UDFilter], first: int = 0) -> "Members":
         """With the members that the lanes have left, as the general code steps them."""
         for member in left.tolist():
-            with naming_member(member):
+            with naming_member(first + member):
                 self.store(member, step(member))
         return self
 

@@ -44,7 +44,8 @@ def changed_stack(R: Any, rows: object, lower: bool, downdate: bool, overwrite: 
     results = source[left]
     for member, factor in zip(left.tolist(), results, strict=True):
         with naming_member(member):
-            factor[:] = update.cholupdate(factor, given[member], lower, downdate, overwrite)
+            own = given[member, 0] if given.shape[1] == 1 else given[member]
+            factor[:] = update.cholupdate(factor, own, lower, downdate, overwrite)
     if in_place:
         bank.change_in_place(source, given, lower, downdate, left, results)
         return R  # type: ignore[no-any-return]

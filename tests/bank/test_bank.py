@@ -1,5 +1,6 @@
 """A bank of filters, beside each of its members alone."""
 
+import contextlib
 import copy
 import pickle
 import tracemalloc
@@ -124,7 +125,7 @@ def test_steps_too_slight_for_float32_are_loud():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(14_000):
-            bank.predict(1, np.reshape([1, 5e-8], (2, 1, 1)))
+            bank.predict([[[0.5]], [[1]]], np.reshape([1, 5e-8], (2, 1, 1)))
     assert {str(warning.message)[:10] for warning in caught} == {"member 1: "}
 
 
@@ -181,8 +182,8 @@ def flawed(value, flaw):
         lambda b: b.nis(flawed(CV, np.nan), [[0, 0]]),
         lambda b: b.nis(CV, [[0, 0]], flawed(np.eye(2), [[1, 2], [2, 1]])),
         lambda b: b.nis(CV, [[0, 0]], predicted=flawed([0, 0], np.nan)),
-        lambda b: b.append(flawed([0, 0], np.nan), 1),
-        lambda b: b.append(np.zeros((12, 2)), flawed(np.eye(2), np.diag([1, np.inf]))),
+        lambda b: b[:0].append(flawed([0, 0], np.nan), 1),
+        lambda b: b[:10].append([0, 0], [1, np.inf]),
     ],
 )
 def test_a_bad_member_is_named_and_nothing_changes(dtype, call):
@@ -203,7 +204,7 @@ def test_the_error_for_a_shape_says_which_are_taken():
         ),
         (lambda: bank.predict(1, np.eye(2), G=[1, 1]), r"Q must .* \(5, 1, 1\)"),
         (lambda: bank.predict(1, offset=0, x=[0, 0]), "not both"),
-        (lambda: bank.update([1, 0], np.ones(5)), r"y must be \(1,\) .* \(5, 1\)"),
+        (lambda: bank.update([1, 0], np.ones(5)), r"y must be a scalar, \(1,\) .* \(5, 1\)"),
         (lambda: bank.update(1, [1]), "H must have"),
         (lambda: bank.nis([1, 0], [1, 2]), r"\(Z, 1\)"),
         (lambda: bank.nis([1, 0], [[np.inf]]), "finite"),
@@ -243,3 +244,31 @@ def test_a_bank_holds_little_more_than_its_triangles():
     held, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 1.4 * 20_000 * 78 * 8 and peak < 2.1 * held
+
+
+def test_a_frame_with_nothing_in_it():
+    bank = sf.FilterBank([[0], [4]], 1)
+    bank.append([], 1)
+    bank.update([1], 2)
+    assert bank.nis([1], []).shape == (2, 0) and bank[np.where(bank.x[:, 0] > 2)].x.tolist() == [
+        [3]
+    ]
+    assert bank.nis([[1], [1]], [[4, 9]], [0.5, np.inf]).tolist() == [[9], [1]]
+    with pytest.raises(IndexError, match="masked"):
+        bank[np.ma.array([True, True], mask=[True, False])]
+
+
+@pytest.mark.parametrize(
+    ("start", "speed", "step", "count", "Q"),
+    [(1e5, 3, 1e-3, 3000, 0), (6.4e6, 2, 0.1, 300, 0), (6.4e6, 1, 0.01, 1000, [0, 1e-4])],
+)
+@pytest.mark.parametrize("kind", [sf.FilterBank, sf.UDFilter, sf.SRCFilter, sf.SRIFilter])
+def test_moves_that_float32_rounds_are_right_or_loud(kind, start, speed, step, count, Q):
+    """The observations would put the rounding of the position down to the speed."""
+    x = [start, speed]
+    f = kind([x] if kind is sf.FilterBank else x, [100, 1], dtype=np.float32)
+    with contextlib.suppress(sf.AccuracyWarning):
+        for t in range(1, count + 1):
+            f.predict([[1, step], [0, 1]], Q)
+            f.update([1, 0], np.float32(start + speed * step * t))
+        assert abs(f.x.ravel()[1] - speed) < f.std.ravel()[1]
