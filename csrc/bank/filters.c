@@ -209,7 +209,10 @@ static lanes gate_members(bank_visit *v)
     for (index_t j = 0; j < m; j++) {
         vec *d = column_of(u, j) + j;
         real exact = (REAL_BYTES == 4 ? 8 : 1) * (real)sf_exact_ratio(EPSILON);
-        *d = 1 / *d, regular &= expected[j] * *d * expected[j] <= exact * exact;
+        vec size = magnitudes(expected[j]);
+        for (index_t k = 0; !value && k < f.n; k++)
+            size = maxima(size, magnitudes(h.data[j * f.n + k] * f.x[k]));
+        *d = 1 / *d, regular &= size * *d * size <= exact * exact;
     }
     for (index_t first = 0; first < total && !abandoned(first / LANES, 16 * m * m);
          first += LANES) {

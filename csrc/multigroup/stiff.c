@@ -11,7 +11,7 @@ typedef struct {
     pile top, row;
     front_layout at;
     sparse_row sparse;
-    bool spoilt; /* see spoils_estimate */
+    bool spoilt; /* see sf_spoils_estimate */
 } stiff_front;
 
 /* Takes in f->row, and leaves it zero. */
@@ -19,7 +19,7 @@ static void fold_row(stiff_front *f, pile top)
 {
     pile row = subpile(f->row, 0, 1, 0, top.columns);
     outcome o = observe_information(&f->t, top, row, false, 0);
-    f->spoilt |= spoils_estimate(o.z, f->t.slack, o.least, EPSILON);
+    f->spoilt |= sf_spoils_estimate(o.z, f->t.slack, o.least, EPSILON);
     fold_column(&f->t, top, top.rows - 1, row, top.rows);
     clean_pile(top), clear_pile(row);
 }
@@ -129,7 +129,8 @@ static void substitute_tracked(tracker *t, triangle node, index_t count, tracked
 {
     const real precision = 0x1p-42;
     for (index_t i = 0; i < count; i++) {
-        if (cleaned(w + i) == 0 || pivot(node, i) == 0)
+        cleaned(w + i);
+        if (is_nothing(w + i) || pivot(node, i) == 0)
             continue;
         for (index_t k = i; k < node.n - 1; k++) {
             real value = line(node, i)[k];

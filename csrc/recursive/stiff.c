@@ -10,7 +10,7 @@ typedef struct {
     pile r;       /* [R z; 0 e] as it stood at `time` */
     index_t time; /* of its last active row, or -1 */
     row_counts counts;
-    real slack, surprise; /* see spoils_estimate; and the largest residual that it has taken */
+    real slack, surprise; /* see sf_spoils_estimate; and the largest residual that it has taken */
 } stiff_factor;
 
 INLINE index_t stiff_factor_size(index_t n)
@@ -72,7 +72,7 @@ static void stiff_fit(stiff_windows *w, const stiff_factor *f, index_t t)
     }
     /* The weights need not be true, so the residuals are judged beside the fitted values alone. */
     if (*s->out.suspect < 0 && t >= p->start &&
-        spoils_estimate(f->surprise / p->magnify, f->slack, least / p->magnify, p->precision))
+        sf_spoils_estimate(f->surprise / p->magnify, f->slack, least / p->magnify, p->precision))
         *s->out.suspect = t;
     row_kind kind = t + 1 < p->count ? fetch_row(&s->in, t + 1, v) : MISSING;
     if (kind == ACTIVE) {

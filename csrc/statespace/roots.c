@@ -84,7 +84,7 @@ static bool map_stiff_sources(triangle u, matrix sources, const real *g, real *s
         track(subpile(left, l, 1, 0, q), matrix_row(sources, l), NULL, EPSILON);
     track(right, g, NULL, EPSILON);
     multiply_piles(mapped, left, right, NULL);
-    fold(top, mapped, NULL);
+    fold(top, mapped, NULL, NULL);
     for (index_t i = 0; i < n; i++)
         for (index_t j = i; j < n; j++)
             line(u, i)[j] = pile_row(top, i)[j].at[0];
@@ -175,7 +175,7 @@ static sf_status root_products(const sf_model *model, bool observed, sf_series r
                 matrix_row(b, i)[j] = series_get(right, t, i * n + j);
         if (observed) {
             matrix_copy(b, contiguous(at_time(model->h, t), n, m));
-            multiply_directions(seen, u, b, ZERO_MARGIN * EPSILON, rest);
+            multiply_directions(seen, u, b, roots.single ? 2 * FLT_EPSILON : ZERO_MARGIN * EPSILON, rest);
             matrix_unpack(submatrix(seen, n, m, 0, m), at_time(model->errors, t), m);
         }
         if (!put_product(out, t, observed ? seen : u, observed ? seen : right.data ? b : u, rest))

@@ -61,7 +61,7 @@ static bool is_stiff_run(const sf_model *model, deviation_range range, const sf_
             size = larger(size, magnitude(line(root, i)[j]));
         include_deviation(&range, size, false);
     }
-    double ratio = sf_stiff_ratio(model->exact ? model->precision : EPSILON);
+    double ratio = sf_stiff_ratio(model->exact || model->diffuse ? model->precision : EPSILON);
     return range.most > ratio * (model->exact ? range.least : range.least_observed) ||
            range.most > sf_exact_ratio(EPSILON) / 16 * range.least ||
            sf_nearly_exact(vector_abs_sum(run->start + 1, root.n) / range.least_observed, 0,
@@ -224,8 +224,8 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
         real slack = s->t.slack;
         eliminate_entry(&s->t, mean + j, gain, m + n - j, width - j);
         s->t.slack = slack;
-        if (*run->suspect < 0 && spoils_estimate(z, slack, 0, s->model->precision) &&
-            spoils_estimate(
+        if (*run->suspect < 0 && sf_spoils_estimate(z, slack, 0, s->model->precision) &&
+            sf_spoils_estimate(
                 z, slack, run->tape_size ? 0 : least_multiple(mean + m, subpile(w, 0, n + m, m, n)),
                 s->model->precision))
             *run->suspect = t;

@@ -142,6 +142,7 @@ static double sharpness(sf_rows rows, const double *variances, index_t n, const 
             return INFINITY;
         most = ratio <= most ? most : ratio, *worst = residual <= *worst ? *worst : residual;
     }
+    exact_terms *= sf_exact_excess(EPSILON);
     return exact_terms > most * least_term ? exact_terms / least_term : most;
 }
 

@@ -92,11 +92,14 @@ static void fold_pile(tracker *t, pile top, pile w)
     clean_pile(subpile(top, 0, top.rows, 0, top.rows));
 }
 
-static sf_status fold(pile top, pile w, sf_poller *poller)
+/* Raises *slack, if there is one, to that which it meets. */
+static sf_status fold(pile top, pile w, double *slack, sf_poller *poller)
 {
     tracker t;
     tracker_open(&t, w, poller);
     fold_pile(&t, top, w);
+    if (slack)
+        *slack = fmax(*slack, t.slack);
     return tracker_status(&t);
 }
 

@@ -2,6 +2,8 @@
  * row are larger than another row. Those that track errors work in float64 alone. */
 #ifndef SQRTFILT_STIFF_KERNELS_H
 #define SQRTFILT_STIFF_KERNELS_H
+#include <math.h>
+
 #include "../platform/descriptions.h"
 
 enum { SF_TRACKED = 4 }; /* a value, and then random samples of its rounding error */
@@ -39,7 +41,7 @@ typedef struct {
     void (*track)(sf_pile out, const double *values, const double *errors, double precision);
     void (*scale)(sf_pile a, const double *factors);
     sf_status (*multiply)(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller);
-    sf_status (*fold)(sf_pile top, sf_pile pile, sf_poller *poller);
+    sf_status (*fold)(sf_pile top, sf_pile pile, double *slack, sf_poller *poller);
     sf_status (*invert)(sf_pile out, sf_pile r, sf_poller *poller);
     sf_status (*observe)(sf_pile top, sf_pile rows, const double *sigmas, bool downdate,
                          double precision, sf_stiff_tally *tally, void *work, sf_poller *poller);
@@ -57,6 +59,22 @@ static inline double sf_stiff_ratio(double precision)
 static inline double sf_exact_ratio(double precision)
 {
     return precision > 0x1p-30 ? 0x1p18 : 0x1p35;
+}
+
+/* How many times more the usual kernels drop in an exact observation than rounding would. */
+static inline double sf_exact_excess(double precision)
+{
+    return precision > 0x1p-30 ? 4 : 256;
+}
+
+/* Whether a residual of z deviations may have moved the estimate by more than half its digits,
+ * where its least entry is `least` deviations. Rounding has hidden the true, tiny entries of the
+ * heavy rows, and a residual multiplies them. */
+static inline bool sf_spoils_estimate(double z, double slack, double least, double precision)
+{
+    enum { PLAUSIBLE_SIGMAS = 16, SAMPLE_EXCESS = 16 };
+    return fabs(z) > PLAUSIBLE_SIGMAS &&
+           fabs(z) * slack > SAMPLE_EXCESS * sqrt(precision) * (1 + least);
 }
 
 /* Whether the rounding error of a value of that many deviations would show in chi2, of which

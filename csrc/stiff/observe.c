@@ -5,16 +5,6 @@
 #include "../platform/status.h"
 #include "fold.c"
 
-/* Whether a residual of z deviations may have moved the estimate by more than half its digits,
- * where its least entry is `least` deviations. Rounding has hidden the true, tiny entries of the
- * heavy rows, and a residual multiplies them. */
-INLINE bool spoils_estimate(real z, real slack, real least, double precision)
-{
-    enum { PLAUSIBLE_SIGMAS = 16, SAMPLE_EXCESS = 16 };
-    return magnitude(z) > PLAUSIBLE_SIGMAS &&
-           magnitude(z) * slack > SAMPLE_EXCESS * sqrt(precision) * (1 + least);
-}
-
 /* The least that an entry of the mean is, as a multiple of the sources that reach it. */
 static real least_multiple(const tracked *mean, pile sources)
 {
@@ -58,8 +48,9 @@ INLINE tracked *trusted(tracked *x, real harmless)
 typedef struct {
     real z;     /* the standardised residual */
     real kept;  /* in a downdate; 0 if it is impossible at `column` */
-    real least; /* see spoils_estimate */
+    real least; /* see sf_spoils_estimate */
     index_t column;
+    real dropped; /* a residual that has been taken for rounding error */
 } outcome;
 
 /* Takes the whitened row w into [R z; 0 e], or out of it, but for e. */
@@ -67,7 +58,7 @@ static outcome observe_information(tracker *t, pile top, pile w, bool downdate, 
 {
     index_t n = top.columns - 1;
     tracked *row = pile_row(w, 0);
-    outcome o = {0, 1, INFINITY, 0};
+    outcome o = {.kept = 1, .least = INFINITY};
     bool empty = true; /* then it is all residual, and moves nothing */
     for (; o.column < n; o.column++) {
         index_t j = o.column;
@@ -94,13 +85,14 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
                                real harmless, tracked *gain, tracked *spare)
 {
     index_t n = top.rows - 1;
-    outcome o = {0, 1, INFINITY, 0};
+    outcome o = {.kept = 1, .least = INFINITY};
     tracked *mean = pile_row(top, n);
     memset(gain, 0, (size_t)(n + 1) * sizeof(tracked));
     gain[0] = given(sigma, EPSILON * sigma, 0, 0), mean[0] = negated(h[n]);
     for (index_t l = n; l >= 0; l--) {
         tracked *row = pile_row(top, l);
         add_dot(t, row, row + 1 + l % n, h + l % n, n - l % n);
+        o.dropped = l == n ? magnitude(row->at[0]) : o.dropped;
         if (cleaned(trusted(row, l == n ? harmless * sigma : 0)) == 0 || l == n)
             continue;
         real growth = rotate_rows(t, gain, row, downdate ? -1 : 1, 1 + l, n + 1);
@@ -125,7 +117,7 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
         for (index_t k = 1 + l; d <= 0 && k <= n; k++)
             row[k] = d == 0 ? (tracked){0} : negated(row[k]);
     }
-    o.z = mean->at[0] / gain->at[0];
+    o.z = mean->at[0] / gain->at[0], o.dropped *= o.z == 0;
     add_multiple(t, mean + 1, negated(quotient(mean[0], gain[0])), gain + 1, n);
     return o;
 }
@@ -157,7 +149,7 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             return status(SF_INDEFINITE, l, o.column);
         bool repeated = sigmas && gain->at[0] == 0;
         real terms = magnitude(h[n].at[0]);
-        for (index_t k = 0; repeated && k < n; k++)
+        for (index_t k = 0; sigmas && k < n; k++)
             terms += magnitude(h[k].at[0] * mean[1 + k].at[0]);
         if (repeated && !agrees(mean[0], terms, precision))
             return status(SF_CONTRADICTION, l, 0);
@@ -170,10 +162,12 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             return status(verdict.code, l, verdict.column);
         if (verdict.code != SF_OK && (verdict.column < n || l == rows.rows - 1))
             result = status(verdict.code, l, verdict.column);
-        if (spoils_estimate(o.z, t.slack, 0, precision) &&
-            spoils_estimate(o.z, t.slack, sigmas ? least_multiple(mean + 1, factor) : o.least,
+        if (sf_spoils_estimate(o.z, t.slack, 0, precision) &&
+            sf_spoils_estimate(o.z, t.slack, sigmas ? least_multiple(mean + 1, factor) : o.least,
                             precision))
             result = status(SF_INACCURATE, l, -1);
+        if (sigmas && h[n].at[0] != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0]))
+            result = status(SF_INACCURATE, l, -1); /* an earlier residual has spoilt the estimate */
         tally->chi2 = downdate ? fmax(tally->chi2 - o.z * o.z, 0) : tally->chi2 + o.z * o.z;
         tally->nis += o.z * o.z, tally->used++;
         if (sigmas)

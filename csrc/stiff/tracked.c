@@ -158,17 +158,18 @@ INLINE bool is_nothing(const tracked *x)
     return x->at[0] == 0 && x->at[1] == 0;
 }
 
-/* x <- x + c y, to first order in the errors. */
+/* x <- x + c y, to first order in the errors. The samples are rounded too: large ones that cancel
+ * must not leave a value that seems exact. */
 OUTLINE void add_multiple(tracker *t, tracked *restrict x, tracked c, const tracked *restrict y,
                           index_t count)
 {
-    real value = c.at[0], share = value == 0 ? 0 : probe(t->draws);
+    real value = c.at[0], doubt = error_of(&c), share = probe(t->draws);
     index_t start = (index_t)(scrambled(t->draws++) >> 2);
     c.at[0] = 0;
     count *= goes_on(t, count);
     for (index_t k = 0; k < count; k++) {
         real old = y[k].at[0], term = magnitude(value * old);
-        real size = share * (term == 0 ? 0 : term + magnitude(x[k].at[0]));
+        real size = share * ((term == 0 ? 0 : term + magnitude(x[k].at[0])) + doubt * magnitude(old));
         const real *noise = t->noise[(start + k) % NOISE_PERIOD].at;
         unrolled_for (int p = 0; p < SF_TRACKED; p++)
             x[k].at[p] += value * y[k].at[p] + (c.at[p] * old + size * noise[p]);

@@ -186,6 +186,9 @@ cdef class Covariance(Filter):
     cdef bint observe_plainly(self, Observed *o, R, Likelihood *likelihood, Arena *arena) except -1:
         cdef double sharpness, residual, most = sf_stiff_ratio(self.k.epsilon)
         cdef bint fresh = not self.has_sizes
+        if (first_exact(o, self.k) >= 0
+                and not self.measure(self.whole, 0) * sf_exact_excess(self.k.epsilon) <= most):
+            return False
         while True:  # updates leave the sizes too large, so they are measured again if they matter
             if fresh:
                 self.measure(self.whole, 0)
@@ -259,23 +262,24 @@ cdef class Covariance(Filter):
 
     cdef bint keeps_exact_states(self, sf_triangle new, sf_transition t, Arena *arena) except -1:
         """Whether a time update to `new`, which has been measured, leaves it plain what is known
-        exactly. A singular S must not hold slight terms beside large ones. A state that gains its
-        first variance has no old errors."""
+        exactly. A singular S must not hold slight terms beside large ones, nor what is left where
+        large ones cancel. A state that gains its first variance has no old errors."""
         cdef void *error_scale = self.history().column_error_scale
         cdef void *sizes = data_of(self.sizes)
-        cdef bint singular = False, has_errors = False
-        cdef double term, least, most
+        cdef bint singular = False, was_singular = False, has_errors = False
+        cdef double term, least, most, size
         cdef sf_index n = self.n, i, j
         for j in range(n):
             singular |= (number_at(self.k, new.data, diagonal_place(j)) == 0
                          and number_at(self.k, sizes, j) > 0)
+            was_singular |= number_at(self.k, self.whole.data, diagonal_place(j)) == 0
             has_errors |= number_at(self.k, error_scale, j) > 0
-        if not (singular or has_errors):
+        if not (singular or was_singular or has_errors):
             return True
         old = take(arena, self.k, sf_work_size(n, 1))
         self.k.stiff.pivot_spread(self.whole, self.form, 0, old, self.scratch())
-        for j in range(n * singular):
-            least, most = INFINITY, 0
+        for j in range(n * (singular or was_singular)):
+            least, most, size = INFINITY, 0, number_at(self.k, sizes, j)
             for i in range(-1 - t.sources.rows, t.f.columns):
                 if i >= 0:
                     term = (number_at(self.k, t.f.data, j * t.f.step + i)
@@ -287,6 +291,7 @@ cdef class Covariance(Filter):
                             * (<double *>t.sources.data)[(-2 - i) * t.sources.step + j])
                 if term != 0:
                     least, most = min(least, fabs(term)), max(most, fabs(term))
+            least = min(least if singular else INFINITY, size if size > 0 else INFINITY)
             if most > sf_stiff_ratio(self.k.epsilon) * least:
                 return False
         for j in range(n):

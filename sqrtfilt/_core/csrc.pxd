@@ -157,7 +157,7 @@ cdef extern from "kernels.h" nogil:
         void track(sf_pile out, const double *values, const double *errors, double precision)
         void scale(sf_pile a, const double *factors)
         sf_status multiply(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller) nogil
-        sf_status fold(sf_pile top, sf_pile pile, sf_poller *poller) nogil
+        sf_status fold(sf_pile top, sf_pile pile, double *slack, sf_poller *poller) nogil
         sf_status invert(sf_pile out, sf_pile r, sf_poller *poller) nogil
         sf_status observe(sf_pile top, sf_pile rows, const double *sigmas, bint downdate,
                           double precision, sf_stiff_tally *tally, void *work,
@@ -167,6 +167,8 @@ cdef extern from "kernels.h" nogil:
     enum:
         SF_TRACKED
 
+    bint sf_spoils_estimate(double z, double slack, double least, double precision)
+    double sf_exact_excess(double precision)
     double sf_exact_ratio(double precision)
     double sf_stiff_ratio(double precision)
     bint sf_nearly_exact(double value, double misfit, double precision)

@@ -42,6 +42,7 @@ cdef class Factor:
     cdef int take_draft(self, Factor draft) except -1
     cdef int adopt(self, tracked, double chi2=*) except -1
     cdef bint is_small(self) noexcept
+    cdef object tracked_to_permute(self, Arena *arena)
     cdef void finish_permute(self, void *scratch) noexcept
     cdef void add_bounds(self, Factor block) noexcept
     cdef int warn_if_too_deep(self, double sweeps) except -1

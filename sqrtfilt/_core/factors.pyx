@@ -143,6 +143,10 @@ cdef class Factor:
         """Whether can_permute is known to hold, with no look at the triangle."""
         return self.bound < self.k.safe_abs_sum * self.k.epsilon
 
+    cdef object tracked_to_permute(self, Arena *arena):
+        """Its TrackedFactor, if the usual kernels must not reorder it."""
+        return self.tracked
+
     cdef void finish_permute(self, void *scratch) noexcept:
         """Whatever else a form needs once its parameters have been reordered."""
 
@@ -364,8 +368,9 @@ cdef int rearrange(Factor f, const Order *moves, Arena *arena) except -1:
     names = f.names
     if names is not None:
         names = tuple([(<tuple>names)[moves.indices[i]] for i in range(f.n)])
-    if f.tracked is not None:
-        f.adopt(f.tracked.reordered([moves.indices[i] for i in range(f.n)]))
+    tracked = f.tracked_to_permute(arena)
+    if tracked is not None:
+        f.adopt(tracked.reordered([moves.indices[i] for i in range(f.n)]))
         f.names = names
         return 0
     f.has_sizes = False

@@ -15,4 +15,5 @@ cdef class Information(Filter):
     cdef bint has_light_rows(self, sf_triangle r, const void *sizes) noexcept
     cdef double spread_with(self, sf_rows rows, void *sizes) except -1
     cdef bint forgets_states(self, sf_transition t) noexcept
+    cdef double dynamics_spread(self, sf_transition t) noexcept
     cdef double noise_spread(self, sf_transition t, Arena *arena) except -1

@@ -61,6 +61,9 @@ cdef class Information(Filter):
     cdef bint is_nearly_exact(self) noexcept:
         return self.nearly_exact(sf_rows(NULL, 0, 0, 0, NULL, NULL), self.pivot(self.whole, self.n))
 
+    cdef object tracked_to_permute(self, Arena *arena):
+        return self.tracking(arena) if self.is_nearly_exact() else self.tracked
+
     cdef bint has_light_rows(self, sf_triangle r, const void *sizes) noexcept:
         """Whether, in columns of these sizes, a row could be taken for rounding error."""
         r.n = self.n
@@ -184,6 +187,20 @@ cdef class Information(Filter):
                 return True
         return not t.diagonal
 
+    cdef double dynamics_spread(self, sf_transition t) noexcept:
+        """The largest ratio of two deviations that F adds together, as the `sizes` show them."""
+        cdef double spread = 1, least, most, term
+        cdef sf_index i, j
+        for i in range(self.n * (not t.diagonal)):
+            least, most = INFINITY, 0
+            for j in range(self.n):
+                term = fabs(number_at(self.k, t.f.data, i * t.f.step + j))
+                if term > 0 and number_at(self.k, data_of(self.sizes), j) > 0:
+                    term /= number_at(self.k, data_of(self.sizes), j)
+                    least, most = min(least, term), max(most, term)
+            spread = max(spread, most / least)
+        return spread
+
     cdef double noise_spread(self, sf_transition t, Arena *arena) except -1:
         """How many times larger than the deviations that R allows the process noise is, at most."""
         cdef double most = 1, widest = 0, total
@@ -219,6 +236,8 @@ cdef class Information(Filter):
             self.k.triangle.copy(f.t, self.whole)
         elif not spread * self.noise_spread(t, arena) <= most:
             return False  # what is left of a light row would be cleared as a dependence
+        elif not self.dynamics_spread(t) <= most:
+            return False
         else:
             f.t = self.cleared(arena)
             if self.forgets_states(t) and self.has_light_rows(f.t, data_of(self.sizes)):

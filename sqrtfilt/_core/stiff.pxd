@@ -6,5 +6,5 @@ cpdef cnp.ndarray zeros(rows, columns)
 cdef scale_rows(a, factors)
 cdef int add_product(out, a, b) except -1
 cdef found(rows, double precision)
-cdef folded(rows, infinite=*)
+cdef folded(rows, infinite=*, double *slack=*)
 cdef inverse(r)

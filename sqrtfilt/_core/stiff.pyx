@@ -72,7 +72,7 @@ cdef found(rows, double precision):
     return tracked(rows, precision, DOUBLES.epsilon * errors)
 
 
-cdef folded(rows, infinite=None):
+cdef folded(rows, infinite=None, double *slack=NULL):
     """The triangle of a pile, which is spoilt; and if some rows are infinite, which of its are."""
     rows = np.ascontiguousarray(rows)
     top = zeros(rows.shape[1], rows.shape[1])
@@ -80,7 +80,7 @@ cdef folded(rows, infinite=None):
     cdef sf_pile to = pile_of(top, flags), source = pile_of(rows, infinite)
     cdef sf_poller poller = new_poller()
     with nogil:
-        status = STIFF.fold(to, source, &poller)
+        status = STIFF.fold(to, source, slack, &poller)
     raise_if_interrupted(status)
     return top if infinite is None else (top, flags)
 
@@ -109,11 +109,13 @@ class TrackedFactor:
         Real entries would pass for them, and each one that is made zero adds to them."""
         if self.precision == DOUBLES.epsilon:
             return self
-        values = self.triangle()[..., 0]
-        if not (np.abs(values).max(axis=0) <= SETTLED_RATIO * values.diagonal()).all():
+        values, pivots = self.triangle()[..., 0], self.triangle()[..., 0].diagonal()
+        if not (np.abs(values).max(axis=0) <= SETTLED_RATIO * pivots).all():
             return self
         new = self.like(self.given(self.rows[..., 0]))
         new.triangle()[:] = found(values, 0)
+        errors = np.abs(self.triangle()[..., 1:]).max(axis=(0, 2))  # a residual multiplies them
+        new.slack = max(self.slack, (errors / np.where(pivots > 0, pivots, np.inf)).max())
         return new
 
     def lost_share(self):
@@ -229,7 +231,9 @@ class TrackedInformation(TrackedFactor):
         return self.like(top[first:, first:].copy())
 
     def reordered(self, order):
-        return self.like(folded(self.rows[:, [*order, self.n]]))
+        cdef double slack = self.slack
+        rows = folded(self.rows[:, [*order, self.n]], None, &slack)
+        return TrackedInformation(rows, self.precision, slack)
 
     def marginal(self, count):
         """Of all but the first parameters."""
@@ -241,7 +245,12 @@ class TrackedInformation(TrackedFactor):
         add_product(rows[:, self.n:], rows[:, m:self.n], self.given(-values[:, None]))
         rows = np.ascontiguousarray(rows[:, [*range(m), self.n]])
         first = self.like(rows[[*range(m), self.n]])
-        return first.observed(rows[m:self.n], None, False, 0, 0)
+        new, status, tally = first.observed(rows[m:self.n], None, False, 0, 0)
+        least = np.abs(new.rows[:m, m, 0]).min(initial=np.inf,
+                                               where=new.triangle()[..., 0].diagonal() > 0)
+        if sf_spoils_estimate(sqrt(tally["nis"]), self.slack, least, self.precision):
+            status["code"] = SF_INACCURATE
+        return new, status, tally
 
     def joined(self, other, own_places, other_places, n):
         """With the rows of both, whose columns go to those places among n parameters. A triangle is
@@ -377,7 +386,7 @@ def tracking(dense, x, double precision, double noise, error_scale):
         most[:, own] = np.maximum(most[:, own], largest * (most[:, own] > 0))
         if x is not None:
             columns[own] = np.maximum(columns[own], error_scale[::-1])
-            noise *= SINGULAR_NOISE if precision < 2.0**-30 else 1
+            noise *= SINGULAR_NOISE if precision < 2.0**-30 and error_scale.any() else 1
     sizes[:n] = np.minimum(most, columns)
     kind = TrackedInformation if x is None else TrackedSources
     return kind(tracked(values, 0, noise * sizes), precision).settled()

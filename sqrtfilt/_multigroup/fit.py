@@ -164,7 +164,7 @@ class MultigroupFit(Stored):
         chi2, terms = self._top.chi2, self._top.chi2_terms
         error = 16 * HALF_DIGITS**2 * terms * terms
         # What may be an exact fit has no digits to lose, unless its error would show beside 1.
-        return chi2 < HALF_DIGITS * terms * terms and not chi2 <= error < 0.01
+        return chi2 < HALF_DIGITS * terms * terms and not chi2 <= error < 0.001
 
     @property
     def chi2(self) -> float:

@@ -21,9 +21,20 @@ def matrix(covariance):
     return exact(covariance if covariance.ndim == 2 else np.diag(covariance))
 
 
+def play(residual, variance, terms):
+    """A residual within 64 units in the last place may count as zero. One of zero must be found to
+    be, unless its deviation is as large as the rounding of y."""
+    unit, size = Gaussian.epsilon * terms, abs(residual)
+    error = max(min(size, 64 * unit), 2 * unit * (unit**2 < 4 * variance))
+    return float(error * (2 * size + error) / abs(variance))
+
+
 class Gaussian:
+    epsilon = 0.0  # of the results that it is to judge
+
     def __init__(self, x, P):
         self.x, self.P, self.chi2 = exact(x), matrix(P), gmpy2.mpfr(0)
+        self.play = 0.0  # how much of chi2 the last digits of y leave undetermined
 
     def append(self, x, P):
         n, block = len(self.x), matrix(P)
@@ -57,6 +68,7 @@ class Gaussian:
             if abs(variance) < KNOWN:
                 assert abs(residual) < 1e-100, "an exact observation must agree"
                 continue
+            self.play += play(residual, variance, abs(value) + abs(h) @ abs(self.x))
             self.x = self.x + gain * (residual / variance)
             self.P = self.P - np.outer(gain, gain / variance)
             self.chi2 += residual**2 / variance

@@ -21,6 +21,7 @@ class Draw:
     def __init__(self, random, dtype):
         self.random, self.dtype, self.rows = random, dtype, []
         self.tolerance, decades = (1e-6, 60) if dtype is np.float64 else (2e-2, 14)
+        Gaussian.epsilon = float(np.finfo(dtype).eps)
         self.floor = 1000 * np.finfo(dtype).eps  # a smaller deviation may act as zero
         self.levels = [10 ** random.uniform(-decades, decades) for _ in range(random.randint(1, 4))]
         self.blunders = self.chance(0.1)  # whether observations may defy their variances
@@ -90,14 +91,18 @@ class Draw:
             raise sf.RankDeficientError(f"{subject} is shown as undetermined")
         assert np.where(finite, close, alike).all(), f"{subject} is {actual}, not {expected}"
 
-    def same_number(self, actual, expected, subject):
+    def same_number(self, actual, expected, subject, oracle):
         """Rounding a y of ten billion deviations changes chi2 by a hundred thousandth."""
-        self.same(actual, expected, abs(expected) + max(1, 1e-4 / self.tolerance), subject)
+        size = abs(expected) + max(1, (1e-4 + oracle.play) / self.tolerance)
+        self.same(actual, expected, size, subject)
+
+    def sizes(self, deviations):
+        """Of what is known exactly, rounding may leave a trace of a deviation of a million."""
+        return np.where(deviations == 0, 0.01, deviations + self.floor / self.tolerance)
 
     def same_moments(self, moments, subject, x, std=None, P=None):
         mean, deviations, covariance = moments
-        # Of what is known exactly, rounding may leave a trace of a deviation of a million.
-        size = np.where(deviations == 0, 0.01, deviations + self.floor / self.tolerance)
+        size = self.sizes(deviations)
         self.same(x, mean, 1 + np.nanmax(abs(mean), initial=0) + deviations, f"{subject} x")
         if std is not None:
             self.same(std, deviations, size, f"{subject} std")
@@ -136,7 +141,7 @@ class Stepped:
         loglike, expected = self.f.update(*seen), self.oracle.update(*seen)[0]
         # The density of dependent observations depends on which of them is left out.
         if determined and not (self.exact and seen[2].ndim == 2):
-            self.draw.same_number(loglike, expected, "loglike")
+            self.draw.same_number(loglike, expected, "loglike", self.oracle)
         if not self.exact and np.all(
             abs(np.log10(np.diag(seen[2]) if seen[2].ndim > 1 else seen[2])) < 1
         ):
@@ -148,7 +153,7 @@ class Stepped:
         (H, y, R), after = self.observations(), copy.deepcopy(self.oracle)
         news, seen = self.f.innovation(H, y, R), copy.deepcopy(self.oracle)
         after.update(H, y, R)
-        self.draw.same_number(news.nis, float(after.chi2 - self.oracle.chi2), "nis")
+        self.draw.same_number(news.nis, float(after.chi2 - self.oracle.chi2), "nis", after)
         seen.predict(H, R, np.eye(len(H)))
         self.draw.same_moments(
             seen.moments(),
@@ -265,7 +270,7 @@ class Stepped:
         self.f = pickle.loads(pickle.dumps(self.f))
 
     def check(self, step):
-        self.draw.same_number(self.f.chi2, float(self.oracle.chi2), f"after {step}, chi2")
+        self.draw.same_number(self.f.chi2, float(self.oracle.chi2), f"after {step}, chi2", self.oracle)
         if self.is_determined():
             self.draw.same_moments(
                 self.oracle.moments(), f"after {step},", self.f.x, self.f.std, self.f.P
@@ -316,8 +321,8 @@ def bank(draw):
             expected = oracle.update(H, y[i], R[i])[0]
             if not zero:
                 gated.update(H, y[0], R[i])
-                draw.same_number(nis[i, 0], float(gated.chi2 - before), "nis")
-                draw.same_number(loglike[i], expected, "loglike")
+                draw.same_number(nis[i, 0], float(gated.chi2 - before), "nis", gated)
+                draw.same_number(loglike[i], expected, "loglike", oracle)
     for i, oracle in enumerate(oracles):
         draw.same_moments(oracle.moments(), f"member {i}:", bank.x[i], bank.std[i], bank.P[i])
 
@@ -367,7 +372,7 @@ def statespace(draw):
         draw.same_moments(
             joint.moments(np.s_[:n]), f"filtered {t}", filtered.x[t], filtered.std[t], filtered.P[t]
         )
-    draw.same_number([loglike, filtered.loglike, smoothed.loglike], np.full(3, total), "loglike")
+    draw.same_number([loglike, filtered.loglike, smoothed.loglike], np.full(3, total), "loglike", joint)
     x, std, P = joint.moments()
     for t in range(count):
         here = slice((count - 1 - t) * n, (count - t) * n)
@@ -379,7 +384,7 @@ def statespace(draw):
             smoothed.P[t],
         )
         if t > 0:
-            before, size = slice(here.stop, here.stop + n), std + draw.floor / draw.tolerance
+            before, size = slice(here.stop, here.stop + n), draw.sizes(std)
             draw.same(
                 smoothed.lag_one[t - 1],
                 P[here, before],
@@ -440,7 +445,7 @@ def recursive(draw):
             assert r.rank[t] < n, f"row {t} has full rank"
             continue
         draw.same_moments(fit.moments(), f"row {t}", r.x[t], r.std[t])
-        draw.same_number(r.chi2[t], float(fit.chi2), f"chi2 {t}")
+        draw.same_number(r.chi2[t], float(fit.chi2), f"chi2 {t}", fit)
 
 
 def multigroup(draw, method):
@@ -480,7 +485,7 @@ def multigroup(draw, method):
         assert fit.undetermined, "all is determined"
         return
     draw.same_moments(oracle.moments(), "the fit's", fit.x, fit.std, fit.covariance(slice(None)))
-    draw.same_number(fit.chi2, float(oracle.chi2), "chi2")
+    draw.same_number(fit.chi2, float(oracle.chi2), "chi2", oracle)
 
 
 PROBLEMS = {

@@ -178,7 +178,7 @@ class Run:
             assert (g.names, type(g), g.dtype) == (names, type(self.f), self.f.dtype)
             rows = (table.loc[label, list(names)].to_numpy() for table in tables)
             self.draw.same_moments(moments, f"the table at mark {label}:", *rows)
-            self.draw.same_number(g.chi2, float(self.oracle.chi2), "chi2")
+            self.draw.same_number(g.chi2, float(self.oracle.chi2), "chi2", self.oracle)
             if np.isfinite(moments[1]).all():
                 self.draw.same_moments(moments, f"at mark {label},", g.x, g.std, g.P)
             else:
