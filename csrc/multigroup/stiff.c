@@ -134,7 +134,8 @@ static void substitute_tracked(tracker *t, triangle node, index_t count, tracked
             continue;
         for (index_t k = i; k < node.n - 1; k++) {
             real value = line(node, i)[k];
-            spare[k] = given(value, 0, precision, t->draws++ >> 8);
+            real terms = fmin(pivot(node, i), sf_stiff_ratio(EPSILON) * magnitude(value));
+            spare[k] = given(value, EPSILON * terms, precision, t->draws++ >> 8);
         }
         tracked share = quotient(w[i], spare[i]);
         out[i] = share.at[0];

@@ -175,7 +175,8 @@ static sf_status root_products(const sf_model *model, bool observed, sf_series r
                 matrix_row(b, i)[j] = series_get(right, t, i * n + j);
         if (observed) {
             matrix_copy(b, contiguous(at_time(model->h, t), n, m));
-            multiply_directions(seen, u, b, roots.single ? 2 * FLT_EPSILON : ZERO_MARGIN * EPSILON, rest);
+            multiply_directions(seen, u, b, roots.single ? 2 * FLT_EPSILON : ZERO_MARGIN * EPSILON,
+                                rest);
             matrix_unpack(submatrix(seen, n, m, 0, m), at_time(model->errors, t), m);
         }
         if (!put_product(out, t, observed ? seen : u, observed ? seen : right.data ? b : u, rest))

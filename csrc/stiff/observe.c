@@ -164,7 +164,7 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             result = status(verdict.code, l, verdict.column);
         if (sf_spoils_estimate(o.z, t.slack, 0, precision) &&
             sf_spoils_estimate(o.z, t.slack, sigmas ? least_multiple(mean + 1, factor) : o.least,
-                            precision))
+                               precision))
             result = status(SF_INACCURATE, l, -1);
         if (sigmas && h[n].at[0] != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0]))
             result = status(SF_INACCURATE, l, -1); /* an earlier residual has spoilt the estimate */

@@ -169,7 +169,8 @@ OUTLINE void add_multiple(tracker *t, tracked *restrict x, tracked c, const trac
     count *= goes_on(t, count);
     for (index_t k = 0; k < count; k++) {
         real old = y[k].at[0], term = magnitude(value * old);
-        real size = share * ((term == 0 ? 0 : term + magnitude(x[k].at[0])) + doubt * magnitude(old));
+        real size =
+            share * ((term == 0 ? 0 : term + magnitude(x[k].at[0])) + doubt * magnitude(old));
         const real *noise = t->noise[(start + k) % NOISE_PERIOD].at;
         unrolled_for (int p = 0; p < SF_TRACKED; p++)
             x[k].at[p] += value * y[k].at[p] + (c.at[p] * old + size * noise[p]);

@@ -186,8 +186,11 @@ cdef class Covariance(Filter):
     cdef bint observe_plainly(self, Observed *o, R, Likelihood *likelihood, Arena *arena) except -1:
         cdef double sharpness, residual, most = sf_stiff_ratio(self.k.epsilon)
         cdef bint fresh = not self.has_sizes
-        if (first_exact(o, self.k) >= 0
-                and not self.measure(self.whole, 0) * sf_exact_excess(self.k.epsilon) <= most):
+        cdef sf_index size = sf_work_size(self.n, 1)
+        if first_exact(o, self.k) >= 0 and not sf_exact_excess(self.k.epsilon) * (
+                self.k.stiff.pivot_spread(self.whole, self.form, self.noise(),
+                                          take(arena, self.k, size),
+                                          take(arena, self.k, size))) <= most:
             return False
         while True:  # updates leave the sizes too large, so they are measured again if they matter
             if fresh:
@@ -263,7 +266,7 @@ cdef class Covariance(Filter):
     cdef bint keeps_exact_states(self, sf_triangle new, sf_transition t, Arena *arena) except -1:
         """Whether a time update to `new`, which has been measured, leaves it plain what is known
         exactly. A singular S must not hold slight terms beside large ones, nor what is left where
-        large ones cancel. A state that gains its first variance has no old errors."""
+        large ones cancel. A state whose variance is all new has no old errors."""
         cdef void *error_scale = self.history().column_error_scale
         cdef void *sizes = data_of(self.sizes)
         cdef bint singular = False, was_singular = False, has_errors = False
@@ -295,7 +298,10 @@ cdef class Covariance(Filter):
             if most > sf_stiff_ratio(self.k.epsilon) * least:
                 return False
         for j in range(n):
-            if number_at(self.k, old, j) == 0 and number_at(self.k, sizes, j) > 0:
+            if number_at(self.k, sizes, j) > 0 and (
+                    number_at(self.k, old, j) == 0 or self.k.triangle.rows_abs_sum(
+                        sf_rows(<char *>t.f.data + j * t.f.step * self.k.bytes, 1, 0, 1, NULL,
+                                NULL), t.f.columns) == 0):
                 set_number(self.k, error_scale, j, 0)
         return True
 

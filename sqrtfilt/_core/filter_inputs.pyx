@@ -3,7 +3,7 @@ independent noise, and Q becomes independent sources. Covariances are split in f
 filter holds, since variances are squares of its numbers."""
 cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, isinf, isnan, log, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .csrc cimport *
 from .native cimport *
@@ -181,36 +181,58 @@ cdef int sort_by_weight(const View *R, sf_index *which, sf_index count, double *
     return 0
 
 
+cdef int clear_residues(const View *R, const sf_index *which, sf_index count, double *b,
+                        const double *given, sf_index width, double epsilon,
+                        const double *variances, const sf_index *order, Arena *arena) except -1:
+    """Where noises cancel, the rows may too. What rounding leaves of them is not an observation.
+    In an exact row, that goes for the rounding of the input as well. Each row has had those before
+    it in `order` taken out."""
+    cdef double *sigmas = <double *>take(arena, DOUBLES, count + width)
+    cdef double *largest = <double *>memset(sigmas + count, 0, width * sizeof(double))
+    cdef double noise, size, entry
+    cdef sf_index place, earlier, i, j, k
+    for k in range(count):
+        sigmas[k] = sqrt(max(at(R, which[k], which[k]), 0))
+        for j in range(width if sigmas[k] > 0 else 0):
+            largest[j] = max(largest[j], fabs(given[k * width + j]) / sigmas[k])
+    for place in range(count):
+        i = order[place]
+        noise = 16 * count * (DOUBLES.epsilon if variances[i] > 0
+                              else max(epsilon, precision_of(R) ** 2))
+        for j in range(width):
+            size, entry = 0, fabs(b[i * width + j])
+            for earlier in range(place + 1 if 0 < entry <= noise * sigmas[i] * largest[j] else 0):
+                k = order[earlier]
+                if sigmas[k] > 0 and (k == i or variances[k] > 0):
+                    size = max(size, fabs(given[k * width + j] * at(R, which[i], which[k])
+                                          / at(R, which[k], which[k])))
+            if entry <= noise * size < INFINITY:
+                b[i * width + j] = 0
+    return 0
+
+
 cdef int decorrelate(const View *R, sf_index *which, sf_index count, double *b, sf_index width,
                      sf_index n, double epsilon, double *variances, value, Arena *arena) except -1:
     """Combine the rows of b, whose noise has the covariance R[which][:, which], so that their
     noises are independent. The combination has determinant 1, and may reorder `which`. Some
     variances may be zero. The first n columns are H, and came in the precision `epsilon`."""
-    if are_graded(R, which, count, b, width, n):
+    cdef bint graded = are_graded(R, which, count, b, width, n)
+    cdef sf_index i
+    if graded:
         sort_by_weight(R, which, count, b, width, n, arena)
-    elif count > BLOCKED_ORDER and decorrelate_in_blocks(R, which, count, b, width, variances,
-                                                         arena):
-        return 0
-    cdef Sources s = split_covariance(R, which, count, b, width, value, "R", arena)
-    cdef sf_matrix a = s.a
-    cdef double *rows = <double *>a.data + count
-    cdef double size, other, noise = 16 * count * max(epsilon, precision_of(R) ** 2)
-    cdef sf_index i, j, k
+    cdef double *given = <double *>memcpy(take(arena, DOUBLES, count * width), b,
+                                          count * width * sizeof(double))
+    cdef Sources s
+    s.order = <sf_index *>take(arena, DOUBLES, count)
     for i in range(count):
-        variances[s.order[i]] = s.weights[i]
-    # Where noises cancel, the rows may too. What rounding leaves of them is not an observation.
-    for i in range(count):
-        for j in range(width if variances[i] == 0 else 0):
-            size = 0
-            for k in range(count):
-                other = at(R, which[k], which[k])
-                if other > 0 and (k == i or variances[k] > 0):
-                    size = max(size, fabs(b[k * width + j] * at(R, which[i], which[k]) / other))
-            if fabs(rows[i * a.step + j]) <= noise * size:
-                rows[i * a.step + j] = 0
-    for i in range(count):
-        memcpy(b + i * width, rows + i * a.step, width * sizeof(double))
-    return 0
+        s.order[i] = i
+    if graded or count <= BLOCKED_ORDER or not decorrelate_in_blocks(R, which, count, b, width,
+                                                                     variances, arena):
+        s = split_covariance(R, which, count, b, width, value, "R", arena)
+        for i in range(count):
+            variances[s.order[i]] = s.weights[i]
+            memcpy(b + i * width, <double *>s.a.data + count + i * s.a.step, width * sizeof(double))
+    return clear_residues(R, which, count, b, given, width, epsilon, variances, s.order, arena)
 
 
 def decorrelated(R, rows, sf_index n):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core import multigroup, stiff
 from .._errors import empty_segments, overflow, warn_of_stiff_residual
+from .._factors.packing import row_pivots
 from .._inputs.arrays import as_count, reject
 from .._inputs.labels import Indices
 from .._inputs.limits import MOST_SEGMENTS, require_memory, require_order
@@ -75,6 +76,8 @@ def _loses_digits(contribution: Contribution, report: dict[str, Any]) -> bool:
     _, lost = multigroup.factor_contribution(
         trial, trial.order - 1, not orthogonal, report["roundings"]
     )
+    if not orthogonal and report["heaviest"] > WIDE * report["lightest"]:
+        lost |= not trial.packed[row_pivots(trial.order)[:-1]].all()
     if report["heaviest"] > WIDE**2 * report["lightest"] and trial.residual() * HALF_DIGITS > 1:
         return True  # the rounding error of that residual would reach the light rows
     most = stiff.EXACT_RATIO if orthogonal else HALF_DIGITS**-0.5

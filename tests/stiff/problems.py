@@ -270,7 +270,9 @@ class Stepped:
         self.f = pickle.loads(pickle.dumps(self.f))
 
     def check(self, step):
-        self.draw.same_number(self.f.chi2, float(self.oracle.chi2), f"after {step}, chi2", self.oracle)
+        self.draw.same_number(
+            self.f.chi2, float(self.oracle.chi2), f"after {step}, chi2", self.oracle
+        )
         if self.is_determined():
             self.draw.same_moments(
                 self.oracle.moments(), f"after {step},", self.f.x, self.f.std, self.f.P
@@ -372,7 +374,9 @@ def statespace(draw):
         draw.same_moments(
             joint.moments(np.s_[:n]), f"filtered {t}", filtered.x[t], filtered.std[t], filtered.P[t]
         )
-    draw.same_number([loglike, filtered.loglike, smoothed.loglike], np.full(3, total), "loglike", joint)
+    draw.same_number(
+        [loglike, filtered.loglike, smoothed.loglike], np.full(3, total), "loglike", joint
+    )
     x, std, P = joint.moments()
     for t in range(count):
         here = slice((count - 1 - t) * n, (count - t) * n)

@@ -45,3 +45,26 @@ def test_a_smoother_is_right_where_variances_are_ordinary_zero_or_infinite(form,
     draw = Draw(random.Random(seed), dtype)
     draw.levels = [0.3, 4.0]
     smoothed(draw, form, most=9, steps=14)
+
+
+# Each of these is the only one of its kind among many thousands.
+RARE = {
+    np.float64: {
+        "sri": [25534],
+        "src": [56050],
+        "bank": [22007, 26094, 32916, 36581, 40417, 42096, 48183, 50840],
+        "smoothed_sri": [2257],
+        "smoothed_src": [11263],
+        "multigroup": [3728, 26242, 35171, 36181, 42042, 61236, 66086, 68103],
+    },
+    np.float32: {"sri": [11256], "src": [1863], "ud": [6617], "statespace": [1455, 6476, 12492]},
+}
+
+
+@pytest.mark.parametrize(
+    "precision, kind, seed",
+    [(dtype, kind, seed) for dtype in RARE for kind in RARE[dtype] for seed in RARE[dtype][kind]],
+)
+def test_a_rare_problem_is_right_or_loud(precision, kind, seed):
+    with contextlib.suppress(*LOUD):
+        PROBLEMS[kind](Draw(random.Random(seed), precision))

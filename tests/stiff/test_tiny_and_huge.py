@@ -207,3 +207,40 @@ def test_smoothed_information_can_be_stiff_where_its_inverse_is_not():
     ((_, g),) = smoother.backward()
     assert not g.undetermined and g.chi2 == pytest.approx(2, rel=1e-4)
     assert g.std == pytest.approx([1e-3, 0.5**0.5, 0.5**0.5], rel=1e-4)
+
+
+def test_rows_that_cancel_with_their_noise_say_nothing_of_a_vague_state(form):
+    f, R = form([1, -3], [2.0**-192, 1e27]), np.array([[1, 2, -2], [2, 5, -4], [-2, -4, 5]])
+    f.update([[1, 0], [2, 1], [-2, 1]], [1, 3, -1], 2.0**-192 * R)
+    np.testing.assert_allclose([*f.x, *f.std * 2.0**96], [1, 1, 0.5**0.5, 0.5**0.5])
+
+
+def test_a_restarted_parameter_has_none_of_its_old_errors(covariance_form):
+    f = covariance_form([0, -1, -2], [0, 1, 1e22])
+    f.fix(0, 0)
+    f.predict(0, 1e-15, offset=2, which=1)
+    f.update([0, 2], 4, 0)
+    assert f.std.tolist() == [1, 0]
+
+
+def test_fixing_a_value_that_defies_a_tiny_variance_is_loud():
+    f = sf.SRIFilter([2, -3], [[4, -2], [-2, 5]])
+    f.update([1, 1], -1, 1e-39)
+    f.predict([[1, 1], [0, 1]])
+    with pytest.warns(sf.AccuracyWarning, match="the value for parameter 0"):
+        f.fix(0, 1)
+
+
+def test_a_vague_variance_beside_a_diffuse_one_leaves_the_others_sound():
+    f = sf.SRIFilter([-3, 3, 0], [1, np.inf, 5.6e29])
+    f.predict([[1, -1, 1], [1, -1, -1], [1, 1, 1]], [0, 0, 1])
+    f.fix(1, -2)
+    assert f.std[1] == pytest.approx(5**0.5)
+
+
+@pytest.mark.parametrize("method", ["cholesky", "qr"])
+def test_a_local_prior_reaches_the_globals_through_a_heavy_row(method):
+    rows = {"A_global": [[-1, -2], [-1, 0], [-1, 0], [-1, 0]], "A_local": [0, 2, 2, 2]}
+    rows |= {"group": [0, 1, 1, 1], "weights": [1, 1, 1, 1e28], "local_variance": 1}
+    fit = sf.multigroup_lstsq([5, -2, 0, 0], **rows, global_variance=1, method=method)
+    np.testing.assert_allclose(fit.x, np.array([-20, -50, 0, -10]) / 29, atol=1e-12)
