@@ -90,7 +90,7 @@ static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool diagon
 {
     sf_index side = sf_round_up(n + 1, SF_WIDEST_VECTOR);
     if (diagonal)
-        return sf_work_size(side, 5);
+        return sf_work_size(side, 8);
     sf_index size = (n + 3) * sf_round_up(2 * n + sources, SF_WIDEST_VECTOR) + (n + 8) * side;
     return information ? size + 4 * n * side + sf_work_size(side, SF_BATCH) : size;
 }

@@ -4,50 +4,26 @@
 #include "../triangle/matrix.c"
 #include "../triangle/measure.c"
 #include "../triangle/storage.c"
-#include "../update/band.c"
 #include "../update/sweep.c"
 #include "covariance_rank_one.c"
+#include "eliminate_upward.c"
 
-/* Eliminates an unknown that enters rows :count of R with the coefficients a, and an extra row w
- * with the coefficient `head`. Rotating from the bottom up keeps R triangular. Returns the norm of
- * all those coefficients; unless it is zero, w has become the row that the unknown takes with it.
- */
-static real eliminate_upward(triangle r, index_t count, const real *a, real head, real *restrict w)
+/* x[j] <- f x[j] + noise of variance q, on [R z; 0 e], once the old x[j] has been eliminated
+ * against the equation of the noise; this adds it to the unknowns. Column j starts anew, so nothing
+ * cancels however large q is. One of f and q must not be zero. */
+static void predict_one_information(triangle r, index_t j, real f, double q, unknowns *u)
 {
-    band all = {NULL, 0, count, true, true};
-    r.by_rows = true;
-    for (index_t number = 0; number * ROW_BAND < count; number++) {
-        plane planes[ROW_BAND];
-        band b = piece(all, ROW_BAND, number);
-        index_t end = b.count < ROW_BAND ? r.n : b.first + ROW_BAND;
-        for (index_t p = b.count - 1, i = b.first + p; p >= 0; p--, i--) {
-            planes[p] = a[i] == 0 ? (plane){.rr = 1, .form = ROTATION} : givens_plane(&head, -a[i]);
-            plane_along_row(r, planes[p], true, i, i, end, w);
-        }
-        b.planes = planes;
-        if (end < r.n)
-            band_along_rows(r, b, ROTATION, w);
-    }
-    return head;
-}
-
-/* x[j] <- f x[j] + noise of variance q, on [R z; 0 e]. The old x[j] is eliminated against the
- * equation of the noise. Column j starts anew, so nothing cancels however large q is. One of f and
- * q must not be zero. Scratch: two vectors. */
-static void predict_one_information(triangle r, index_t j, real f, double q, real *a)
-{
-    real *w = a + padded(r.n);
     double sigma = sqrt(q);
+    index_t rows = u->rows;
+    real *a = new_unknown(u, j + 1, (real)(magnitude(f) / sigma));
     column_get(r, j, j + 1, a);
     bool quiet = f != 0 && sigma * norm(a, j + 1) <= EPSILON * magnitude(f);
     for (index_t i = 0; i <= j; i++)
         *entry(r, i, j) = quiet ? a[i] / f : 0;
     if (quiet)
-        return;
-    vector_clear(w, r.n);
-    w[j] = (real)((f < 0 ? 1 : -1) / sigma);
-    if (eliminate_upward(r, j + 1, a, (real)(magnitude(f) / sigma), w) == 0)
-        sweep(r, (sweep_state){SF_GIVENS, 1, 1, r.n}, true, w);
+        u->count--, u->rows = rows;
+    else
+        a[u->step + j] = (real)((f < 0 ? 1 : -1) / sigma);
 }
 
 /* The same where R is singular. A column that held information only together with column j is left
@@ -57,7 +33,12 @@ static real predict_one_deficient(triangle r, index_t j, real f, double q, real 
 {
     real *before = work, *after = work + padded(r.n), *spare = after + padded(r.n), growth = 1;
     column_norms(r, before, spare);
-    predict_one_information(r, j, f, q, spare);
+    unknowns u = {.vectors = spare, .step = padded(r.n)};
+    predict_one_information(r, j, f, q, &u);
+    bool moves = u.count > 0;
+    eliminate_upward(r, &u);
+    if (moves && u.heads[0] == 0)
+        sweep(r, (sweep_state){SF_GIVENS, 1, 1, r.n}, true, spare + u.step);
     column_norms(r, after, spare);
     for (index_t k = 0; k < r.n - 1; k++)
         if (k != j && after[k] > NEGLIGIBLE * before[k])
@@ -68,10 +49,11 @@ static real predict_one_deficient(triangle r, index_t j, real f, double q, real 
     return growth;
 }
 
-/* P <- P + weight v v'. Scratch: two vectors. */
-static void add_source(sf_filter f, index_t n, const double *v, double weight, real *work)
+/* P <- P + weight v v'; or in information form, adds that source to the unknowns. `g` is scratch.
+ */
+static void add_source(sf_filter f, index_t n, const double *v, double weight, unknowns *u, real *g)
 {
-    real *g = work, *a = work + padded(f.t.n), c;
+    real c;
     double factor = source_factor(weight, f.form == SF_UD, &c);
     index_t count = 0;
     vector_clear(g, f.t.n);
@@ -82,10 +64,9 @@ static void add_source(sf_filter f, index_t n, const double *v, double weight, r
         add_rank_one(f.t, f.form == SF_UD, c, g);
         return;
     }
+    real *a = new_unknown(u, count, 1);
     for (index_t i = 0; i < count; i++)
         a[i] = dot(line(f.t, i) + i, g + i, count - i);
-    vector_clear(g, f.t.n);
-    eliminate_upward(f.t, count, a, 1, g);
 }
 
 /* The one state that source l moves; or -1 if it moves several, or n if none. */
@@ -116,12 +97,13 @@ static void own_variances(sf_transition t, index_t n, double *q)
 }
 
 /* The time update of the triangle, with no offset, given own_variances. In information form no
- * state may have both f and q zero. Returns as predict_one_deficient does. Scratch: four vectors.
+ * state may have both f and q zero. Returns as predict_one_deficient does. Scratch: nine vectors.
  */
 static real predict_diagonal(sf_filter f, sf_transition t, index_t n, const double *q,
                              bool deficient, real *work)
 {
     real growth = 1;
+    unknowns u = {.vectors = work + padded(f.t.n), .step = padded(f.t.n)};
     for (index_t j = 0; j < n; j++) {
         real factor = transition_entry(t, j, j);
         if (factor == 1 && q[j] == 0)
@@ -131,14 +113,20 @@ static real predict_diagonal(sf_filter f, sf_transition t, index_t n, const doub
         if (deficient) {
             growth = larger(growth, predict_one_deficient(f.t, j, factor, q[j], work));
         } else if (f.form == SF_INFORMATION) {
-            predict_one_information(f.t, j, factor, q[j], work);
+            predict_one_information(f.t, j, factor, q[j], &u);
         } else {
             predict_one_covariance(f.t, f.form == SF_UD, j, factor, q[j], work);
         }
+        if (u.count == UNKNOWNS)
+            eliminate_upward(f.t, &u);
     }
-    for (index_t l = 0; l < t.sources.rows; l++)
+    eliminate_upward(f.t, &u);
+    for (index_t l = 0; l < t.sources.rows; l++) {
         if (lone_state(t, l, n) < 0 && !abandoned(l, sweep_work(n)))
-            add_source(f, n, source_of(t, l), t.weights[l], work);
+            add_source(f, n, source_of(t, l), t.weights[l], &u, work);
+        if (u.count == UNKNOWNS || l == t.sources.rows - 1)
+            eliminate_upward(f.t, &u);
+    }
     if (f.form == SF_INFORMATION)
         make_pivots_positive(f.t);
     return growth;

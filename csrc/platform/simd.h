@@ -120,8 +120,12 @@ INLINE unsigned nonzero_lanes(vec v)
 
 INLINE vec maxima(vec a, vec b)
 {
+#if defined(X86)
+    return X86(max)(a, b);
+#else
     lanes first = (lanes)(a > b);
     return (vec)((first & (lanes)a) | (~first & (lanes)b));
+#endif
 }
 
 INLINE lanes lane_numbers(void)

@@ -31,7 +31,7 @@ static void multiply_sparse(matrix out, matrix a, matrix b)
     for (index_t i = 0; i < a.rows && a.rows > 2; i++) {
         for (index_t l = 0; l < a.columns; l++)
             entries += matrix_row(a, i)[l] != 0;
-        if (4 * entries > a.rows * a.columns) {
+        if (4 * entries > fewer(i + 4, a.rows) * a.columns) {
             multiply(out, a, b, false);
             return;
         }
@@ -108,20 +108,22 @@ static bool condition(sf_link link, regression old, sf_relations relations, cons
     matrix a = zeros_from(&space, p + relations.noise.rows, count + p);
     real *sizes = matrix_from(&space, 1, count).data;
     for (index_t j = 0; j < count; j++) {
-        sizes[j] = 0;
+        real size = 0;
         for (index_t i = 0; i < p; i++) {
             real entry = matrix_row(relations.f, j)[order[c + i]];
             matrix_row(f, j)[i] = matrix_row(across, i)[j] = entry;
-            sizes[j] += magnitude(entry) * old.deviations[i];
+            size += magnitude(entry) * old.deviations[i];
         }
+        sizes[j] = size;
     }
     multiply_upper(a, old.noise, across);
     for (index_t l = 0; l < p; l++)
         copy_numbers(matrix_row(a, l) + count, matrix_row(old.noise, l), p);
     for (index_t l = p; l < a.rows; l++)
-        for (index_t j = 0; j < count; j++) {
-            matrix_row(a, l)[j] = matrix_row(relations.noise, l - p)[j];
-            sizes[j] = larger(sizes[j], magnitude(matrix_row(a, l)[j]));
+        for (index_t j = 0; j < count; j += LANES) {
+            vec entries = load_span(matrix_row(relations.noise, l - p) + j, 0, count - j);
+            store(matrix_row(a, l) + j, entries);
+            store(sizes + j, maxima(load_span(sizes + j, 0, count - j), magnitudes(entries)));
         }
     /* A new value that those that stay determine says nothing. It gets a blank source as noise. */
     for (index_t j = 0, l = 0; j < count; j++) {

@@ -56,7 +56,7 @@ static inline double sf_smooth_ratio(double precision)
 
 static inline sf_index sf_sources_work_size(sf_index rows)
 {
-    return (rows + 1) * (SF_WIDEST_VECTOR + 1);
+    return (rows + 3) * (SF_WIDEST_VECTOR + 1);
 }
 
 static inline sf_index sf_find_link_size(sf_link link, sf_relations relations)

@@ -1,6 +1,6 @@
 /* Householder's QR of a matrix of sources, in place, a vector of columns at a time.
  *
- * The heaviest source is each pivot (Powell and Reid), so a light one keeps its digits. Unlike an
+ * A heavy source is each pivot (Powell and Reid), so a light one keeps its digits. Unlike an
  * update of an empty triangle, this leaves just as many rows as the triangle does not take. */
 #ifndef SQRTFILT_SMOOTH_TRIANGULARIZE_C
 #define SQRTFILT_SMOOTH_TRIANGULARIZE_C
@@ -19,8 +19,9 @@ INLINE void swap_vectors(real *a, real *b)
     store(a, load(b)), store(b, old);
 }
 
-/* Clears lane j below row j, in the panel alone. Rows are swapped in the columns from:to too. */
-static void clear_lane(source_panel *h, index_t j, index_t from, index_t to)
+/* Makes the heaviest row in lane j its pivot, and returns whether others have an entry there. Rows
+ * are swapped in the columns from:to too. */
+static bool choose_pivot(source_panel *h, index_t j, index_t from, index_t to)
 {
     real *e = h->entries, most = magnitude(e[j * LANES + j]);
     index_t heaviest = j, entries = most != 0;
@@ -35,24 +36,39 @@ static void clear_lane(source_panel *h, index_t j, index_t from, index_t to)
         for (index_t k = from; k < to; k += LANES)
             swap_vectors(h->rows[j] + k, h->rows[heaviest] + k);
     }
-    if (entries < 2)
-        return;
-    real scale = 1 / e[j * LANES + j];
-    vec sums[2] = {0}, top = load(e + j * LANES);
-    for (index_t l = j + 1; l < h->count; l += 2)
-        unrolled_for (int s = 0; s < 2; s++)
-            sums[s] =
-                madd(splat(e[(l + s) * LANES + j] * scale), load(e + (l + s) * LANES), sums[s]);
-    sums[0] += sums[1];
-    real size = root(1 + sums[0][j] * scale), shrink = 1 / (1 + size);
-    vec y = (h->tau[j] = 1 + 1 / size) * madd(splat(shrink), sums[0], top);
-    vec lane = keep(splat(1), span(j, j + 1));
+    return entries > 1;
+}
+
+/* The sum of the rows below j, each times its entry in lane j and `scale`. */
+INLINE vec lane_products(const source_panel *h, index_t j, real scale)
+{
+    enum { SUMS = 4 };
+    vec sums[SUMS] = {0};
+    for (const real *e = h->entries + (j + 1) * LANES; e < h->entries + h->count * LANES;)
+        unrolled_for (int s = 0; s < SUMS; s++, e += LANES)
+            sums[s] = madd(splat(e[j] * scale), load(e), sums[s]);
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+/* Clears lane j below row j, in the panel alone. */
+static void clear_lane(source_panel *h, index_t j, index_t from, index_t to)
+{
+    enum { MOST_SQUARES = 4096 }; /* of the other entries, beside that of the pivot */
+    real *e = h->entries, *v = h->v + j, scale = 1 / e[j * LANES + j];
+    vec sums = lane_products(h, j, scale);
+    if (!likely(sums[j] * scale > 0 && sums[j] * scale <= MOST_SQUARES)) {
+        if (!choose_pivot(h, j, from, to))
+            return;
+        sums = lane_products(h, j, scale = 1 / e[j * LANES + j]);
+    }
+    vec top = load(e + j * LANES);
+    real size = root(1 + sums[j] * scale), shrink = 1 / (1 + size);
+    vec y = (h->tau[j] = 1 + 1 / size) * madd(splat(shrink), sums, top);
     lanes later = span(j + 1, LANES);
-    store(e + j * LANES, top - y), h->v[j * LANES + j] = 1;
-    for (index_t l = j + 1; l < h->count; l++) {
-        vec v = splat(e[l * LANES + j] * (scale * shrink));
-        store(e + l * LANES, keep(msub(v, y, load(e + l * LANES)), later));
-        store(h->v + l * LANES, madd(v, lane, load(h->v + l * LANES)));
+    store(e + j * LANES, top - y), v[j * LANES] = 1;
+    for (index_t l = j + 1, count = h->count; l < count; l++) {
+        real share = v[l * LANES] = e[l * LANES + j] * (scale * shrink);
+        store(e + l * LANES, keep(msub(splat(share), y, load(e + l * LANES)), later));
     }
 }
 
@@ -91,7 +107,7 @@ static void triangularize_sources(matrix a, index_t count, real *space)
 {
     for (index_t first = 0; first < count && !abandoned(0, LANES * a.rows * a.columns);
          first += LANES) {
-        index_t width = fewer(LANES, count - first), k = first + LANES, size = (a.rows + 1) * LANES;
+        index_t width = fewer(LANES, count - first), k = first + LANES, size = (a.rows + 3) * LANES;
         source_panel h = {.entries = space, .v = space + size, .rows = (real **)(space + 2 * size)};
         for (index_t l = first; l < a.rows; l++) {
             vec entries = load(matrix_row(a, l) + first);
@@ -100,7 +116,7 @@ static void triangularize_sources(matrix a, index_t count, real *space)
             store(h.entries + h.count * LANES, entries), store(h.v + h.count * LANES, splat(0));
             h.rows[h.count++] = matrix_row(a, l);
         }
-        store(h.entries + h.count * LANES, splat(0));
+        vector_clear(h.entries + h.count * LANES, 3 * LANES);
         for (index_t j = 0; j < width; j++)
             clear_lane(&h, j, k, a.columns);
         vec gram[LANES] = {0};
