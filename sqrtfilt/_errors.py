@@ -215,6 +215,13 @@ def warn_of_stiff_residual(culprit: str) -> None:
     )
 
 
+def warn_of_foreign_row(row: int) -> None:
+    _warn(
+        f"the filter does not hold y[{row}] with this variance, so its leverage and w mean nothing; "
+        "call postfit after update and before predict, or use innovation for new observations"
+    )
+
+
 def warn_of_stiff_errors(itemsize: int) -> None:
     _warn(
         "with variances this unequal, rounding errors have taken about half the digits of the "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core import filters, triangle
-from .._errors import NotPositiveDefiniteError, overflow
+from .._errors import NotPositiveDefiniteError, overflow, warn_of_foreign_row
 from .._inputs.arrays import DOUBLE, Array, narrowed
 from .._inputs.observations import observations, symmetry_tolerance
 from .._storage.result import Result
@@ -85,6 +85,8 @@ class Postfit(Result):
         redundancy = own - (weighted[:, 1:] ** 2).sum(axis=1)
         terms = 0 if core.tracked else (np.abs(seen.H[noisy]) * std / sigmas).sum(axis=1)
         error = _MARGIN * np.finfo(dtype).eps * own * (1 + terms * (own > 2 * redundancy))
+        if (redundancy < -np.maximum(error, own * np.finfo(dtype).eps ** 0.5)).any():
+            warn_of_foreign_row(int(np.flatnonzero(noisy)[np.argmin(redundancy / own)]))
         tested = np.where(redundancy > error, weighted[:, 0] / np.sqrt(redundancy), np.nan)
 
         leverage, standardized = seen.present.astype(DOUBLE), np.full(m, np.nan)

@@ -61,3 +61,9 @@ def test_no_rows_and_no_estimate():
     assert sf.UDFilter([0, 0], 1).postfit(np.zeros((0, 2)), []).leverage.shape == (0,)
     with pytest.raises(sf.RankDeficientError):
         sf.SRIFilter.empty(2).postfit([1, 0], 1)
+
+
+@pytest.mark.parametrize("R", [[9, 1], [[9, 1], [1, 1]]])
+def test_a_row_that_the_filter_cannot_hold_warns(form, dtype, R):
+    with pytest.warns(sf.AccuracyWarning, match=r"does not hold y\[1\]"):
+        form([0, 0], 4, dtype=dtype).postfit(np.eye(2), [1, 2], R)
