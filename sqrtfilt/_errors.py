@@ -217,7 +217,7 @@ def warn_of_stiff_residual(culprit: str) -> None:
 
 def warn_of_foreign_row(row: int) -> None:
     _warn(
-        f"the filter does not hold y[{row}] with this variance, so its leverage and w mean nothing; "
+        f"the filter does not hold y[{row}] with this variance, so its w means nothing; "
         "call postfit after update and before predict, or use innovation for new observations"
     )
 

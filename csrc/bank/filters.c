@@ -5,193 +5,180 @@
 #include "lanes.c"
 #include "ud.c"
 
+#define OLDEST (HALF_DIGITS / (4 * EPSILON)) /* an eighth of the drift at which a filter warns */
+
 /* A vector of members. What they all share is read only while it is `fresh`, and kept. */
 typedef struct {
     const sf_bank_call *call;
     index_t first, count;
     bool fresh;
-    lanes noise_is_regular;
+    lanes noise_is_regular, design_is_regular;
     vec *space;
 } bank_visit;
 
+typedef struct {
+    index_t n;
+    vec *x, *u, *age;
+} lane_filter;
+
 INLINE vec *lanes_from(bank_visit *v, index_t count)
 {
-    return (v->space += padded(count)) - padded(count);
+    return vectors_from(&v->space, padded(count));
+}
+
+OUTLINE void fill_operand(vec *out, const bank_visit *v, sf_operand a)
+{
+    if (a.step > 0)
+        to_lanes(out, (const real *)a.data + v->first * a.step, a.step, v->count, a.size);
+    for (index_t k = 0; a.step == 0 && k < a.size; k++)
+        out[k] = splat(((const real *)a.data)[k]);
 }
 
 /* Returns NULL for an operand that was not given. */
-static vec *read_operand(bank_visit *v, sf_operand a)
+INLINE vec *read_operand(bank_visit *v, sf_operand a)
 {
     vec *out = lanes_from(v, a.size);
-    if (a.step > 0)
-        to_lanes(out, (const real *)a.data + v->first * a.step, a.step, v->count, a.size);
-    for (index_t k = 0; a.step == 0 && v->fresh && k < a.size; k++)
-        out[k] = splat(((const real *)a.data)[k]);
+    if (a.step > 0 || v->fresh)
+        fill_operand(out, v, a);
     return a.data ? out : NULL;
 }
 
-INLINE lane_filter read_members(bank_visit *v, index_t n)
+INLINE lane_filter read_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    index_t size = sf_member_size(n);
-    vec *x = lanes_from(v, size + n);
+    index_t n = c->n, size = sf_member_size(n), step = c->count, count = v->count;
+    vec *x = lanes_from(v, size);
     const real *column = (const real *)c->members + v->first;
-    for (index_t k = 0, step = c->count, count = v->count; k < size; k++)
-        x[k] = likely(count == LANES) ? load(column + k * step)
-                                      : load_span(column + k * step, 0, count);
-    lane_filter f = {n, x, x + n, x + size - n, x + size};
-    find_variances(f);
-    return f;
+    if (likely(count == LANES))
+        unrolled_by_four (index_t k = 0; k < size; k++)
+            x[k] = load(column + k * step);
+    else
+        for (index_t k = 0; k < size; k++)
+            x[k] = load_span(column + k * step, 0, count);
+    return (lane_filter){n, x, x + n, x + size - n};
 }
 
 INLINE void write_members(const bank_visit *v, lane_filter f)
 {
-    const sf_bank_call *c = v->call;
-    real *column = (real *)c->out + v->first;
-    for (index_t k = 0, step = c->count, count = v->count; k < sf_member_size(f.n); k++)
-        likely(count == LANES) ? store(column + k * step, f.x[k])
-                               : store_span(column + k * step, 0, count, f.x[k]);
+    index_t size = sf_member_size(f.n), step = v->call->count, count = v->count;
+    real *column = (real *)v->call->out + v->first;
+    if (likely(count == LANES))
+        unrolled_by_four (index_t k = 0; k < size; k++)
+            store(column + k * step, f.x[k]);
+    else
+        for (index_t k = 0; k < size; k++)
+            store_span(column + k * step, 0, count, f.x[k]);
 }
 
-/* The covariance of order k, which may have come as its diagonal, in a matrix of its own. */
-INLINE void copy_covariance(lane_matrix to, const vec *given, index_t size)
+/* A member that is not has an infinite age. */
+INLINE lanes is_sound(lane_filter f)
 {
-    index_t k = to.rows;
-    for (index_t i = 0; i < k; i++)
-        for (index_t j = 0; j < k; j++)
-            to.data[i * k + j] = size == k * k ? given[i * k + j] : i == j ? given[i] : splat(0);
+    vec sum = {0}, age = {0};
+    for (index_t j = 0; j < f.n; j++)
+        sum += magnitudes(f.x[j]), age = maxima(f.age[j], age);
+    return (sum <= HALF_RANGE) & (age <= OLDEST);
 }
 
-/* The sources of the noise on m values, which may come through G. */
-static lane_matrix read_noise(bank_visit *v)
+/* out <- the packed covariance of order k, which may have come as its diagonal. Only the parts of
+ * those that are `present`, if that is given, need be symmetric. */
+static lanes pack_covariances(vec *out, const vec *given, index_t size, index_t k,
+                              const lanes *present)
 {
-    const sf_bank_call *c = v->call;
-    index_t m = c->m, q = c->q;
-    const vec *given = read_operand(v, c->noise), *g = read_operand(v, c->g);
-    lane_matrix root = {.data = lanes_from(v, q * q), .rows = q, .columns = q};
-    root.weights = lanes_from(v, q);
-    lane_matrix sources = {g ? lanes_from(v, m * q) : root.data, root.weights, m, q};
-    if (v->fresh || c->noise.step > 0) {
-        copy_covariance(root, given, c->noise.size);
-        v->noise_is_regular = factor_covariances(root, v->space);
-    }
-    for (index_t i = 0; g && (v->fresh || c->noise.step + c->g.step > 0) && i < m; i++)
-        for (index_t l = 0; l < q; l++) {
-            vec sum = {0};
-            for (index_t k = 0; k <= l; k++)
-                sum = madd(g[i * q + k], root.data[k * q + l], sum);
-            sources.data[i * q + l] = sum;
+    real asymmetry = (REAL_BYTES == 4 ? 4 : 1024) * EPSILON;
+    lanes regular = ALL_LANES;
+    for (index_t j = 0; j < k; j++) {
+        vec *column = column_of(out, j);
+        column[j] = given[size > k ? j * (k + 1) : j], regular &= ~(column[j] < 0);
+        for (index_t i = 0; i < j && size <= k; i++)
+            column[i] = splat(0);
+        for (index_t i = 0; i < j && size > k; i++) {
+            vec upper = given[i * k + j], lower = given[j * k + i], gap = lower - upper;
+            lanes absent = present ? ~(present[i] & present[j]) : ~ALL_LANES;
+            regular &= (gap * gap <= asymmetry * asymmetry * column_of(out, i)[i] * column[j]) |
+                       absent;
+            regular &= (magnitudes(upper) != INFINITY) & (magnitudes(lower) != INFINITY);
+            column[i] = upper + gap / 2;
         }
-    return sources;
-}
-
-/* out <- A x + offset, or the value that was given in its place. */
-INLINE void expect_lanes(vec *out, lane_filter f, lane_matrix a, const vec *offset,
-                         const vec *value)
-{
-    for (index_t i = 0; i < a.rows; i++) {
-        out[i] = value ? value[i] : offset ? offset[i] : splat(0);
-        for (index_t j = 0; !value && j < f.n; j++)
-            out[i] = madd(a.data[i * f.n + j], f.x[j], out[i]);
     }
+    return regular;
 }
 
-INLINE lanes predict_members(bank_visit *v, index_t n)
+/* The noise on m values, which may come through G; as in a lane_map. */
+static const vec *read_noise(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, n);
-    lane_matrix a = {read_operand(v, c->a), NULL, f.n, f.n}, noise = read_noise(v);
+    index_t m = c->m, q = c->q, size = packed_size(m);
+    const vec *given = read_operand(v, c->noise), *g = read_operand(v, c->g);
+    vec *out = lanes_from(v, size + m), *root = g ? lanes_from(v, packed_size(q)) : out;
+    if (v->fresh || c->noise.step > 0) {
+        v->noise_is_regular = pack_covariances(root, given, c->noise.size, q, NULL);
+        v->noise_is_regular &= factor_covariances(root, q, v->space);
+    }
+    if (!v->fresh && c->noise.step + c->g.step == 0)
+        return out;
+    if (g) {
+        vec *none = memset(v->space, 0, (size_t)(size + m) * sizeof(vec));
+        map_factors(out, root, q, (lane_map){m, g, none, m}, none + size + m);
+    }
+    find_variances(out + size, out, m);
+    return out;
+}
+
+static lanes predict_members(bank_visit *v)
+{
+    const sf_bank_call *c = v->call;
+    lane_filter f = read_members(v);
+    const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(f.n);
     const vec *offset = read_operand(v, c->offset), *value = read_operand(v, c->value);
-    vec *added = lanes_from(v, f.n), *x = lanes_from(v, f.n);
+    vec *moved = lanes_from(v, 2 * f.n);
     lanes regular = is_sound(f) & v->noise_is_regular;
-    regular &= map_lanes(f.u, added, f, a, noise, v->space);
-    expect_lanes(x, f, a, offset, value);
+    if (!value)
+        map_estimates(moved, moved + f.n, f.x, f.n, f.n, a, offset);
+    regular &= predict_factors(f.u, f.n, a, noise, v->space);
     for (index_t j = 0; j < f.n; j++) {
-        vec d = column_of(f.u, j)[j], age = f.age[j] + 1;
+        vec d = column_of(f.u, j)[j], age = f.age[j] + 1, x = value ? value[j] : moved[j];
         if (REAL_BYTES == 4 && !value) /* the rounding of x counts too; see record_noise */
-            age += keep(HALF_DIGITS * magnitudes(x[j]) / roots(d),
-                        (x[j] != f.x[j]) | (offset ? offset[j] != 0 : ~ALL_LANES));
-        f.x[j] = x[j], f.age[j] = keep(age, added[j] < SLIGHT * d);
+            age += keep(HALF_DIGITS * magnitudes(x) / roots(d),
+                        (x != f.x[j]) | (offset ? offset[j] != 0 : ~ALL_LANES));
+        f.x[j] = x, f.age[j] = keep(age, added[j] < SLIGHT * d);
     }
     write_members(v, f);
     return regular & is_sound(f);
 }
 
-/* Makes the rows [H, residual, size] independent, with the weights of R for their variances. */
-INLINE void decorrelate_lanes(vec *rows, index_t width, lane_matrix r)
-{
-    for (index_t l = r.rows - 1; l > 0; l--)
-        for (index_t i = 0; i < l; i++) {
-            vec share = r.data[i * r.rows + l], *row = rows + i * width;
-            for (index_t j = 0; j < width - 1; j++)
-                row[j] = msub(share, rows[l * width + j], row[j]);
-            row[width - 1] = madd(magnitudes(share), rows[l * width + width - 1], row[width - 1]);
-        }
-}
-
-/* The logarithms are taken a member at a time, in float64. */
-static void write_likelihoods(const bank_visit *v, const vec *variances, vec nis, vec used)
+static lanes update_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    for (index_t l = 0, b = v->first; l < v->count; l++, b++) {
-        double product = 1, total = used[l] * 1.8378770664093455 /* log 2 pi */ + nis[l];
-        for (index_t i = 0; i < c->m; i++)
-            if (!likely((product *= variances[i][l]) < 0x1p500 && product > 0x1p-500))
-                total += log(product), product = 1;
-        c->loglike[b] = 0 - (total + log(product)) / 2;
-        c->chi2[b] += nis[l], c->nobs[b] += (index_t)used[l];
-    }
-}
-
-/* A missing observation becomes a row of zeros, with the variance 1. */
-INLINE lanes update_members(bank_visit *v, index_t n)
-{
-    const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, n);
-    index_t m = c->m, width = n + 2;
+    lane_filter f = read_members(v);
+    index_t m = c->m;
+    lane_update o = {f.n, m, c->noise.size > m, NULL};
     const vec *h = read_operand(v, c->a), *y = read_operand(v, c->value);
     const vec *given = read_operand(v, c->noise);
-    vec *rows = lanes_from(v, m * width), *shift = lanes_from(v, n), used = {0}, nis = {0};
-    lane_matrix r = {.data = lanes_from(v, m * m), .rows = m, .columns = m};
-    r.weights = lanes_from(v, m);
+    vec *r = lanes_from(v, packed_size(m)), *residuals = lanes_from(v, 2 * m);
+    vec *sizes = residuals + m;
     lanes *present = (lanes *)lanes_from(v, m), regular = is_sound(f);
-    bool correlated = c->noise.size > m;
+    o.gains = lanes_from(v, gains_size(o));
+    for (index_t k = 0; (v->fresh || c->a.step > 0) && k < m * f.n; k++)
+        v->design_is_regular =
+            (k > 0 ? v->design_is_regular : ALL_LANES) & (magnitudes(h[k]) != INFINITY);
+    map_estimates(residuals, sizes, f.x, f.n, m, h, NULL);
     for (index_t l = 0; l < m; l++) {
-        vec *row = rows + l * width, variance = given[correlated ? l * (m + 1) : l], sum = {0};
-        vec size = magnitudes(y[l]);
-        present[l] = (y[l] == y[l]) & (variance != INFINITY);
-        lanes valid = (size != INFINITY) & ~(variance < 0);
-        for (index_t j = 0; j < n; j++) {
-            vec term = (row[j] = keep(h[l * n + j], present[l])) * f.x[j];
-            sum += term, size += magnitudes(term), valid &= magnitudes(h[l * n + j]) != INFINITY;
-        }
-        row[n] = keep(c->is_residual ? y[l] : y[l] - sum, present[l]);
-        row[n + 1] = keep(size, present[l]), r.weights[l] = either(present[l], variance, splat(1));
-        regular &= valid, used += keep(splat(1), present[l]);
+        present[l] = (y[l] == y[l]) & (given[o.correlated ? l * (m + 1) : l] != INFINITY);
+        residuals[l] = c->is_residual ? y[l] : y[l] - residuals[l];
+        sizes[l] += sizes[l] + magnitudes(y[l]), regular &= magnitudes(y[l]) != INFINITY;
     }
-    if (correlated) {
-        for (index_t i = 0; i < m; i++)
-            for (index_t j = 0; j < m; j++) {
-                vec entry = given[i * m + j];
-                regular &= i == j ? ALL_LANES : magnitudes(entry) != INFINITY;
-                r.data[i * m + j] = either(present[i] & present[j], entry, splat(i == j));
-            }
-        regular &= factor_covariances(r, v->space);
-        decorrelate_lanes(rows, width, r);
-    }
-    for (index_t j = 0; j < n; j++)
-        shift[j] = splat(0);
-    for (index_t l = 0; l < m; l++) {
-        const vec *row = rows + l * width;
-        lane_innovation news =
-            observe_lanes(f, shift, row, row[n], row[n + 1], r.weights[l], v->space);
-        regular &= news.regular, nis += news.nis, r.weights[l] = news.variance;
-    }
-    for (index_t j = 0; j < n; j++)
-        f.x[j] += shift[j];
+    if (v->fresh || c->noise.step > 0 || o.correlated)
+        v->noise_is_regular = pack_covariances(r, given, c->noise.size, m, present);
+    lane_tally tally = empty_tally();
+    regular &= update_factors(f.u, f.age, o, h, r, present, v->space);
+    update_estimates(f.x, f.x, o, residuals, sizes, &tally, v->space);
     write_members(v, f);
-    write_likelihoods(v, r.weights, nis, used);
-    return regular & is_sound(f);
+    vec loglike = log_likelihoods(&tally);
+    double *restrict out = c->loglike + v->first, *restrict chi2 = c->chi2 + v->first;
+    index_t *restrict nobs = c->nobs + v->first;
+    for (index_t l = 0, count = v->count; l < count; l++)
+        out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
+    return regular & tally.regular & v->noise_is_regular & v->design_is_regular & is_sound(f);
 }
 
 /* The covariance of H x + v is factored once, and each candidate is solved against it. That
@@ -199,20 +186,18 @@ INLINE lanes update_members(bank_visit *v, index_t n)
 static lanes gate_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, c->n);
+    lane_filter f = read_members(v);
     index_t m = c->m, total = c->candidates.rows;
-    lane_matrix h = {read_operand(v, c->a), NULL, m, f.n}, noise = read_noise(v);
+    const vec *h = read_operand(v, c->a), *noise = read_noise(v);
     const vec *value = read_operand(v, c->value);
-    vec *u = lanes_from(v, m * (m + 1) / 2), *expected = lanes_from(v, m), *e = lanes_from(v, m);
-    lanes regular = v->noise_is_regular & map_lanes(u, e, f, h, noise, v->space);
-    expect_lanes(expected, f, h, NULL, value);
+    vec *u = lanes_from(v, packed_size(m)), *expected = lanes_from(v, m), *e = lanes_from(v, m);
+    lanes regular = map_factors(u, f.u, f.n, (lane_map){m, h, noise, 0}, v->space);
+    map_estimates(expected, e, f.x, f.n, m, h, NULL);
     for (index_t j = 0; j < m; j++) {
-        vec *d = column_of(u, j) + j;
         real exact = (REAL_BYTES == 4 ? 8 : 1) * (real)sf_exact_ratio(EPSILON);
-        vec size = magnitudes(expected[j]);
-        for (index_t k = 0; !value && k < f.n; k++)
-            size = maxima(size, magnitudes(h.data[j * f.n + k] * f.x[k]));
-        *d = 1 / *d, regular &= size * *d * size <= exact * exact;
+        expected[j] = value ? value[j] : expected[j];
+        vec *d = column_of(u, j) + j, size = value ? value[j] : e[j];
+        *d = 1 / *d, regular &= v->noise_is_regular & (size * *d * size <= exact * exact);
     }
     for (index_t first = 0; first < total && !abandoned(first / LANES, 16 * m * m);
          first += LANES) {
@@ -238,13 +223,14 @@ static lanes gate_members(bank_visit *v)
 static lanes read_out_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, c->n);
+    lane_filter f = read_members(v);
     index_t n = f.n, size = c->m == 1 ? n : n * n;
-    vec *out = lanes_from(v, size);
+    vec *out = lanes_from(v, size), *variances = lanes_from(v, n);
     lanes regular = is_sound(f);
+    find_variances(variances, f.u, n);
     for (index_t j = 0; j < n; j++) {
-        regular &= f.variances[j] <= LARGEST;
-        out[c->m == 1 ? j : j * n + j] = c->m == 1 ? roots(f.variances[j]) : f.variances[j];
+        regular &= variances[j] <= LARGEST;
+        out[c->m == 1 ? j : j * n + j] = c->m == 1 ? roots(variances[j]) : variances[j];
         for (index_t i = 0; c->m > 1 && i < j; i++) {
             vec sum = column_of(f.u, j)[i] * column_of(f.u, j)[j];
             for (index_t k = j + 1; k < n; k++)
@@ -256,16 +242,6 @@ static lanes read_out_members(bank_visit *v)
     return regular;
 }
 
-static lanes predict_any(bank_visit *v)
-{
-    return FOR_ORDER(predict_members, v, v->call->n);
-}
-
-static lanes update_any(bank_visit *v)
-{
-    return FOR_ORDER(update_members, v, v->call->n);
-}
-
 static double bank_products(const sf_bank_call *c)
 {
     index_t side = c->n + c->m + 4;
@@ -275,8 +251,8 @@ static double bank_products(const sf_bank_call *c)
 
 static sf_status visit_item(void *context, index_t item, void *space, sf_poller *poller)
 {
-    static lanes (*const tasks[])(bank_visit *) = {[SF_PREDICT] = predict_any,
-                                                   [SF_UPDATE] = update_any,
+    static lanes (*const tasks[])(bank_visit *) = {[SF_PREDICT] = predict_members,
+                                                   [SF_UPDATE] = update_members,
                                                    [SF_GATE] = gate_members,
                                                    [SF_READ_OUT] = read_out_members};
     const sf_bank_call *c = context;

@@ -69,6 +69,6 @@ static inline sf_index sf_member_size(sf_index n)
 static inline sf_index sf_bank_size(sf_bank_call call)
 {
     sf_index side = call.n + call.m + call.q + 4;
-    return (2 * side * side + 16 * SF_WIDEST_VECTOR) * SF_WIDEST_VECTOR;
+    return (3 * side * side + 16 * SF_WIDEST_VECTOR) * SF_WIDEST_VECTOR;
 }
 #endif

@@ -1,4 +1,5 @@
-/* Moving members between their own arrays and the lanes of vectors, and sharing them out. */
+/* What all kernels with a member in each lane need: moving members between their own arrays and
+ * the lanes, arithmetic that has no instruction, and sharing the members out. */
 #ifndef SQRTFILT_BANK_LANES_C
 #define SQRTFILT_BANK_LANES_C
 #include "../platform/simd.h"
@@ -8,15 +9,58 @@
 
 enum { MEMBERS_AN_ITEM = 256 }; /* of work for a thread */
 
-/* Returns body(argument, n), compiled once more for each small n, whose loops are mostly overhead.
- */
-#define FOR_ORDER(body, argument, n)                                                               \
-    ((n) == 2   ? body(argument, 2)                                                                \
-     : (n) == 3 ? body(argument, 3)                                                                \
-     : (n) == 4 ? body(argument, 4)                                                                \
-     : (n) == 5 ? body(argument, 5)                                                                \
-     : (n) == 6 ? body(argument, 6)                                                                \
-                : body(argument, n))
+/* body(n), compiled with its loops unrolled for each n up to SMALL_ORDER; or else `otherwise`. */
+enum { SMALL_ORDER = 6 };
+#define FOR_ORDER(body, n, otherwise)                                                              \
+    ((n) == 1   ? body(1)                                                                          \
+     : (n) == 2 ? body(2)                                                                          \
+     : (n) == 3 ? body(3)                                                                          \
+     : (n) == 4 ? body(4)                                                                          \
+     : (n) == 5 ? body(5)                                                                          \
+     : (n) == 6 ? body(6)                                                                          \
+                : (otherwise))
+#define order_for(...) _Pragma("GCC unroll 6") for (__VA_ARGS__)
+
+#define ALL_LANES (~(lanes){0})
+
+INLINE vec either(lanes mask, vec yes, vec no)
+{
+    return (vec)(((lanes)yes & mask) | ((lanes)no & ~mask));
+}
+
+INLINE vec *vectors_from(vec **space, index_t count)
+{
+    return (*space += count) - count;
+}
+
+/* A product of positive numbers, which cannot overflow. The mantissa is within a factor of root 2
+ * of 1. */
+typedef struct {
+    vec mantissa;
+    lanes exponent;
+} lane_product;
+
+INLINE void multiply_lanes(lane_product *product, vec factor)
+{
+    enum { DIGITS = (REAL_BYTES == 4 ? FLT_MANT_DIG : DBL_MANT_DIG) - 1 };
+    typedef real_bits_unsigned words __attribute__((vector_size(VECTOR_BYTES)));
+    const real_bits_unsigned bias = REAL_BYTES == 4 ? 127 : 1023;
+    words bits = (words)(product->mantissa * factor), one = (words)splat(1);
+    words exponent = (bits + (one - (words)splat((real)0.7071067811865476))) >> DIGITS;
+    product->mantissa = (vec)(bits - (exponent << DIGITS) + one);
+    product->exponent += (lanes)(exponent - bias);
+}
+
+/* log m = 2 atanh s, where s = (m - 1) / (m + 1) is below 0.18. */
+INLINE vec logarithms(lane_product product)
+{
+    vec s = (product.mantissa - 1) / (product.mantissa + 1), square = s * s, sums[2] = {0};
+    unrolled_for (int k = REAL_BYTES == 4 ? 5 : 9; k >= 0; k--)
+        sums[k % 2] = madd(sums[k % 2], square * square, splat((real)2 / (real)(2 * k + 1)));
+    vec shifter = splat((real)1.5 / EPSILON); /* its last digits are an integer */
+    vec exponent = (vec)((lanes)shifter + product.exponent) - shifter;
+    return madd(exponent, splat((real)0.6931471805599453), s * madd(sums[1], square, sums[0]));
+}
 
 /* Lane l of out[k] <- data[l step + k], for k < size. Lanes past `count` repeat the last member.
  * `out` has padded(size) vectors. */
@@ -60,8 +104,11 @@ INLINE void from_lanes(real *data, index_t step, unsigned chosen, const vec *val
 INLINE unsigned mark_irregular(bool *irregular, index_t count, lanes regular)
 {
     unsigned chosen = nonzero_lanes(keep(splat(1), regular & span(0, count)));
-    for (index_t l = 0; l < count; l++)
-        irregular[l] = !(chosen >> l & 1);
+    if (likely(chosen == (1u << LANES) - 1))
+        memset(irregular, 0, LANES);
+    else
+        for (index_t l = 0; l < count; l++)
+            irregular[l] = !(chosen >> l & 1);
     return chosen;
 }
 

@@ -33,6 +33,7 @@ typedef sf_index index_t;
 #if REAL_BYTES == 8
 typedef double real;
 typedef int64_t real_bits;
+typedef uint64_t real_bits_unsigned;
 #define MATH(name) __builtin_##name
 #define EPSILON DBL_EPSILON
 #define HALF_DIGITS 0x1p-26
@@ -45,6 +46,7 @@ typedef int64_t real_bits;
 #else
 typedef float real;
 typedef int32_t real_bits;
+typedef uint32_t real_bits_unsigned;
 #define MATH(name) __builtin_##name##f
 #define EPSILON FLT_EPSILON
 #define HALF_DIGITS 3.4526698e-4f
