@@ -215,6 +215,13 @@ def warn_of_stiff_residual(culprit: str) -> None:
     )
 
 
+def warn_of_unlike_noise(heavy: int, light: int) -> None:
+    _warn(
+        f"R correlates observation {heavy} with observation {light}, which is over 1e11 times less "
+        "precise, so the result may have lost more than half its digits; make their covariance zero"
+    )
+
+
 def warn_of_foreign_row(row: int) -> None:
     _warn(
         f"the filter does not hold y[{row}] with this variance, so its w means nothing; "

@@ -94,8 +94,8 @@ static lanes pack_covariances(vec *out, const vec *given, index_t size, index_t 
         for (index_t i = 0; i < j && size > k; i++) {
             vec upper = given[i * k + j], lower = given[j * k + i], gap = lower - upper;
             lanes absent = present ? ~(present[i] & present[j]) : ~ALL_LANES;
-            regular &= (gap * gap <= asymmetry * asymmetry * column_of(out, i)[i] * column[j]) |
-                       absent;
+            regular &=
+                (gap * gap <= asymmetry * asymmetry * column_of(out, i)[i] * column[j]) | absent;
             regular &= (magnitudes(upper) != INFINITY) & (magnitudes(lower) != INFINITY);
             column[i] = upper + gap / 2;
         }
@@ -176,8 +176,12 @@ static lanes update_members(bank_visit *v)
     vec loglike = log_likelihoods(&tally);
     double *restrict out = c->loglike + v->first, *restrict chi2 = c->chi2 + v->first;
     index_t *restrict nobs = c->nobs + v->first;
-    for (index_t l = 0, count = v->count; l < count; l++)
-        out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
+    if (likely(v->count == LANES))
+        unrolled_for (int l = 0; l < LANES; l++)
+            out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
+    else
+        for (index_t l = 0; l < v->count; l++)
+            out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
     return regular & tally.regular & v->noise_is_regular & v->design_is_regular & is_sound(f);
 }
 

@@ -233,7 +233,8 @@ OUTLINE lanes update_factors(vec *u, vec *age, lane_update o, const vec *h, cons
         gain_row(o, l)[2 * n + VARIANCE] = column_of(root, l)[l];
         for (index_t i = 0; i < l; i++)
             for (index_t j = 0; j < n; j++)
-                gain_row(o, i)[j] = msub(column_of(root, l)[i], gain_row(o, l)[j], gain_row(o, i)[j]);
+                gain_row(o, i)[j] =
+                    msub(column_of(root, l)[i], gain_row(o, l)[j], gain_row(o, i)[j]);
     }
 #define OBSERVE(n) observe_factors(u, age, o, n, variances)
     return regular & FOR_ORDER(OBSERVE, n, observe_factors(u, age, o, n, scratch));

@@ -28,11 +28,6 @@ typedef struct {
     real unchecked_y;   /* the largest weighted one since the last fit that had a residual */
 } windows;
 
-INLINE index_t first_of(const sf_regression *p, index_t t)
-{
-    return p->first ? p->first[t] : t < p->window ? 0 : t - p->window + 1;
-}
-
 /* A window of full rank. All but its counts are in the scale of a factor of that time. */
 typedef struct {
     index_t time;
@@ -148,7 +143,7 @@ static index_t rank_of(windows *s, const window_factor *f)
     s->near_singular |= margin * sf_stiff_ratio(EPSILON) * PROBE_MARGIN *
                                 noise_level(history_of(s, f).roundings, n) <
                             1 &&
-                        (s->in.forgets ? f->end : f->counts.count) >= (real)n;
+                        (s->in.forgets ? f->end : f->counts.count) + s->in.p->prior.rows >= n;
     if (margin > 0)
         return n;
     triangle r = leading(factor_copy(f, s->spare).r, n);

@@ -24,29 +24,36 @@ typedef struct {
     pile row, inverse;
 } stiff_windows;
 
+/* Adds the first of in->rows, as a row of time t. */
+static void stiff_add_row(stiff_windows *w, stiff_factor *f, index_t t)
+{
+    const row_source *in = &w->s->in;
+    index_t n = in->p->n;
+    real *ages = in->work;
+    for (index_t i = 0; i <= n; i++)
+        ages[i] = aged(in, t > f->time ? t - f->time : f->time - t);
+    track(w->row, in->rows.data, NULL, in->p->precision);
+    if (ages[0] != 1)
+        scale_pile(t > f->time ? f->r : w->row, ages);
+    f->time = t > f->time ? t : f->time;
+    w->t.slack = f->slack;
+    outcome o = observe_information(&w->t, f->r, w->row, false, 0);
+    fold_column(&w->t, f->r, n, w->row, n + 1);
+    clean_pile(f->r);
+    f->slack = w->t.slack, f->surprise = larger(f->surprise, magnitude(o.z));
+}
+
 /* Adds the rows from:to. */
 static void stiff_add(stiff_windows *w, stiff_factor *f, index_t from, index_t to)
 {
     const row_source *in = &w->s->in;
-    index_t n = in->p->n;
-    real *values = in->rows.data, *ages = in->work;
+    real *values = in->rows.data;
     for (index_t t = from; t < to && !w->t.stopped; t++) {
         row_kind kind = fetch_row(in, t, values);
-        row_counts own = {t, kind != MISSING, kind == ZERO_DESIGN ? magnitude(values[n]) : 0};
-        f->counts = counts_sum(in, f->counts, own);
-        if (kind != ACTIVE)
-            continue;
-        for (index_t i = 0; i <= n; i++)
-            ages[i] = aged(in, t > f->time ? t - f->time : f->time - t);
-        track(w->row, values, NULL, in->p->precision);
-        if (ages[0] != 1)
-            scale_pile(t > f->time ? f->r : w->row, ages);
-        f->time = t > f->time ? t : f->time;
-        w->t.slack = f->slack;
-        outcome o = observe_information(&w->t, f->r, w->row, false, 0);
-        fold_column(&w->t, f->r, n, w->row, n + 1);
-        clean_pile(f->r);
-        f->slack = w->t.slack, f->surprise = larger(f->surprise, magnitude(o.z));
+        real alone = kind == ZERO_DESIGN ? magnitude(values[in->p->n]) : 0;
+        f->counts = counts_sum(in, f->counts, (row_counts){t, kind != MISSING, alone});
+        if (kind == ACTIVE)
+            stiff_add_row(w, f, t);
     }
 }
 
@@ -112,13 +119,18 @@ static void stiff_stretch(stiff_windows *w, stiff_factor *f, index_t a, index_t 
             stiff_add(w, f, a, middle);
         } else {
             stiff_add(w, f, a, middle);
-            stiff_fit(w, f, a);
+            stiff_factor whole = *f;
+            if (p->prior.rows > 0)
+                copy_pile(whole.r = pile_at(room, p->n + 1, p->n + 1), f->r);
+            for (index_t i = 0; i < p->prior.rows; i++)
+                fetch_prior(&w->s->in, i, w->s->in.rows.data), stiff_add_row(w, &whole, a);
+            stiff_fit(w, &whole, a);
         }
         a = middle;
     }
 }
 
-/* Reports the rows a:b, whose windows all reach back to a. `room` is for three factors, and one for
+/* Reports the rows a:b, whose windows all reach back to a. `room` is for four factors, and one for
  * each time that b - a can be halved. */
 static void fit_stiff(windows *s, index_t a, index_t b, real *room)
 {
@@ -135,15 +147,20 @@ static void fit_stiff(windows *s, index_t a, index_t b, real *room)
 /* Whether a row is far lighter than the heaviest in its columns. */
 static bool has_light_rows(const row_source *in)
 {
-    index_t n = in->p->n;
+    const sf_regression *p = in->p;
+    index_t n = p->n;
     real *row = in->rows.data, *most = matrix_row(in->rows, 1);
     vector_clear(most, n);
-    for (index_t t = 0; t < in->p->count; t++)
-        for (index_t j = 0, active = fetch_row(in, t, row) == ACTIVE; active && j < n; j++)
-            most[j] = larger(most[j], magnitude(row[j]));
-    for (index_t t = 0; t < in->p->count; t++)
-        if (fetch_row(in, t, row) == ACTIVE && lightness(row, most, n) > sf_stiff_ratio(EPSILON))
-            return true;
+    for (int judges = 0; judges < 2; judges++)
+        for (index_t t = first_of(p, p->first_row); t < p->end_row + p->prior.rows; t++) {
+            if (ACTIVE !=
+                (t < p->end_row ? fetch_row(in, t, row) : fetch_prior(in, t - p->end_row, row)))
+                continue;
+            if (judges && lightness(row, most, n) > sf_stiff_ratio(EPSILON))
+                return true;
+            for (index_t j = 0; j < n; j++)
+                most[j] = larger(most[j], magnitude(row[j]));
+        }
     return false;
 }
 

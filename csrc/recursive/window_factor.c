@@ -21,6 +21,11 @@ typedef struct {
     bool stopped;
 } row_source;
 
+INLINE index_t first_of(const sf_regression *p, index_t t)
+{
+    return p->first ? p->first[t] : t < p->window ? 0 : t - p->window + 1;
+}
+
 /* What a row is multiplied by, this many rows later. It is never subnormal. */
 INLINE real aged(const row_source *in, index_t age)
 {
@@ -76,6 +81,15 @@ INLINE row_kind fetch_row(const row_source *in, index_t t, real *w)
     if (any_lane(total != total))
         return MISSING;
     return nonzero_lanes(total) ? ACTIVE : ZERO_DESIGN;
+}
+
+/* w <- row i of the prior, padded. */
+INLINE row_kind fetch_prior(const row_source *in, index_t i, real *w)
+{
+    vector_clear(w, in->p->n + 1);
+    for (index_t j = 0; j < in->p->n; j++)
+        w[j] = in->p->magnify * matrix_row(in->p->prior, i)[j];
+    return ACTIVE;
 }
 
 /* The number of some rows, and the norm of y over those with a = 0, as they stand at that time. */
@@ -226,6 +240,18 @@ static void factor_add(row_source *in, window_factor *f, index_t from, index_t t
             factor_age(in, f, times[count - 1]), factor_update(in, f, count, NULL);
         else if (count > 0 && age_rows(in, f, count, times, scales) > 0)
             factor_update(in, f, count, scales);
+    }
+}
+
+/* Adds the prior, as it stands at that time. */
+static void factor_add_prior(row_source *in, window_factor *f, index_t time)
+{
+    for (index_t i = 0, count; i < in->p->prior.rows; i += count) {
+        factor_age(in, f, time);
+        count = next_batch(in->p->prior.rows - i);
+        for (index_t l = 0; l < count; l++)
+            fetch_prior(in, i + l, matrix_row(in->rows, l));
+        factor_update(in, f, count, NULL);
     }
 }
 

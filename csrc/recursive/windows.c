@@ -70,18 +70,22 @@ static void fit_stretch(windows *s, window_factor *f, index_t a, index_t b, real
                         factor_stack room)
 {
     const sf_regression *p = s->in.p;
+    bool lacks_prior = s->in.forgets && p->prior.rows > 0; /* which must not age with the rest */
     while (!s->in.stopped) {
         index_t size = b - a, leaving = first_of(p, b - 1) - first_of(p, a);
-        if (size <= s->width && excess <= 1 && (excess = fit_leaf(s, f, a, b)) == 0)
+        if (!lacks_prior && size <= s->width && excess <= 1 && (excess = fit_leaf(s, f, a, b)) == 0)
             return;
         if (size == 1) {
             factor_extend(&s->in, f, b);
-            fit_alone(s, f, a);
+            window_factor whole = lacks_prior ? factor_copy(f, stack_take(&room, p->n)) : *f;
+            if (lacks_prior)
+                factor_add_prior(&s->in, &whole, a);
+            fit_alone(s, &whole, a);
             return;
         }
         if (fewer(size, leaving) >= FEWEST_PARTS * least_part(p->n)) {
             index_t parts = fewer(fewer(fewer(size, leaving) / least_part(p->n), MOST_PARTS),
-                                  room.count - halvings(size));
+                                  room.count - halvings(size) - lacks_prior);
             if (parts >= FEWEST_PARTS) {
                 fit_parts(s, f, a, b, sf_round_up((size + parts - 1) / parts, s->width), room);
                 return;
@@ -101,20 +105,22 @@ static void fit_stretch(windows *s, window_factor *f, index_t a, index_t b, real
     }
 }
 
-/* The factors for windows of at most that many rows: two are spare and outermost. */
+/* The factors for windows of at most that many rows: two are spare and outermost, and one takes a
+ * prior. */
 static index_t factor_count(const sf_regression *p, index_t longest)
 {
     if (p->count == 0 || first_of(p, p->count - 1) == 0)
-        return 2;
+        return 2 + (p->prior.rows > 0);
     index_t parts = longest / least_part(p->n);
-    return 2 + halvings(longest) + (parts < FEWEST_PARTS ? 0 : fewer(parts, 3 * MOST_PARTS));
+    return 2 + (p->prior.rows > 0) + halvings(longest) +
+           (parts < FEWEST_PARTS ? 0 : fewer(parts, 3 * MOST_PARTS));
 }
 
 /* The numbers of scratch that fit_windows needs. */
 static index_t windows_space(const sf_regression *p, index_t longest)
 {
     return sf_work_size(p->n + 1, SF_BATCH) + (SF_BATCH + LEAF_COLUMNS + 10) * padded(p->n + 1) +
-           (p->stiff ? (4 + halvings(longest)) * stiff_factor_size(p->n)
+           (p->stiff ? (5 + halvings(longest)) * stiff_factor_size(p->n)
                      : factor_count(p, longest) * factor_size(p->n)) +
            SF_WIDEST_VECTOR;
 }
@@ -142,16 +148,18 @@ static sf_status fit_windows(const sf_regression *p, index_t longest, sf_fits ou
     s.spare = stack_take(&room, n);
     real *outermost = stack_take(&room, n);
 
-    for (index_t a = 0, b; a < p->count && !s.in.stopped; a = b) {
+    for (index_t a = p->first_row, b; a < p->end_row && !s.in.stopped; a = b) {
         b = a + 1; /* as far as the windows reach back to a */
         for (index_t step = 1LL << (halvings(longest) - 2); step > 0; step /= 2)
-            b += b + step <= p->count && first_of(p, b + step - 1) <= a ? step : 0;
-        b -= b < p->count && b - a > s.width ? (b - a) % s.width : 0;
+            b += b + step <= p->end_row && first_of(p, b + step - 1) <= a ? step : 0;
+        b -= b < p->end_row && b - a > s.width ? (b - a) % s.width : 0;
         if (p->stiff) {
             fit_stiff(&s, a, b, rest);
             continue;
         }
         window_factor f = factor_empty(n, outermost, a);
+        if (!s.in.forgets)
+            factor_add_prior(&s.in, &f, -1);
         factor_add(&s.in, &f, first_of(p, b - 1), a);
         fit_stretch(&s, &f, a, b, 0, room);
     }

@@ -1,8 +1,9 @@
 /* The table that kernels.h describes. */
+#include "lane_smooth.c"
 #include "roots.c"
 #include "run.c"
 #include "state.c"
 
 static const sf_statespace_kernels STATESPACE = {
-    roots_space, find_roots, run_space, run_batch, root_products,
+    roots_space, find_roots, run_space, run_batch, lanes_space, run_lanes, root_products,
 };

@@ -7,10 +7,11 @@
 #include "../platform/descriptions.h"
 #include "../stiff/kernels.h"
 
-/* Contiguous numbers for each time. The step is 0 if they are constant. */
+/* Contiguous numbers for each time and series. The step is 0 if they are constant, and `apart` if
+ * all series have the same. */
 typedef struct {
     const double *data;
-    sf_index step;
+    sf_index step, apart;
 } sf_varying;
 
 typedef struct {
@@ -18,8 +19,10 @@ typedef struct {
     sf_varying f, h;          /* F' and H' */
     sf_varying noise, errors; /* the roots of G Q G' and R; a zero pivot has a zero row */
     sf_varying state_offset, obs_offset;
+    sf_varying start; /* a state, as below */
     sf_index diffuse; /* the most diffuse directions that a state has */
     bool exact;       /* some R is singular */
+    bool correlated;  /* some R is not diagonal */
     double precision; /* of the model and the data */
 } sf_model;
 
@@ -41,7 +44,7 @@ typedef struct {
     const double *start;
     bool advance; /* `start` holds one step before the first observation */
     double *loglike;
-    sf_index *suspect; /* -1, or the first step whose residual may have spoilt the estimates */
+    sf_index *suspect; /* -1; if stiff, -2 or the first step whose residual may have spoilt it */
     double *end;       /* if not NULL, receives the last state; it needs `filtered` */
     sf_estimates predicted, filtered, smoothed;
     sf_series expected; /* y, as predicted */
@@ -49,12 +52,32 @@ typedef struct {
     sf_index tape_size; /* for the smoother, or 0 */
 } sf_run;
 
-/* Series whose results and states follow each other. */
+/* Some `members` of series whose results and states follow each other. The factors of series k,
+ * which are std, the roots and J, are in the place of series places[k]. If that is ~j, another
+ * series writes them in the place of j. */
 typedef struct {
     const sf_model *model;
     sf_run first;
-    sf_index count, y_bytes; /* the series, and the distance between their y */
+    const sf_index *members, *places;
+    sf_index count;
+    sf_index steps, y_apart; /* the rows that each has in the results, and its numbers in y */
+    /* For the lanes alone: */
+    sf_index from;   /* the first step to take */
+    bool shares;     /* whether they all have the same factors */
+    bool *irregular; /* for each series, set if its results mean nothing */
 } sf_batch;
+
+/* The model of series k alone. */
+static inline sf_model sf_model_of(const sf_model *model, sf_index k)
+{
+    sf_model own = *model;
+    sf_varying *parts[] = {&own.f,          &own.h,    &own.noise, &own.errors, &own.state_offset,
+                           &own.obs_offset, &own.start};
+    for (int i = 0; i < 7; i++)
+        parts[i]->data += k * parts[i]->apart;
+    own.diffuse = (sf_index)own.start.data[0];
+    return own;
+}
 
 /* The tape that one step takes, at most. */
 static inline sf_index sf_tape_size(sf_index n, sf_index diffuse)
@@ -76,6 +99,8 @@ typedef struct {
                             sf_poller *poller);
     sf_index (*run_space)(const sf_model *model);
     sf_status (*run_batch)(const sf_batch *batch, void *space, sf_poller *poller);
+    sf_index (*lanes_space)(const sf_model *model);
+    sf_status (*run_lanes)(const sf_batch *batch, void *space, sf_poller *poller);
     sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, sf_index count, sf_series out, void *space,
                                sf_poller *poller);

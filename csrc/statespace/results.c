@@ -28,8 +28,7 @@ static bool put_estimates(sf_estimates out, index_t row, const real *x, matrix u
         store(std + k, size + keep(splat(INFINITY), reach != 0));
     }
     series_store(out.x, row, 0, means, n);
-    if (out.std.data)
-        series_store(out.std, row, 0, std, n);
+    series_store(out.std, row, 0, std, n);
     for (index_t i = 0, k = 0; i < n; k += n - i, i++)
         series_store(out.root, row, k, matrix_row(u, i) + i, n - i);
     return !nonzero_lanes(total);

@@ -200,18 +200,42 @@ typedef struct {
     deviation_range range;
 } batch_context;
 
-static sf_status run_member(void *context, index_t k, void *space, sf_poller *poller)
+static bool has_exact_observations(const sf_model *model, index_t count)
+{
+    bool exact = false;
+    for (index_t t = 0; t < (model->errors.step ? count : 1); t++)
+        exact |= first_zero_pivot(sf_packed((real *)at_time(model->errors, t), model->m, true)) <
+                 model->m;
+    return exact;
+}
+
+static sf_status run_member(void *context, index_t item, void *space, sf_poller *poller)
 {
     const sf_batch *all = ((batch_context *)context)->all;
-    index_t state = sf_state_size(all->model->n, all->model->diffuse);
+    index_t k = all->members[item], state = sf_state_size(all->model->n, all->model->diffuse);
+    sf_model model = sf_model_of(all->model, k);
     sf_run run = all->first;
-    run.y.data = (char *)run.y.data + k * all->y_bytes;
-    run.row = k * run.count, run.start += k * state, run.loglike += k, run.suspect += k;
+    run.y.data = (char *)run.y.data + k * all->y_apart * (run.y.single ? 4 : 8);
+    run.row = k * all->steps, run.start += k * state, run.loglike += k, run.suspect += k;
     run.end = run.end ? run.end + k * state : NULL;
-    bool stiff = is_stiff_run(all->model, ((batch_context *)context)->range, &run);
-    sf_status result = stiff ? status(SF_STIFF, 0, 0) : run_series(all->model, &run, space, poller);
+    sf_series *factors[] = {&run.predicted.std, &run.predicted.root, &run.filtered.std,
+                            &run.filtered.root, &run.smoothed.std,   &run.smoothed.root,
+                            &run.lagged};
+    for (sf_series **s = factors; s < factors + 7; s++) {
+        index_t bytes = all->steps * (*s)->row_step * ((*s)->single ? 4 : 8);
+        (*s)->data = all->places[k] < 0 || !(*s)->data
+                         ? NULL
+                         : (char *)(*s)->data + (all->places[k] - k) * bytes;
+    }
+    if (model.exact && model.errors.apart)
+        model.exact = has_exact_observations(&model, run.count);
+    deviation_range range = model.noise.apart || model.errors.apart || model.h.apart
+                                ? model_range(&model, run.count)
+                                : ((batch_context *)context)->range;
+    bool stiff = is_stiff_run(&model, range, &run);
+    sf_status result = stiff ? status(SF_STIFF, 0, 0) : run_series(&model, &run, space, poller);
     if (result.code == SF_STIFF)
-        result = run_stiff(all->model, &run, space, poller);
+        result = run_stiff(&model, &run, space, poller);
     result.row += run.row;
     return result;
 }

@@ -221,9 +221,17 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             continue;
         real z = top.infinite[j] ? 0 * cleaned(mean + j) : cleaned(mean + j) / gain->at[0];
         *loglike -= log(gain->at[0]) + (top.infinite[j] ? 0 : (z * z + log(TWO_PI)) / 2);
-        real slack = s->t.slack;
+        real slack = s->t.slack, y = series_get(run->y, t, j), before = 0, after = 0;
+        for (index_t i = 0; i < n; i++)
+            before += magnitude(mean[m + i].at[0] * pile_row(s->h, i)[j].at[0]);
         eliminate_entry(&s->t, mean + j, gain, m + n - j, width - j);
         s->t.slack = slack;
+        for (index_t i = 0; i < n; i++)
+            after += magnitude(mean[m + i].at[0] * pile_row(s->h, i)[j].at[0]);
+        triangle errors = sf_packed((real *)at_time(s->model->errors, t), m, true);
+        if (*run->suspect < 0 && (has_cancelled(before, after, y, pivot(errors, j)) ||
+                                  has_swamped(after, y, pivot(errors, j))))
+            *run->suspect = t;
         if (*run->suspect < 0 && sf_spoils_estimate(z, slack, 0, s->model->precision) &&
             sf_spoils_estimate(
                 z, slack, run->tape_size ? 0 : least_multiple(mean + m, subpile(w, 0, n + m, m, n)),
@@ -259,7 +267,7 @@ static sf_status smooth_tracked(stiff_kalman *s, const sf_run *run, tape record)
             pile top = triangle_of(s, both);
             if (!put_tracked(s, run->smoothed, run->row + t + 1, pile_row(later, n), top))
                 return status(SF_OVERFLOW, t + 1, 0);
-            for (index_t k = 0; t >= 0 && k < n * n; k++)
+            for (index_t k = 0; run->lagged.data && t >= 0 && k < n * n; k++)
                 series_put(run->lagged, run->row + t, k, cleaned(pile_row(top, k / n) + n + k % n));
         }
         if (t < 0)
@@ -297,7 +305,7 @@ static sf_status run_stiff(const sf_model *model, const sf_run *run, void *space
     memset(given_rows.infinite + n, true, (size_t)directions);
     track(subpile(given_rows, last, 1, 0, n), run->start + 1, NULL, model->precision);
     settle_sources(&s, NULL, false);
-    *run->loglike = 0;
+    *run->loglike = 0, *run->suspect = -2;
 
     for (index_t t = 0; t < run->count && !s.t.stopped; t++) {
         if (t > 0 || run->advance)

@@ -122,15 +122,18 @@ static double sharpness(sf_rows rows, const double *variances, index_t n, const 
     for (index_t l = 0; l < rows.count; l++) {
         if (isnan(y[l]))
             continue;
-        vec sum = {0}, values = {0}, largest = {0};
+        vec sum = {0}, values = {0}, largest = {0}, entries = {0};
         row_fetch(rows, l, n, h);
         for (index_t k = 0; k < n; k += LANES) {
             vec term = load(h + k) * load_span((const real *)x + k, 0, n - k);
-            sum += term, values += magnitudes(term);
+            sum += term, values += magnitudes(term), entries += magnitudes(load(h + k));
             store(h + k, load(h + k) * load_span((const real *)sizes + k, 0, n - k));
             largest = maxima(largest, magnitudes(load(h + k)));
         }
         double terms = lane_max(largest), sigma = sqrt(variances[l]);
+        if (!likely(!any_lane(entries > HALF_RANGE / LANES)) && sigma > 0 &&
+            lane_max(entries) > HALF_RANGE * sigma)
+            return INFINITY; /* the usual kernels would scale the row until its noise underflows */
         if (!likely(sigma > 0)) {
             for (index_t j = 0; j < n; j++)
                 least_term = h[j] != 0 ? fmin(least_term, magnitude(h[j])) : least_term;
@@ -142,8 +145,8 @@ static double sharpness(sf_rows rows, const double *variances, index_t n, const 
             return INFINITY;
         most = ratio <= most ? most : ratio, *worst = residual <= *worst ? *worst : residual;
     }
-    exact_terms *= sf_exact_excess(EPSILON);
-    return exact_terms > most * least_term ? exact_terms / least_term : most;
+    most = exact_terms > most * least_term ? exact_terms / least_term : most;
+    return exact_terms > 0 ? most * sf_exact_excess(EPSILON) : most;
 }
 
 /* The standardised innovation of one observation, in O(n^2). With R, which must have no zero pivot,

@@ -122,6 +122,49 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
     return o;
 }
 
+/* An estimate that was far larger than y has lost y's digits by cancelling. What is `left` of the
+ * residual is known, so this restores them along the gain. Returns whether that was all. */
+static bool refine_mean(tracker *t, tracked *mean, pile sources, const tracked *h, real y,
+                        real left, const tracked *gain)
+{
+    index_t n = sources.columns;
+    tracked excess = {{left - y}};
+    add_dot(t, &excess, mean, h, n);
+    add_multiple(t, mean, negated(quotient(excess, gain[0])), gain + 1, n);
+    bool sound = true;
+    for (index_t k = 0; k < n; k++) {
+        real size = magnitude(mean[k].at[0]);
+        for (index_t l = 0; l < sources.rows; l++)
+            size = is_infinite(sources, l) && pile_row(sources, l)[k].at[0] != 0
+                       ? INFINITY
+                       : larger(magnitude(pile_row(sources, l)[k].at[0]), size);
+        sound &= error_of(mean + k) <= 64 * HALF_DIGITS * size;
+    }
+    return sound;
+}
+
+INLINE real terms_of(const tracked *h, const tracked *x, index_t n)
+{
+    real terms = 0;
+    for (index_t k = 0; k < n; k++)
+        terms += magnitude(h[k].at[0] * x[k].at[0]);
+    return terms;
+}
+
+/* Whether terms of the size `before` have taken half the digits of y, which has that deviation. */
+INLINE bool has_cancelled(real before, real after, real y, real sigma)
+{
+    return y != 0 && before * HALF_DIGITS > magnitude(y) + sigma + after;
+}
+
+/* Whether terms of that size, in the new estimate, are too large to hold a y that is more than its
+ * noise. Later observations could make them small. */
+INLINE bool has_swamped(real terms, real y, real sigma)
+{
+    return 16 * magnitude(y) > sigma && sigma > 0x1p-56 * terms &&
+           magnitude(y) + sigma < 0x1p-40 * terms;
+}
+
 /* Takes in `rows`, or takes them out, and spoils them. They are [h y] with `sigmas`, for a `top` as
  * in observe_sources; or with none, whitened rows for [R z; 0 e]. A failure spoils `top`. With
  * SF_INACCURATE it is finished, and a column of -1 blames a residual. Scratch: two tracked rows. */
@@ -139,7 +182,8 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
     t.slack = tally->slack;
     for (index_t l = 0; l < rows.rows; l++) {
         pile w = subpile(rows, l, 1, 0, n + 1);
-        const tracked *h = pile_row(w, 0), *mean = pile_row(top, n);
+        tracked *h = pile_row(w, 0), *mean = pile_row(top, n);
+        real y = h[n].at[0], before = sigmas ? terms_of(h, mean + 1, n) : 0;
         outcome o =
             sigmas ? observe_sources(&t, top, h, sigmas[l], downdate, harmless, gain, gain + n + 1)
                    : observe_information(&t, top, w, downdate, harmless);
@@ -148,9 +192,7 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
         if (o.kept <= precision)
             return status(SF_INDEFINITE, l, o.column);
         bool repeated = sigmas && gain->at[0] == 0;
-        real terms = magnitude(h[n].at[0]);
-        for (index_t k = 0; sigmas && k < n; k++)
-            terms += magnitude(h[k].at[0] * mean[1 + k].at[0]);
+        real after = sigmas ? terms_of(h, mean + 1, n) : 0, terms = magnitude(y) + after;
         if (repeated && !agrees(mean[0], terms, precision))
             return status(SF_CONTRADICTION, l, 0);
         clear_pile(subpile(top, 0, n + 1, 0, sigmas != NULL));
@@ -166,7 +208,13 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             sf_spoils_estimate(o.z, t.slack, sigmas ? least_multiple(mean + 1, factor) : o.least,
                                precision))
             result = status(SF_INACCURATE, l, -1);
-        if (sigmas && h[n].at[0] != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0]))
+        if (sigmas && !downdate && has_cancelled(before, after, y, sigmas[l]) &&
+            !refine_mean(&t, mean + 1, factor, h, y, -o.z * sigmas[l] / gain->at[0] * sigmas[l],
+                         gain))
+            result = status(SF_INACCURATE, l, -1);
+        if (sigmas && has_swamped(after, y, sigmas[l]))
+            result = status(SF_INACCURATE, l, -1);
+        if (sigmas && y != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0]))
             result = status(SF_INACCURATE, l, -1); /* an earlier residual has spoilt the estimate */
         tally->chi2 = downdate ? fmax(tally->chi2 - o.z * o.z, 0) : tally->chi2 + o.z * o.z;
         tally->nis += o.z * o.z, tally->used++;

@@ -17,9 +17,11 @@ INLINE void series_put(sf_series s, index_t t, index_t j, real value)
         ((double *)s.data)[t * s.row_step + j] = value;
 }
 
-/* Writes x[:count] to row t, from column j. */
+/* Writes x[:count] to row t, from column j, if the series has data. */
 INLINE void series_store(sf_series s, index_t t, index_t j, const real *x, index_t count)
 {
+    if (!s.data)
+        return;
     if (likely(!s.single))
         copy_numbers((real *)s.data + t * s.row_step + j, x, count);
     else

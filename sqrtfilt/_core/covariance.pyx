@@ -266,7 +266,7 @@ cdef class Covariance(Filter):
     cdef bint keeps_exact_states(self, sf_triangle new, sf_transition t, Arena *arena) except -1:
         """Whether a time update to `new`, which has been measured, leaves it plain what is known
         exactly. A singular S must not hold slight terms beside large ones, nor what is left where
-        large ones cancel. A state whose variance is all new has no old errors."""
+        large ones cancel. A state keeps only the old errors that F brings to it."""
         cdef void *error_scale = self.history().column_error_scale
         cdef void *sizes = data_of(self.sizes)
         cdef bint singular = False, was_singular = False, has_errors = False
@@ -297,12 +297,18 @@ cdef class Covariance(Filter):
             least = min(least if singular else INFINITY, size if size > 0 else INFINITY)
             if most > sf_stiff_ratio(self.k.epsilon) * least:
                 return False
-        for j in range(n):
-            if number_at(self.k, sizes, j) > 0 and (
-                    number_at(self.k, old, j) == 0 or self.k.triangle.rows_abs_sum(
-                        sf_rows(<char *>t.f.data + j * t.f.step * self.k.bytes, 1, 0, 1, NULL,
-                                NULL), t.f.columns) == 0):
-                set_number(self.k, error_scale, j, 0)
+        cdef double *carried = <double *>take(arena, DOUBLES, n)
+        for i in range(n):
+            size, term = number_at(self.k, old, i), number_at(self.k, error_scale, i)
+            carried[i] = max(size, sqrt(term) if self.form == SF_UD else term) * (size > 0)
+        for j in range(n * has_errors):
+            most = 0
+            for i in range(t.f.columns):
+                most += fabs(number_at(self.k, t.f.data, j * t.f.step + i)) * carried[
+                    j if t.diagonal else i]
+            most *= most if self.form == SF_UD else 1
+            if number_at(self.k, sizes, j) > 0 and most < number_at(self.k, error_scale, j):
+                set_number(self.k, error_scale, j, most)
         return True
 
     cdef bint time_update(self, sf_transition t, const double *q, void *space, bint passes_time,

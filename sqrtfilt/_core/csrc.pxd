@@ -373,6 +373,17 @@ cdef extern from "kernels.h" nogil:
         sf_index window, start
         double forgetting, magnify, precision
         bint stiff
+        sf_matrix prior
+        sf_index responses, first_row, end_row
+
+    ctypedef struct sf_lane_fits:
+        sf_series x, std, error, chi2, prediction, residual
+        sf_index *rank
+        double *nobs
+        bint counts_each
+        const sf_index *bounds
+        sf_index blocks
+        sf_bool *irregular
 
     ctypedef struct sf_fits:
         sf_series x, std, error, chi2, prediction, residual
@@ -381,19 +392,23 @@ cdef extern from "kernels.h" nogil:
         sf_index *suspect
 
     ctypedef struct sf_recursive_kernels:
+        sf_index find_blocks(const sf_regression *p, sf_index *bounds)
+        sf_index lanes_space(const sf_regression *p)
+        sf_status fit_in_lanes(const sf_regression *p, sf_lane_fits out, void *space,
+                               sf_poller *poller) nogil
         sf_index space(const sf_regression *p, sf_index longest)
         sf_status fit_windows(const sf_regression *p, sf_index longest, sf_fits out, void *space,
                               sf_poller *poller) nogil
 
     ctypedef struct sf_varying:
         const double *data
-        sf_index step
+        sf_index step, apart
 
     ctypedef struct sf_model:
         sf_index n, m
-        sf_varying f, h, noise, errors, state_offset, obs_offset
+        sf_varying f, h, noise, errors, state_offset, obs_offset, start
         sf_index diffuse
-        bint exact
+        bint exact, correlated
         double precision
 
     ctypedef struct sf_estimates:
@@ -414,7 +429,11 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sf_batch:
         const sf_model *model
         sf_run first
-        sf_index count, y_bytes
+        const sf_index *members
+        const sf_index *places
+        sf_index count, steps, y_apart, head "from"
+        bint shares
+        sf_bool *irregular
 
     ctypedef struct sf_statespace_kernels:
         sf_index roots_space(sf_index n, sf_index q)
@@ -423,10 +442,13 @@ cdef extern from "kernels.h" nogil:
                              sf_poller *poller) nogil
         sf_index run_space(const sf_model *model)
         sf_status run_batch(const sf_batch *batch, void *space, sf_poller *poller) nogil
+        sf_index lanes_space(const sf_model *model)
+        sf_status run_lanes(const sf_batch *batch, void *space, sf_poller *poller) nogil
         sf_status root_products(const sf_model *model, bint observed, sf_series roots,
                                 sf_series right, sf_index count, sf_series out, void *space,
                                 sf_poller *poller) nogil
 
+    sf_model sf_model_of(const sf_model *model, sf_index k)
     sf_index sf_tape_size(sf_index n, sf_index diffuse)
     sf_index sf_stiff_tape_size(sf_index n)
 

@@ -150,7 +150,9 @@ cdef bint are_graded(const View *R, const sf_index *which, sf_index count, const
 cdef int sort_by_weight(const View *R, sf_index *which, sf_index count, double *b, sf_index width,
                         sf_index n, Arena *arena) except -1:
     """Put the lightest rows last, to be eliminated first. Otherwise a multiple of a heavy row would
-    swamp them. A weight is the mean logarithm of a row's entries beside their columns' largest."""
+    swamp them. A weight is the mean logarithm of a row's entries beside their columns' largest.
+    If rows have no column in common, not even y, their plain sizes decide."""
+    n += width == n + 1
     cdef double *logs = <double *>take(arena, DOUBLES, count * n)
     cdef double *weights = <double *>take(arena, DOUBLES, count)
     cdef double *tops = <double *>take(arena, DOUBLES, n)
@@ -168,7 +170,7 @@ cdef int sort_by_weight(const View *R, sf_index *which, sf_index count, double *
         weights[i] = entries = 0
         for j in range(n):
             if fabs(logs[i * n + j]) < INFINITY:
-                weights[i] += logs[i * n + j] - tops[j]
+                weights[i] += logs[i * n + j] - tops[j] * 0.99
                 entries += 1
         weights[i] = weights[i] / entries if entries else -INFINITY
     for i in range(count):

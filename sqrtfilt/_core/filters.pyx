@@ -16,7 +16,7 @@ from .links cimport *
 
 import numpy as np
 from sqrtfilt import _errors
-from sqrtfilt._inputs import observations, transition
+from sqrtfilt._inputs import covariances, observations, transition
 from sqrtfilt._core import stiff
 
 cnp.import_array()
@@ -31,6 +31,23 @@ cdef cnp.ndarray array_at(const sf_kernels *k, const void *data, sf_index rows, 
         for j in range(columns):
             (<double *>data_of(out))[i * columns + j] = number_at(k, data, i * step + j)
     return out
+
+
+cdef bint are_unequal(const Observed *o, const sf_kernels *k) noexcept:
+    """Whether their deviations differ too much for one to be added to another."""
+    cdef double least = INFINITY, most = 0
+    cdef sf_index i
+    for i in range(o.rows.count):
+        if o.variances[i] > 0 and not isnan(number_at(k, o.rows.rhs, i)):
+            least, most = min(least, o.variances[i]), max(most, o.variances[i])
+    return most > sf_exact_ratio(DOUBLES.epsilon) ** 2 * least
+
+
+cdef int check_shared_noise(Filter f, H, y, R) except -1:
+    if not f.has_sizes:
+        f.measure(f.whole, 0)
+    covariances.check_shared_noise(H, y, R, f.sizes[:f.n], f.form == SF_INFORMATION)
+    return 0
 
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
@@ -201,6 +218,7 @@ cdef class Filter(Factor):
         cdef void *x = NULL
         cdef sf_index i, noisy = 0
         cdef Filter draft
+        cdef bint correlated, unequal
         if not are_observations(H, y, R, predicted, self.k, self.n):
             H, y, R, predicted = observations.observations(
                 H, y, R, predicted, self.n, self.names, dtype_of(self.k)
@@ -212,7 +230,13 @@ cdef class Filter(Factor):
             if predicted is not None:
                 x = take(&arena, self.k, self.n)
                 self.find_estimate(x, &arena)
+            design = H
             H = read_observed(&o, self.k, self.n, <cnp.ndarray>H, y, R, predicted, x, &arena)
+            correlated = cnp.PyArray_Check(R) and cnp.PyArray_NDIM(<cnp.ndarray>R) == 2
+            unequal = (correlated and self.form == SF_INFORMATION and are_unequal(&o, self.k)
+                       and not self.has_full_rank(&arena))
+            if unequal:
+                check_shared_noise(self, design, y, R)
             if o.present > 0:
                 draft = self
                 if self.tracked is None:
@@ -225,6 +249,8 @@ cdef class Filter(Factor):
                     draft.take_observed(&o, R, True, &likelihood, &arena)
                 elif (self.tracked is not None
                       or not draft.observe_plainly(&o, R, &likelihood, &arena)):
+                    if correlated and not unequal:
+                        check_shared_noise(self, design, y, R)
                     draft.observe_stiffly(&o, R, downdate, &likelihood, &arena)
                 self.commit(draft)
             self.nobs = max(self.nobs - likelihood.used,

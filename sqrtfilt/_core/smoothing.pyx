@@ -137,7 +137,27 @@ cdef class Pass:
             sources = self.tracking().before(link.places, numbers, link.sources, link.diffuse)
         self.room, self.spare, self.n, self.present = self.spare, self.room, plain.before, None
         self.regular = spreads.pivots <= sf_stiff_ratio(self.k.epsilon)
-        return 0 if sources is None else self.hold(sources)
+        if sources is not None:
+            self.hold(sources)
+            self.doubt_estimate(sources.rows[self.n])
+        if link.tracked is not None:
+            self.doubt_estimate(link.tracked[:self.n])
+        cdef double largest = 0
+        cdef sf_index j
+        for j in range(plain.after):
+            largest = max(largest, after.deviations[j])
+        for j in range(self.n * (largest > 1e100)):  # a gain so small has underflowed
+            if plain.places[j] < 0 and 0 < before.deviations[j] < 1e-290 * largest:
+                before.errors[j] = INFINITY
+        return 0
+
+    cdef int doubt_estimate(self, terms) except -1:
+        """Those tracked terms of x may have cancelled."""
+        cdef sf_index n = self.n
+        sizes = self.room[n:2 * n] + np.abs(self.room[:n]).max()
+        lost = np.abs(terms[:, 1:]).max(axis=1) > ERROR_MARGIN * self.most_error * sizes
+        self.room[2 * n:3 * n][lost & (sizes > 0)] = INFINITY
+        return 0
 
     def go_to(self, Link mark, label, names):
         """Go back to the state that this link led to."""

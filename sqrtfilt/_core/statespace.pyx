@@ -18,18 +18,24 @@ cdef const sf_statespace_kernels *STATESPACE = DOUBLES.statespace
 
 
 cdef sf_varying varying_of(array, int axes) noexcept:
-    """An array with more than that many axes has time as its first."""
+    """One more axis than that is of time. Two more are of series, and of time unless there is only
+    one entry."""
     if array is None:
-        return sf_varying(NULL, 0)
+        return sf_varying(NULL, 0, 0)
     cdef cnp.ndarray a = <cnp.ndarray>array
-    return sf_varying(<double *>data_of(a), step(a, 0) if cnp.PyArray_NDIM(a) > axes else 0)
+    cdef int more = cnp.PyArray_NDIM(a) - axes
+    cdef bint varies = more == 1 or (more == 2 and cnp.PyArray_DIM(a, 1) != 1)
+    return sf_varying(<double *>data_of(a), step(a, more - 1) if varies else 0,
+                      step(a, 0) if more == 2 else 0)
 
 
 cdef sf_model model_of(model) except *:
+    cdef sf_varying start = varying_of(model.start, 1)
+    start.step, start.apart = 0, start.step
     return sf_model(model.n, model.m, varying_of(model.f, 2), varying_of(model.h, 2),
                     varying_of(model.noise, 1), varying_of(model.errors, 1),
-                    varying_of(model.state_offset, 1), varying_of(model.obs_offset, 1),
-                    model.diffuse, model.exact, model.precision)
+                    varying_of(model.state_offset, 1), varying_of(model.obs_offset, 1), start,
+                    model.diffuse, model.exact, model.correlated, model.precision)
 
 
 cdef sf_series rows_of(array) noexcept:
@@ -46,20 +52,30 @@ cdef sf_estimates estimates_of(dict out, str suffix) except *:
 
 
 def find_roots(covariance, mapping, double precision, str argument, out):
-    """Fill `out` with the roots of G C Gᵀ, where `mapping` is Gᵀ or None."""
-    cdef sf_index q = covariance.shape[covariance.ndim - 1]
+    """Fill `out` with the roots of G C Gᵀ, where `mapping` is Gᵀ or None. With three axes, it has
+    the series first."""
+    cdef sf_index q = covariance.shape[covariance.ndim - 1], _series = 0
     cdef sf_index n = q if mapping is None else mapping.shape[mapping.ndim - 1]
-    cdef sf_index count = len(out) if out.ndim > 1 else 1
+    cdef sf_index count = out.shape[out.ndim - 2] if out.ndim > 1 else 1
+    cdef sf_index batch = len(out) if out.ndim > 2 else 1
     cdef sf_varying c = varying_of(covariance, 2), g = varying_of(mapping, 2)
     cdef sf_poller poller = new_poller()
+    cdef sf_status status = sf_status(SF_OK, 0, 0)
     space = new_space(STATESPACE.roots_space(n, q))
     cdef void *scratch = data_of(space)
     cdef double *roots = <double *>data_of(out)
     thread = begin_polled(&poller)
-    status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &poller)
+    for _series in range(batch):
+        status = STATESPACE.find_roots(c, q, g, n, count, precision, roots, scratch, &poller)
+        if status.code != SF_OK:
+            break
+        c.data, roots = c.data + c.apart, roots + count * (n * (n + 1) // 2)
+        g.data = g.data + g.apart if g.data != NULL else NULL
     end_stoppable(thread)
-    if covariance.ndim > 2 or (status.code == SF_OVERFLOW and out.ndim > 1):
+    if c.step or (status.code == SF_OVERFLOW and g.step):
         argument += _errors.at_step(status.row)
+    if covariance.ndim > 3 or (status.code == SF_OVERFLOW and out.ndim > 2):
+        argument += f" of series {_series}"
     if status.code == SF_INDEFINITE:
         raise _errors.indefinite_covariance(argument, status.column)
     if status.code == SF_ASYMMETRIC:
@@ -67,56 +83,98 @@ def find_roots(covariance, mapping, double precision, str argument, out):
     check(status, DOUBLES, argument)
 
 
-def run_series(model, cnp.ndarray y, cnp.ndarray starts, bint advance, dict out, bint smooth,
-               bint batched):
-    """Fill the arrays in `out`, for a (series, time, m) y and a row of `starts` for each series."""
-    cdef sf_model p = model_of(model)
-    cdef sf_run run
-    cdef sf_poller poller = new_poller()
+cdef sf_batch batch_of(const sf_model *model, run, members, starts, dict out, dict smoothed,
+                       sf_index count) except *:
+    """Those `members` of a Run, for its first `count` steps."""
     cdef sf_batch batch
-    cdef sf_index size, few = min(4 * p.n + 16, y.shape[1])
-    suspects = np.full(y.shape[0], -1, np.int64)
-    memset(&run, 0, sizeof(run))
-    run.y = sf_series(data_of(y), step(y, 1), step(y, 2), cnp.PyArray_ITEMSIZE(y) == 4)
-    run.count, run.advance = y.shape[1], advance
-    run.predicted, run.expected = estimates_of(out, "_predicted"), rows_of(out.get("expected"))
-    if smooth:
-        run.smoothed, run.lagged = estimates_of(out, ""), rows_of(out["lagged"])
-    else:
-        run.filtered = estimates_of(out, "")
-    run.start, run.loglike = <double *>data_of(starts), <double *>data_of(out["loglike"])
-    run.end = <double *>data_of(out.get("end"))
-    run.suspect = <sf_index *>data_of(suspects)
+    cdef cnp.ndarray y = run.y
+    memset(&batch, 0, sizeof(batch))
+    batch.model, batch.count, batch.y_apart = model, len(members), step(y, 0)
+    batch.members, batch.places = <sf_index *>data_of(members), <sf_index *>data_of(run.places)
+    batch.first.y = sf_series(data_of(y), step(y, 1), step(y, 2), cnp.PyArray_ITEMSIZE(y) == 4)
+    batch.first.count, batch.first.advance = count, run.advance
+    batch.steps = count if out is None or "x" not in out else out["x"].shape[1]
+    batch.first.start = <double *>data_of(starts)
+    if smoothed is not None:
+        batch.first.smoothed = estimates_of(smoothed, "")
+        batch.first.lagged = rows_of(smoothed["lagged"])
+    if out is not None:
+        batch.first.predicted = estimates_of(out, "_predicted")
+        batch.first.filtered, batch.first.expected = estimates_of(out, ""), rows_of(
+            out.get("expected"))
+        batch.first.end = <double *>data_of(out.get("end"))
+    batch.first.loglike = <double *>data_of((out or smoothed)["loglike"])
+    return batch
+
+
+cdef sf_status run_generally(run, members, dict out, sf_index count, suspects) except *:
+    cdef sf_model p = model_of(run.model)
+    cdef bint smooth = run.smooths
+    cdef sf_batch batch = batch_of(&p, run, members, run.starts, None if smooth else out,
+                                   out if smooth else None, count)
+    cdef sf_poller poller = new_poller()
+    cdef sf_index size, few = min(4 * p.n + 16, count)
+    batch.first.suspect = <sf_index *>data_of(suspects)
     # The directions either go soon, or may well stay to the end; or the model is stiff.
     usual, diffuse = sf_tape_size(p.n, 0), sf_tape_size(p.n, p.diffuse)
-    for size in ((run.count + 1 - few) * usual + few * diffuse, usual + run.count * diffuse,
-                 (run.count + 1) * max(diffuse, sf_stiff_tape_size(p.n))):
-        run.tape_size = smooth * size
-        batch = sf_batch(&p, run, y.shape[0], cnp.PyArray_STRIDE(y, 0))
+    for size in ((count + 1 - few) * usual + few * diffuse, usual + count * diffuse,
+                 (count + 1) * max(diffuse, sf_stiff_tape_size(p.n))):
+        batch.first.tape_size = smooth * size
         space = None
-        space = new_space(STATESPACE.run_space(&p) + run.tape_size)
+        space = new_space(STATESPACE.run_space(&p) + batch.first.tape_size)
         scratch = data_of(space)
         thread = begin_polled(&poller)
         status = STATESPACE.run_batch(&batch, scratch, &poller)
         end_stoppable(thread)
         if status.code != SF_NO_ROOM:
             break
+    return status
+
+
+def run_series(run, members, dict out, sf_index count):
+    """Fill in the results of those series, one by one. Returns whether any was stiff."""
+    suspects = np.full(len(run.y), -1, np.int64)
+    status = run_generally(run, members, out, count, suspects)
     if status.code != SF_OK:
-        series, t = divmod(status.row, run.count)
-        place = _errors.at_step(t, series if batched else None)
+        series, t = divmod(status.row, count)
+        place = _errors.at_step(t, series if run.batched else None)
         if status.code == SF_CONTRADICTION:
             raise _errors.contradiction_at(place, status.column)
-        raise _errors.state_overflow(place, model.dtype.itemsize, smooth and p.diffuse > 0)
+        raise _errors.state_overflow(place, run.model.dtype.itemsize,
+                                     run.smooths and run.model.diffuse > 0)
     if "x" in out and suspects.max(initial=-1) >= 0:
         series = int(np.argmax(suspects >= 0))
         _errors.warn_of_stiff_residual(
-            "y" + _errors.at_step(suspects[series], series if batched else None))
+            "y" + _errors.at_step(suspects[series], series if run.batched else None))
+    return bool((suspects != -1).any())
+
+
+def try_series(run, dict out, sf_index count, irregular):
+    """The same for all, with no error or warning. Returns whether there would be no error, and
+    marks those that were stiff."""
+    suspects = np.full(len(run.y), -1, np.int64)
+    status = run_generally(run, run.everyone, out, count, suspects)
+    irregular |= suspects != -1
+    return status.code == SF_OK
+
+
+def run_lanes(run, members, bint shares, starts, sf_index head, dict out, dict smoothed, irregular):
+    """Filter those series from the step `head` on, or smooth them; see csrc/statespace/lanes.c."""
+    cdef sf_model p = model_of(run.model)
+    cdef sf_batch batch = batch_of(&p, run, members, starts, out, smoothed, run.y.shape[1])
+    cdef sf_poller poller = new_poller()
+    batch.head, batch.shares, batch.irregular = head, shares, <sf_bool *>data_of(irregular)
+    space = new_space(STATESPACE.lanes_space(&p))
+    cdef void *scratch = data_of(space)
+    thread = begin_polled(&poller)
+    STATESPACE.run_lanes(&batch, scratch, &poller)
+    end_stoppable(thread)
 
 
 def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray out):
     """Fill `out` with the covariances from `roots`. Each array is (series, time, width), and only
     its rows need be contiguous."""
-    cdef sf_model p = model_of(model)
+    cdef sf_model p = model_of(model), own
     cdef sf_poller poller = new_poller()
     cdef sf_series u = rows_of(roots), j = rows_of(right), result = rows_of(out)
     cdef sf_index _series, count = out.shape[1]
@@ -126,7 +184,8 @@ def root_products(model, bint observed, cnp.ndarray roots, right, cnp.ndarray ou
     cdef void *scratch = data_of(space)
     thread = begin_polled(&poller)
     for _series in range(cnp.PyArray_DIM(out, 0)):
-        status = STATESPACE.root_products(&p, observed, u, j, count, result, scratch, &poller)
+        own = sf_model_of(&p, _series)
+        status = STATESPACE.root_products(&own, observed, u, j, count, result, scratch, &poller)
         if status.code != SF_OK:
             break
         u.data = <char *>u.data + cnp.PyArray_STRIDE(roots, 0)

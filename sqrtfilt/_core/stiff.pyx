@@ -172,6 +172,16 @@ class TrackedInformation(TrackedFactor):
         return STIFF.plain_spread(pile_of(self.rows), False, self.rows[self.n, self.n, 0],
                                   self.precision)
 
+    def lost_share(self):
+        """Or that of an estimate, if a heavy row has a small pivot, and so must cancel."""
+        share, rows = TrackedFactor.lost_share(self), np.abs(self.rows[:self.n, :, 0])
+        pivots, z = rows.diagonal(), rows[:, self.n]
+        with np.errstate(all="ignore"):
+            # Each of the ratios is about an entry of x, unless it is that of such a row.
+            sizes = (z / rows[:, :self.n].max(axis=1)).max(initial=0, where=pivots > 0)
+            lost = DOUBLES.epsilon * z / (1 + sizes * pivots)
+        return max(share, lost.max(initial=0, where=pivots > 0))
+
     def sources(self):
         """The same state as a covariance factor. R must have no zero pivot."""
         n = self.n

@@ -18,8 +18,8 @@ from .model import Model
 
 
 class Axis:
-    """The states, the observations or the sources of noise. The first argument to have this axis
-    sets its size, and the first to label it sets its order."""
+    """The states, the observations, the sources of noise or the series. The first argument to have
+    this axis sets its size, and the first to label it sets its order."""
 
     def __init__(self, letter: str) -> None:
         self.letter, self.size, self.origin = letter, 1, ""
@@ -44,23 +44,22 @@ class Axis:
 
 
 class _Argument:
-    def __init__(self, value: object, name: str) -> None:
-        self.value, self.name, self.array = value, name, as_real(value, name)
+    def __init__(self, value: object, name: str, series: Axis) -> None:
+        self.value, self.name, self.array, self.series = value, name, as_real(value, name), series
         self.has_gaps = False
 
     def checked(self, *forms: tuple[Axis | None, ...], finite: bool = True) -> Array:
-        """The array, if its axes are those of one of the forms. None stands for time."""
+        """The array, if its axes are those of one of the forms, or of the last for each series.
+        None stands for time."""
         array = self.array
         if array.ndim == 0 and not forms[0] and math.isfinite(array):
             return array
+        forms = (*forms, (self.series, *forms[-1]))
+        if array.ndim == len(forms[-1]):
+            self.series.offer(len(array), self.name)
         form = next((form for form in forms if len(form) == array.ndim), None)
         if form is None or any(a and a.size != k for a, k in zip(form, array.shape, strict=True)):
-            shapes = [str(tuple(a.size if a else "T" for a in f)).replace("'", "") for f in forms]
-            axes = dict.fromkeys(str(axis) for f in forms for axis in f if axis)
-            raise ValueError(
-                f"{self.name} must have shape {', '.join(shapes[:-1])} or {shapes[-1]}, "
-                f"not {array.shape}; here {' and '.join(axes)}"
-            )
+            raise self._misshapen(forms)
         if finite and np.count_nonzero(np.isfinite(array)) < array.size:
             self._require_gaps()
         if type(self.value) is not np.ndarray and array.ndim in (1, 2):
@@ -68,8 +67,20 @@ class _Argument:
             if both[0] is None and array.ndim == 2 and form[0] is form[1]:
                 both[0] = both[1]
             for k, (axis, labels) in enumerate(zip(form, both[-array.ndim :], strict=True)):
-                array = axis.arranged(array, k, labels, self.name) if axis else array
+                if axis and axis is not self.series:
+                    array = axis.arranged(array, k, labels, self.name)
         return array
+
+    def _misshapen(self, forms: tuple[tuple[Axis | None, ...], ...]) -> ValueError:
+        unset = None if self.series.origin else self.series
+        sizes = [tuple("T" if not a else "B" if a is unset else a.size for a in f) for f in forms]
+        shapes = [str(shape).replace("'", "") for shape in sizes]
+        axes = dict.fromkeys(str(axis) for f in forms for axis in f if axis and axis is not unset)
+        return ValueError(
+            f"{self.name} must have shape {', '.join(shapes[:-2])} or {shapes[-2]}, not "
+            f"{self.array.shape}; here {' and '.join(axes)}. For a model of each series, the shape "
+            f"is {shapes[-1]}{', where T may be 1' * (None in forms[-1])}"
+        )
 
     def _require_gaps(self) -> None:
         """Only a part of an observation that is missing may be other than finite."""
@@ -105,10 +116,13 @@ class _Argument:
             mark_root(root, covariance)
             return root
         n = covariance.shape[-1] if mapping is None else mapping.shape[-1]
-        lengths = [len(a) for a in (covariance, mapping) if a is not None and a.ndim == 3]
+        axes = [a.shape[:-2] for a in (covariance, mapping) if a is not None]
+        lengths = [more[-1] for more in axes if more and more[1:] != (1,)]
         if lengths and max(lengths) > min(lengths) + 1:
             raise ValueError(f"Q varies over {lengths[0]} steps, but G over {lengths[1]}")
         shape = (*sorted(lengths)[:1], n * (n + 1) // 2)
+        if max(map(len, axes)) > 1:
+            shape = (self.series.size, min(lengths, default=1), shape[-1])
         out = zeros(shape, DOUBLE, f"the factors of {self.name}")
         precision = symmetry_tolerance(self.value)
         try:
@@ -135,22 +149,29 @@ def _transposed(matrix: Array) -> Array:
 
 
 def _start(x: Array, P0: _Argument, states: Axis) -> Array:
-    """A state as C reads it. Beside an infinite variance, a covariance means nothing."""
-    P = np.array(P0.square(states, timed=False, finite=False))
-    unknown = (P.diagonal() == np.inf).nonzero()[0]
+    """A state as C reads it, or one for each series. Beside an infinite variance, a covariance
+    means nothing."""
+    P, n = np.array(P0.square(states, timed=False, finite=False)), states.size
+    unknown = P.diagonal(0, -2, -1) == np.inf
     bad = ~np.isfinite(P)
-    bad[unknown, unknown] = False
+    bad.reshape(*P.shape[:-2], n * n)[..., :: n + 1] &= ~unknown
     reject(bad, P, "P0", "it must be finite, or an inf variance")
-    P[unknown] = P[:, unknown] = 0
-    directions = unknown[:, None] == np.arange(len(x))
-    return np.concatenate([[len(unknown)], x, P0.roots(P), directions.ravel()])
+    P[unknown] = P.swapaxes(-1, -2)[unknown] = 0
+    root = P0.roots(P) if P.ndim == 2 else P0.roots(P[:, None])[:, 0]
+    counts = unknown.sum(-1, keepdims=True)
+    ranks = np.arange(1, counts.max(initial=0) + 1)[:, None]
+    directions = (unknown * unknown.cumsum(-1))[..., None, :] == ranks
+    parts = [counts, x, root, directions.reshape(*P.shape[:-2], len(ranks) * n)]
+    if max(x.ndim, root.ndim) > 1:
+        parts = [np.broadcast_to(part, (P0.series.size, part.shape[-1])) for part in parts]
+    return np.ascontiguousarray(np.concatenate(parts, axis=-1), DOUBLE)
 
 
 def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     kind = choose_dtype(dtype, *given.values())
     optional = {"G": 1.0, "state_offset": 0.0, "obs_offset": 0.0}
-    a = {k: _Argument(optional.get(k) if v is None else v, k) for k, v in given.items()}
-    states, seen, sources = Axis("n"), Axis("m"), Axis("q")
+    states, seen, sources, series = Axis("n"), Axis("m"), Axis("q"), Axis("B")
+    a = {k: _Argument(optional.get(k) if v is None else v, k, series) for k, v in given.items()}
     for name in ("x0", "F", "H", "P0"):
         if a[name].array.ndim:
             states.offer(a[name].array.shape[-1], name)
@@ -168,7 +189,7 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
     errors = a["R"].roots(a["R"].square(seen))
     offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
     start = _start(x0, a["P0"], states)
-    if start[0]:  # the number of diffuse states
+    if start[..., 0].any():  # the number of diffuse states
         filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
     if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:

@@ -61,7 +61,7 @@ class Gaps:
         y = np.where(self._pivots() == np.inf, np.nan, y)
         present, clashes = ~np.isnan(y), np.zeros(y.shape, bool)
         i, j = np.triu_indices(y.shape[-1])
-        for k in np.flatnonzero(np.isnan(np.atleast_2d(self.errors)).any(0)):
+        for k in np.flatnonzero(np.isnan(self.errors).reshape(-1, len(i)).any(0)):
             clashes[..., i[k]] |= np.isnan(self.errors[..., k]) & present[..., j[k]]
         needs = {
             "H": np.isnan(self.h).any(-2),

@@ -8,16 +8,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._caching import cached_property
-from .._core import statespace
 from .._factors.packing import row_pivots
 from .._inputs.arrays import Array, DType, choose_dtype
-from .._inputs.limits import SURELY_FITS, require_memory
+from .._inputs.covariances import warn_if_unlike
 from .._storage.checks import require_sound
 from .gaps import Gaps
 
 # Each array, with its axes when it is constant, and the arguments that it comes from.
 _TRANSITION = {"f": (2, "F"), "noise": (1, "Q or G"), "state_offset": (1, "state_offset")}
 _OBSERVATION = {"h": (2, "H"), "errors": (1, "R"), "obs_offset": (1, "obs_offset")}
+_PARTS = _TRANSITION | _OBSERVATION
+
+
+def is_factor(result: str) -> bool:
+    """Whether it depends on which observations there are, but not on their values."""
+    return result.startswith(("std", "root", "lagged"))
+
+
+def _unpacked(roots: Array, n: int) -> Array:
+    """Their magnitudes. A row is a source of noise."""
+    dense = np.zeros((*roots.shape[:-1], n, n))
+    dense[(..., *np.triu_indices(n))] = np.abs(roots)
+    return dense
 
 
 @dataclass(eq=False, repr=False)
@@ -52,7 +64,45 @@ class Model:
 
     @cached_property
     def diffuse(self) -> int:
-        return int(self.start[0])
+        return int(self.start[0] if self.start.ndim == 1 else self.start[:, 0].max(initial=0))
+
+    @cached_property
+    def each(self) -> list[str]:
+        """The arrays that have an axis of series."""
+        each = [name for name, (axes, _) in _PARTS.items() if getattr(self, name).ndim > axes + 1]
+        return each + ["start"] * (self.start.ndim > 1)
+
+    @property
+    def batch(self) -> int | None:
+        """The number of series, if it has a model for each."""
+        return len(getattr(self, self.each[0])) if self.each else None
+
+    @cached_property
+    def has_common_factors(self) -> bool:
+        """Whether series with the same gaps have the same factors."""
+        if self.gaps or {"f", "h", "noise", "errors"}.intersection(self.each):
+            return False
+        spreads = np.delete(np.atleast_2d(self.start), np.s_[1 : 1 + self.n], axis=1)
+        return bool((spreads == spreads[:1]).all())
+
+    def check_shared_noise(self) -> None:
+        """For a stiff run."""
+        root, n = _unpacked(self.errors, self.m), self.n
+        sigmas, start = root.max(axis=-2), self.start[..., 1 + n : 1 + n + n * (n + 1) // 2]
+        scales = [_unpacked(a, n).reshape(-1, n).max(0, initial=0) for a in (start, self.noise)]
+        means = np.abs(self.start[..., 1 : 1 + n]).reshape(-1, n).max(0, initial=0)
+        scales.append(means + (np.inf if self.diffuse else 0))
+        shares = root > 2.0**-26 * sigmas[..., None, :]
+        shared = shares.swapaxes(-1, -2) @ shares
+        warn_if_unlike(shared, sigmas, self.h.swapaxes(-1, -2), np.array(scales))
+
+    def starts(self, batch: int) -> Array:
+        return self.start if self.start.ndim > 1 else self.start[None].repeat(batch, 0)
+
+    @cached_property
+    def correlated(self) -> bool:
+        pivots = self.errors[..., row_pivots(self.m)]
+        return bool(np.count_nonzero(self.errors) > np.count_nonzero(pivots))
 
     @cached_property
     def exact(self) -> bool:
@@ -65,11 +115,11 @@ class Model:
     @cached_property
     def varying(self) -> dict[str, tuple[int, bool]]:
         """For each argument that varies with time: its length, and if it is of the transition."""
-        return {
-            argument: (len(array), name in _TRANSITION)
-            for name, (axes, argument) in (_TRANSITION | _OBSERVATION).items()
-            if (array := getattr(self, name)).ndim > axes
-        }
+        found = {}
+        for name, (axes, argument) in _PARTS.items():
+            if (more := getattr(self, name).shape[:-axes]) and more[1:] != (1,):
+                found[argument] = more[-1], name in _TRANSITION
+        return found
 
     def require_steps(self, count: int) -> None:
         for argument, (length, of_transition) in self.varying.items():
@@ -77,7 +127,7 @@ class Model:
                 expected = f"{count - 1} or {count}" if of_transition and count else count
                 raise ValueError(
                     f"{argument} varies over {length} steps, but y has {count}; "
-                    f"its first axis must have {expected} entries"
+                    f"its axis of time must have {expected} entries"
                 )
 
     def width(self, result: str) -> int:
@@ -85,31 +135,6 @@ class Model:
         n = self.n
         widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "lagged": n * n}
         return widths.get(result.removesuffix("_predicted"), self.m)
-
-    def require_room(self, batch: int, count: int, names: tuple[str, ...]) -> None:
-        size = count * sum(map(self.width, names)) * self.dtype.itemsize + self.start.nbytes
-        if batch * size > SURELY_FITS:
-            purpose = f"the result for {batch * count:,} steps with {self.n:,} states"
-            require_memory(batch * size, purpose)
-
-    def run(
-        self, y: Array, names: tuple[str, ...], batched: bool, starts: Array | None = None
-    ) -> dict[str, Array]:
-        """The named results and `loglike`, each with an axis of series, for a (series, T, m) y.
-        `starts` hold one step before it. There must be room for them."""
-        batch, count, _ = y.shape
-        shapes = {name: (batch, count, self.width(name)) for name in names}
-        out: dict[str, Array] = {name: np.empty(shapes[name], self.dtype) for name in names}
-        out["loglike"] = np.empty(batch)
-        first = self.start[None].repeat(batch, 0) if starts is None else starts
-        if "x" in names and "lagged" not in names:
-            out["end"] = first.copy()
-        statespace.run_series(self, y, first, starts is not None, out, "lagged" in names, batched)
-        if "lagged" in names:
-            out["lagged"] = out["lagged"][:, :-1]
-        if self.gaps and "expected" in names:
-            np.copyto(out["expected"], np.nan, where=self.gaps.unpredictable())
-        return out
 
     def fields(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -127,15 +152,16 @@ def restored_model(fields: dict[str, Any]) -> Model:
     """What comes back is checked before C reads it."""
     names = (*_TRANSITION, *_OBSERVATION, "start")
     arrays: dict[str, Any] = {name: np.array(fields[name], np.float64, order="C") for name in names}
-    require_sound(arrays["h"].ndim in (2, 3) and arrays["start"].ndim == 1, "model")
+    require_sound(arrays["h"].ndim in (2, 3, 4) and arrays["start"].ndim in (1, 2), "model")
     unfinished = {name for name, array in arrays.items() if not np.isfinite(array).all()}
-    require_sound(len(arrays["start"]) and unfinished <= set(_OBSERVATION), "model")
+    require_sound(arrays["start"].shape[-1] and unfinished <= set(_OBSERVATION), "model")
     labels = {name: fields[name] for name in ("states", "observations")}
     model = Model(**arrays, dtype=choose_dtype(fields["dtype"]), **labels)
     n, m = model.n, model.m
     shapes = [(n, n), (n * (n + 1) // 2,), (n,), (n, m), (m * (m + 1) // 2,), (m,)]
     for name, shape in zip(names, shapes, strict=False):
-        require_sound(shape in (arrays[name].shape, arrays[name].shape[1:]), "model")
+        require_sound(shape in [arrays[name].shape[more:] for more in range(3)], "model")
+    require_sound(all(len(arrays[name]) == model.batch for name in model.each), "model")
     require_sound(n > 0 and m > 0 and 0 <= model.diffuse <= n, "model")
     require_states(model.start, n, model.diffuse)
     model = model.with_gaps() if unfinished else model

@@ -10,7 +10,8 @@ from .._core import statespace
 from .._inputs.arrays import Array, Integer, as_count, read_only, zeros
 from .._storage.checks import require_sound
 from .._storage.series import SeriesResult
-from .model import Model, require_states, restored_model
+from .model import Model, is_factor, require_states, restored_model
+from .running import Run, require_room
 
 PREDICTED = ("x_predicted", "root_predicted", "expected")
 
@@ -18,7 +19,7 @@ _Self = TypeVar("_Self", bound="_Estimates")
 
 
 class _Estimates(SeriesResult):
-    """Its arrays all have an axis of series, which is shown only for a batch."""
+    """Its arrays are those of a Run. Their axis of series is shown only for a batch."""
 
     _STATES: ClassVar[tuple[str, ...]] = ("x", "std")
     _OBSERVATIONS: ClassVar[tuple[str, ...]] = ()
@@ -41,9 +42,23 @@ class _Estimates(SeriesResult):
     def _shown(self, array: Array) -> Array:
         return read_only(array if self._batched else array[0])
 
+    def _for_each(self, factors: Array) -> Array:
+        """What series share is copied only if they have more than one kind."""
+        if (shared := self._arrays.get("shared")) is None:
+            return self._shown(factors)
+        shape = (len(shared), *factors.shape[1:])
+        if len(factors) == 1:
+            return np.broadcast_to(factors, shape)
+        out = zeros(shape, factors.dtype, f"a result for each of {len(shared):,} series")
+        return read_only(factors.take(shared, 0, out, "clip"))
+
     def _covariance(self, roots: str, means: str, lagged: bool = False) -> Array:
         """A mean of NaN is undetermined: its variance is infinite, and its covariances are NaN."""
-        unknown = np.isnan(self._arrays[means])
+        firsts: Any = slice(None)
+        if "shared" in self._arrays:
+            firsts = np.unique(self._arrays["shared"], return_index=True)[1]
+        unknown = np.isnan(self._arrays[means if means in self._arrays else "innovation"][firsts])
+        unknown &= means in self._arrays
         down, across = (unknown[:, 1:], unknown[:, :-1]) if lagged else (unknown, unknown)
         (batch, count, k), dtype = down.shape, self._model.dtype
         out = zeros((batch, count, k * k), dtype, f"a covariance for {batch * count:,} steps")
@@ -59,17 +74,17 @@ class _Estimates(SeriesResult):
         if not lagged:
             series, t, i = np.nonzero(unknown)
             out[series, t, i, i] = np.inf
-        return self._shown(out)
+        return self._for_each(out)
 
     @property
     def x(self) -> Array:
         """The means of the states, (T, n). One that is not determined is NaN."""
         return self._shown(self._arrays["x"])
 
-    @property
+    @cached_property
     def std(self) -> Array:
         """Their standard deviations; inf where they are not determined."""
-        return self._shown(self._arrays["std"])
+        return self._for_each(self._arrays["std"])
 
     @cached_property
     def P(self) -> Array:
@@ -93,14 +108,20 @@ class _Estimates(SeriesResult):
         self._batched = bool(fields.pop("batched"))
         labels = {key: fields.pop(key) for key in ("index", "columns")}
         (batch, count, _), n = np.shape(fields["x"]), model.n
+        require_sound(model.batch in (None, batch), "result")
+        factors = len(fields["root"])
+        kinds = np.unique(fields["shared"]) if "shared" in fields else np.arange(batch)
+        require_sound(np.array_equal(kinds, np.arange(factors)), "result")
+        require_sound("shared" not in fields or model.has_common_factors, "result")
         for name, value in fields.items():
-            dtype = np.float64 if name in ("loglike", "end") else model.dtype
-            fields[name] = array = np.require(value, dtype, ["C", "A"])
+            kind = {"loglike": "f8", "end": "f8", "shared": "i8"}.get(name, model.dtype.name)
+            fields[name] = array = np.require(value, kind, ["C", "A"])
             shape = {
                 "loglike": (batch,),
-                "end": (batch, len(model.start)),
-                "lagged": (batch, max(count - 1, 0), n * n),
-            }.get(name, (batch, count, model.width(name)))
+                "shared": (batch,),
+                "end": (batch, model.start.shape[-1]),
+                "lagged": (factors, max(count - 1, 0), n * n),
+            }.get(name, (factors if is_factor(name) else batch, count, model.width(name)))
             require_sound(array.shape == shape and (self._batched or batch == 1), "result")
         if "end" in fields:
             require_states(fields["end"], n, model.diffuse)
@@ -171,9 +192,10 @@ class FilteredStates(_Fitted):
         batch, seen, _ = self._arrays["x"].shape
         missing = np.broadcast_to(np.nan, (batch, count, model.m))
         names = ("x_predicted", "std_predicted", "root_predicted", "expected")
-        model.require_room(batch, count, names)
-        out = model.run(missing, names, self._batched, self._arrays["end"] if seen else None)
-        arrays = {name.removesuffix("_predicted"): out[name] for name in names}
+        require_room(model, batch, count, names, batch)
+        out = Run(model, missing, names, self._batched, self._arrays["end"] if seen else None).out
+        del out["loglike"]
+        arrays = {name.removesuffix("_predicted"): array for name, array in out.items()}
         index = _continued(self._index, count)
         return Forecast._made(model, self._batched, index, self._columns, arrays)
 

@@ -12,6 +12,7 @@ from .._storage.stored import Stored
 from .arguments import read_model
 from .model import restored_model
 from .results import PREDICTED, FilteredStates, SmoothedStates
+from .running import Run, require_room
 
 
 class StateSpace(Stored):
@@ -23,6 +24,9 @@ class StateSpace(Stored):
     A matrix with three axes, or an offset with two, varies with time along the first. For T
     observations, those of the transition may have T − 1 or T entries. The model keeps its own copy
     of each, and never changes.
+
+    For a model of each of B series, a matrix has four axes, (B, T or 1, ·, ·), and an offset three.
+    `x0` may then be (B, n), and `P0` (B, n, n).
 
     Parameters
     ----------
@@ -60,8 +64,8 @@ class StateSpace(Stored):
         H: ArrayLike,
         Q: ArrayLike,
         R: ArrayLike,
-        x0: ArrayLike,
-        P0: ArrayLike,
+        x0: ArrayLike = 0.0,
+        P0: ArrayLike = np.inf,
         *,
         G: ArrayLike | None = None,
         state_offset: ArrayLike | None = None,
@@ -87,10 +91,18 @@ class StateSpace(Stored):
             values, labels = values[:, order], model.observations
         batch = values.reshape(1, len(values), model.m) if values.ndim < 3 else values
         model.require_steps(batch.shape[1])
-        model.require_room(len(batch), batch.shape[1], results)
+        if model.batch is not None and values.ndim < 3:
+            batch = np.broadcast_to(batch, (model.batch, *batch.shape[1:]))
+        if model.batch not in (None, len(batch)):
+            raise ValueError(
+                f"y has {len(batch)} series, but the model is for {model.batch}; y must have shape "
+                f"({model.batch}, T, {model.m}), or (T, {model.m}) to be the same for all"
+            )
+        require_room(model, len(batch), batch.shape[1], results, min(len(batch), 1))
         largest_entry(values, "y")
-        batch = model.gaps.blanked(batch, values.ndim == 3) if model.gaps else batch
-        return batch, values.ndim == 3, model.observations if labels is None else list(labels)
+        batched = values.ndim == 3 or model.batch is not None
+        batch = model.gaps.blanked(batch, batched) if model.gaps else batch
+        return batch, batched, model.observations if labels is None else list(labels)
 
     def loglike(self, y: ArrayLike) -> Any:
         """Return the Gaussian log-likelihood of y, and store nothing for each step.
@@ -100,7 +112,8 @@ class StateSpace(Stored):
         Parameters
         ----------
         y : (T,), (T, m) or (B, T, m) array_like
-            NaN is missing. The last form is B independent series.
+            NaN is missing. The last form is B independent series. With a model for each
+            series, the others are one series that they all take.
 
         Returns
         -------
@@ -112,29 +125,33 @@ class StateSpace(Stored):
             If an exact observation contradicts what is known exactly.
         """
         values, batched, _ = self._read(y, ())
-        loglike = self._model.run(values, (), batched)["loglike"]
+        loglike = Run(self._model, values, (), batched).out["loglike"]
         return loglike if batched else float(loglike[0])
 
     def filter(self, y: ArrayLike) -> FilteredStates:
         """Return each state given the observations up to its time. `y` is as for `loglike`."""
         results = ("x", "std", "root", *PREDICTED)
         values, batched, labels = self._read(y, results)
-        out = self._model.run(values, results, batched)
+        out = Run(self._model, values, results, batched).out
+        # The expected y is kept only if its NaN can mark what has no prediction.
+        expected = out["expected"]
+        spare = None if self._model.diffuse or self._model.gaps else out.pop("expected")
         with np.errstate(over="ignore"):
-            out["innovation"] = np.subtract(values, out["expected"], dtype=self._model.dtype)
+            out["innovation"] = np.subtract(values, expected, spare, dtype=self._model.dtype)
         return FilteredStates._made(self._model, batched, row_labels(y), labels, out)
 
     def smooth(self, y: ArrayLike) -> SmoothedStates:
         """Return each state given all the observations. `y` is as for `loglike`."""
         results = ("x", "std", "root", "lagged")
         values, batched, labels = self._read(y, results)
-        out = self._model.run(values, results, batched)
+        out = Run(self._model, values, results, batched).out
         return SmoothedStates._made(self._model, batched, row_labels(y), labels, out)
 
     def __repr__(self) -> str:
         model = self._model
         facts = [f"n={model.n}", f"m={model.m}", str(model.dtype)]
         facts += [f"diffuse={model.diffuse}"] * bool(model.diffuse)
+        facts += [f"{model.batch} series"] * bool(model.each)
         facts += ["time-varying"] * bool(model.varying)
         return f"<{type(self).__name__}: {', '.join(facts)}>"
 

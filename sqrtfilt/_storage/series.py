@@ -1,5 +1,6 @@
 """Results that have a row for each time."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,17 @@ class SeriesResult(Stored):
         SeriesResult._restore(result, index=index, columns=columns, **arrays)
         return result
 
+    def _field(self, field: str, choices: Collection[str]) -> NDArray[Any]:
+        """A copy."""
+        if not isinstance(field, str) or field not in choices:
+            raise ValueError(f"field must be one of {', '.join(choices)}, not {field!r}")
+        return np.array(getattr(self, field))
+
     def _frame(self, field: str, choices: dict[str, list[Any] | None]) -> Any:
         """`choices` has the column labels of each field. A batch gets a level of the index."""
         import pandas as pd
 
-        if not isinstance(field, str) or field not in choices:
-            raise ValueError(f"field must be one of {', '.join(choices)}, not {field!r}")
-        values, index = np.array(getattr(self, field)), self._index
+        values, index = self._field(field, choices), self._index
         if values.ndim == 3:
             index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["series", "t"])
             values = values.reshape(-1, values.shape[2])

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.arrays import choose_dtype
 from .checks import require_sound
 
-VERSION = 4  # each earlier format lacks some classes or keys of the next, and is otherwise the same
+VERSION = 5  # each earlier format lacks some classes or keys of the next, and is otherwise the same
 
 _Self = TypeVar("_Self", bound="Stored")
 

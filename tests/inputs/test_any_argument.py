@@ -27,7 +27,9 @@ def numbers(value):
     if isinstance(value, sf.StateSpace):
         return numbers(value.filter(np.ones((1 if value._model.varying else 2, value._model.m))))
     if isinstance(value, sf.RecursiveFit):
-        return numbers([value.rank, value.x[3:][value.rank[3:] == value.x.shape[1]]])
+        return numbers(
+            [value.rank, np.moveaxis(value.x[3:], 1, -1)[value.rank[3:] == value.x.shape[1]]]
+        )
     if isinstance(value, sf.MultigroupFit):
         return np.delete([value.x, value.std], value.undetermined, axis=1).ravel()
     if isinstance(value, tuple | list):

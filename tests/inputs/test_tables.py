@@ -231,7 +231,6 @@ def test_a_column_keeps_its_labels(form):
 
 
 def test_a_second_axis_that_has_a_meaning_is_no_column():
-    with pytest.raises(ValueError, match="x0 must have shape"):
+    with pytest.raises(ValueError, match="n = 1 from x0 and B = 2 from x0"):
         sf.StateSpace(np.eye(2), [1, 1], 1, 1, [[0], [0]], 1)
-    with pytest.raises(ValueError, match="y must be a vector"):
-        sf.recursive_lstsq(A, Y[:, None])
+    assert sf.recursive_lstsq(A, Y[:, None]).x.shape == (*A.shape, 1)

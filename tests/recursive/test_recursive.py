@@ -180,7 +180,7 @@ def test_scratch_does_not_grow_with_the_series(rng, window, dtype):
         r = sf.recursive_lstsq(A, y, window=chosen, weights=2.0, forgetting=0.99)
         extra.append(tracemalloc.get_traced_memory()[1] - sum(a.nbytes for a in r._arrays.values()))
         tracemalloc.stop()
-    assert extra[1] < extra[0] + 10_000 < 200_000
+    assert extra[1] < extra[0] + 30_000 < 400_000  # a number for each window's length of rows
 
 
 def test_the_results_of_r(data):

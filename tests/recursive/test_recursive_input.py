@@ -31,7 +31,7 @@ def test_awkward_arrays(argument):
     ("change", "error", "words"),
     [
         ({"y": [1, 2]}, ValueError, "y has 2 rows, but A has 5"),
-        ({"y": np.ones((5, 1))}, ValueError, "y must be a vector"),
+        ({"y": np.ones((5, 1, 1))}, ValueError, "y must have shape"),
         ({"A": np.ones((5, 1, 1))}, ValueError, "A must have shape"),
         ({"A": np.ones((5, 0))}, ValueError, "at least 1"),
         ({"A": [1, 2, np.nan, -np.inf, 5]}, ValueError, r"A\[3, 0\] is -inf"),

@@ -103,7 +103,7 @@ def test_a_batch_is_its_series(rng):
 
 
 def test_loglike_stores_nothing_for_each_step(rng):
-    space, y = sf.StateSpace(0.9, [1, 2], 1, 1, 0, 1), gappy(rng, rng.normal(size=100_000))
+    space, y = sf.StateSpace(0.9, [1, 2], 1, 1, 0, 1), gappy(rng, rng.normal(size=400_000))
     tracemalloc.start()
     space.loglike(y)
     peak = tracemalloc.get_traced_memory()[1]

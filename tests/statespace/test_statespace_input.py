@@ -51,7 +51,7 @@ def test_awkward_arrays(argument):
         ({"H": np.ones((2, 3))}, ValueError, r"H must have shape .* not \(2, 3\); .*n = 2 from x0"),
         ({"Q": np.eye(2)}, ValueError, "Q must have shape .*q = 1 from G"),
         ({"R": [1, 2, 3, 4]}, ValueError, "R must have shape"),
-        ({"P0": np.ones((4, 2, 2))}, ValueError, "P0 must have shape"),
+        ({"P0": np.ones((4, 1, 2, 2))}, ValueError, "P0 must have shape"),
         ({"obs_offset": np.ones(4)}, ValueError, "obs_offset must have shape"),
         ({"x0": []}, ValueError, "x0 .* empty"),
         ({"y": np.ones((3, 4))}, ValueError, r"y must have shape \(T, 3\) .* not \(3, 4\)"),

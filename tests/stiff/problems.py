@@ -5,6 +5,7 @@ the answer is well determined however unequal the variances are. Each function t
 raises AssertionError if a result is wrong, or whatever the call raised or warned of."""
 
 import copy
+import itertools
 import math
 import pickle
 
@@ -24,6 +25,7 @@ class Draw:
         Gaussian.epsilon = float(np.finfo(dtype).eps)
         self.floor = 1000 * np.finfo(dtype).eps  # a smaller deviation may act as zero
         self.levels = [10 ** random.uniform(-decades, decades) for _ in range(random.randint(1, 4))]
+        self.coupled = False  # whether the noises of unlike observations may be correlated
         self.blunders = self.chance(0.1)  # whether observations may defy their variances
 
     def chance(self, probability):
@@ -52,6 +54,15 @@ class Draw:
             root[:, self.random.randrange(count)] = 0
         scales = np.where(variances > 0, 2.0 ** (np.frexp(variances)[1] // 2), 0)
         return np.outer(scales, scales) * (root @ root.T), root @ draw
+
+    def noise(self, count, *extremes):
+        """As `covariance`, for observations."""
+        if not self.coupled:
+            return self.covariance(count, *extremes)
+        variances = self.variances(count)
+        root = np.tril(self.integers(count, count, most=1), -1) + np.eye(count)
+        scales = 2.0 ** (np.frexp(variances)[1] // 2)
+        return np.outer(scales, scales) * (root @ root.T), self.integers(count) * (variances > 0.01)
 
     def design(self, m, n):
         """Rows, of which many repeat or combine earlier ones."""
@@ -130,7 +141,7 @@ class Stepped:
 
     def observations(self):
         H = self.draw.design(self.draw.random.randint(1, 3), self.f.n)
-        R, noise = self.draw.covariance(len(H), *self.zero)
+        R, noise = self.draw.noise(len(H), *self.zero)
         return H, self.draw.observed(H @ self.truth + noise, R, self.exact), R
 
     def is_determined(self):
@@ -329,8 +340,19 @@ def bank(draw):
         draw.same_moments(oracle.moments(), f"member {i}:", bank.x[i], bank.std[i], bank.P[i])
 
 
-def statespace(draw):
-    n, m, count = (draw.random.randint(1, most) for most in (3, 3, 6))
+class Member:
+    """One series of a batch's result."""
+
+    def __init__(self, result):
+        self.result = result
+
+    def __getattr__(self, name):
+        return getattr(self.result, name)[1]
+
+
+def statespace(draw, batch=False):
+    """In a `batch`, the series is longer, and has a neighbour with an ordinary R and no data."""
+    n, m, count = (draw.random.randint(1, most) for most in ((2, 2, 10) if batch else (3, 3, 6)))
     zero, varying = (0,) * draw.chance(0.4), draw.chance(0.3)
     truth, (P0, error) = draw.integers(n), draw.covariance(n, *zero, np.inf)
     G = draw.integers(n, draw.random.randint(1, 3)) if draw.chance(0.3) else np.eye(n)
@@ -339,14 +361,19 @@ def statespace(draw):
         fresh = varying or t == 0
         if fresh:
             F, H = draw.transition(n), draw.design(m, n)
-            (Q, moved), (R, noise) = draw.covariance(G.shape[1], 0), draw.covariance(m, *zero)
+            (Q, moved), (R, noise) = draw.covariance(G.shape[1], 0), draw.noise(m, *zero)
         truth = F @ truth + G @ moved * draw.integers(most=1) if t else truth
         y.append(draw.observed(H @ truth + noise * draw.integers(most=1), R, bool(zero)))
         steps.append([F, H, *(np.diag(C) if C.ndim == 1 else C for C in (Q, R))])
     F, H, Q, R = (np.array(part) for part in zip(*steps, strict=True))
     given = (F[1:], H, Q[1:], R) if varying and count > 1 else (F[0], H[0], Q[0], R[0])
+    data = np.array([np.full_like(y, np.nan), y]) if batch else y
+    if batch:
+        given = (*given[:3], np.array([np.broadcast_to(np.eye(m), R.shape), R]))
     model = sf.StateSpace(*given, x0, P0, G=G, dtype=draw.dtype)
-    loglike, filtered, smoothed = model.loglike(y), model.filter(y), model.smooth(y)
+    loglike, filtered, smoothed = model.loglike(data), model.filter(data), model.smooth(data)
+    if batch:
+        loglike, filtered, smoothed = loglike[1], Member(filtered), Member(smoothed)
 
     joint, total = Gaussian(x0, P0), 0  # of the states so far, with the latest first
     for t in range(count):
@@ -425,6 +452,49 @@ def cholesky(draw):
     draw.same(factor.inverse(), P, np.outer(size, size), "the inverse")
 
 
+def stack(draw):
+    """Three factors, which may be singular or stiff. Their entries are judged by their columns."""
+    n, count = draw.random.randint(1, 4), draw.random.randint(1, 3)
+    R = np.triu(draw.integers(3, n, n)) * np.sqrt(draw.variances(3 * n)).reshape(3, n, 1)
+    rows = draw.integers(3, count, n) * np.sqrt(draw.variances(3 * count)).reshape(3, count, 1)
+    R, rows = R.astype(draw.dtype), rows.astype(draw.dtype)
+    new = sf.cholupdate(R, rows)
+    for old, added, factor in zip(R.astype(float), rows.astype(float), new, strict=True):
+        A, factor = old.T @ old + added.T @ added, factor.astype(float)
+        draw.same(factor.T @ factor, A, np.sqrt(np.outer(A.diagonal(), A.diagonal())), "A")
+    both = np.concatenate([new, rows], axis=1).astype(float)
+    expected = np.einsum("bki,bkj->bij", R, R, dtype=float)
+    if (np.einsum("bii->bi", expected) > (both**2).sum(axis=1) / 1000).all() and (
+        np.abs(R.diagonal(0, 1, 2)) > np.abs(both).max(axis=1) / 30
+    ).all():
+        back = sf.cholupdate(new, rows, downdate=True).astype(float)
+        sizes = np.sqrt(np.einsum("bii,bjj->bij", expected, expected))
+        draw.same(back.swapaxes(1, 2) @ back, expected, sizes, "A after the downdate")
+
+
+def panel(draw):
+    """Several responses in two groups, under a ridge prior."""
+    n, count, window = (
+        draw.random.randint(1, 3),
+        draw.random.randint(2, 12),
+        draw.random.randint(1, 4),
+    )
+    A, y, weights = weighted_rows(draw, count, n)
+    Y = np.c_[y, -y, draw.observed(y, None, True), y]
+    groups, prior = np.array([draw.chance(0.5) for _ in y]), draw.variances(n, np.inf)
+    Y *= draw.blunders or (prior > 0.01).all()  # or else the data would defy the prior
+    given = {"weights": weights, "window": window, "groups": groups, "prior_variance": prior}
+    r = sf.recursive_lstsq(A, Y, **given, expanding=True, std=True, dtype=draw.dtype)
+    for t, k in itertools.product(range(count), (1, 2)):
+        rows, fit = np.flatnonzero(groups[: t + 1] == groups[t])[-window:], Gaussian([0] * n, prior)
+        fit.update(A[rows], Y[rows, k], 1 / weights[rows])
+        if np.isinf(fit.moments()[1]).any():
+            assert r.rank[t, k] < n, f"row {t} has full rank"
+            continue
+        draw.same_moments(fit.moments(), f"row {t}", r.x[t, :, k], r.std[t, :, k])
+        draw.same_number(r.chi2[t, k], float(fit.chi2), f"chi2 {t}", fit)
+
+
 def recursive(draw):
     n, count, window = (draw.random.randint(1, most) for most in (3, 10, 10))
     A, y, weights = weighted_rows(draw, count, n)
@@ -492,6 +562,11 @@ def multigroup(draw, method):
     draw.same_number(fit.chi2, float(oracle.chi2), "chi2", oracle)
 
 
+def coupled(draw):
+    draw.coupled = True
+    PROBLEMS[draw.random.choice(["sri", "src", "ud", "statespace"])](draw)
+
+
 PROBLEMS = {
     "cholesky": cholesky,
     "sri": lambda draw: stepped(draw, sf.SRIFilter),
@@ -502,6 +577,10 @@ PROBLEMS = {
     "smoothed_src": lambda draw: smoothed(draw, sf.SRCFilter),
     "smoothed_ud": lambda draw: smoothed(draw, sf.UDFilter),
     "statespace": statespace,
+    "coupled": coupled,
+    "batch": lambda draw: statespace(draw, batch=True),
+    "stack": stack,
+    "panel": panel,
     "recursive": recursive,
     "multigroup": lambda draw: multigroup(draw, "cholesky"),
     "multigroup_qr": lambda draw: multigroup(draw, "qr"),

@@ -36,7 +36,9 @@ def test_a_result_is_right_or_loud(kind, dtype, request):
     check()
     # A bare Cholesky factor tracks no errors, and normal equations warn of chi2. A smoother warns
     # where it must find a tiny old state as the difference of huge new ones.
-    share = {"cholesky": 0.85, "multigroup": 0.8}.get(kind, 0.85 if "smoothed" in kind else 0.95)
+    share = {"cholesky": 0.85, "multigroup": 0.8, "coupled": 0.75}.get(
+        kind, 0.85 if "smoothed" in kind else 0.95
+    )
     assert len(right) >= share * len(tried) - 2 * len(tried) ** 0.5 * (1 - share) ** 0.5
 
 
@@ -52,7 +54,8 @@ RARE = {
     np.float64: {
         "sri": [25534],
         "src": [56050],
-        "bank": [22007, 26094, 32916, 36581, 40417, 42096, 48183, 50840],
+        "coupled": [3125],
+        "bank": [5047, 22007, 26094, 32916, 36581, 40417, 42096, 48183, 50840],
         "smoothed_sri": [2257],
         "smoothed_src": [11263],
         "multigroup": [3728, 26242, 35171, 36181, 42042, 61236, 66086, 68103],

@@ -244,3 +244,58 @@ def test_a_local_prior_reaches_the_globals_through_a_heavy_row(method):
     rows |= {"group": [0, 1, 1, 1], "weights": [1, 1, 1, 1e28], "local_variance": 1}
     fit = sf.multigroup_lstsq([5, -2, 0, 0], **rows, global_variance=1, method=method)
     np.testing.assert_allclose(fit.x, np.array([-20, -50, 0, -10]) / 29, atol=1e-12)
+
+
+def test_a_tiny_variance_that_is_correlated_with_an_ordinary_one(covariance_form):
+    f = covariance_form([0, 0], 1.0)
+    with pytest.warns(sf.AccuracyWarning, match="R correlates observation 1 with observation 0"):
+        f.update(np.eye(2), [2, 1], [[1, 5e-16], [5e-16, 1e-30]])
+    np.testing.assert_allclose([*f.x, f.chi2], [1, 1, 3])
+
+
+def test_correlated_rows_that_weigh_too_differently_in_a_column_are_loud(form):
+    H, R = [[1, 0.7], [0, 1]], [[0.4, -5e14], [-5e14, 1e30]]
+    with pytest.warns(sf.AccuracyWarning, match="R correlates observation 0 with observation 1"):
+        form([0, 0], 1e30).update(H, [0, 0], R)
+    with pytest.warns(sf.AccuracyWarning, match="R correlates observation 0 with observation 1"):
+        sf.StateSpace([0, 1], H, 0, R, 0, 1e30).smooth(np.zeros((2, 2)))
+
+
+def test_an_estimate_that_was_huge_takes_all_the_digits_of_y(form):
+    f = form([1e15], 1e30)
+    f.update([1], 1.2345678)
+    assert f.x[0] == pytest.approx(1.2345678, rel=1e-12)
+    with pytest.warns(sf.AccuracyWarning):
+        sf.StateSpace(1, 1, 0, 1, 1e15, 1e30).filter([1.2345678])
+
+
+def test_smoothing_an_estimate_that_was_huge_is_loud(form):
+    f = form([0, 0], 1e30)
+    smoother = sf.Smoother(f)
+    with pytest.warns(sf.AccuracyWarning):
+        f.update([[1, 0], [1, 1]], [-1e15, 1], [1e30, 1])
+        smoother.mark()
+        f.predict([1, 0], [0, 1])
+        f.update([1, 0], 0)
+        list(smoother.backward())
+
+
+def test_a_gain_that_underflows_is_loud():
+    f = sf.SRCFilter([0, 0], [1e290, 1])
+    smoother = sf.Smoother(f)
+    f.update([1e-145, 1e90], 1)
+    smoother.mark()
+    f.predict([1e145, 0], [0, 1])
+    with pytest.warns(sf.AccuracyWarning, match="from mark 0 back"):
+        list(smoother.backward())
+
+
+def test_a_huge_entry_of_a_row_does_not_hide_the_others(covariance_form):
+    f = covariance_form([0, 0], [1e200, 0])
+    f.update([1e-100, 1e250], 1)
+    np.testing.assert_allclose([f.x[0], f.std[0]], [5e99, 0.5**0.5 * 1e100])
+
+
+def test_a_heavy_row_that_buries_an_earlier_estimate_is_loud():
+    with pytest.warns(sf.AccuracyWarning, match="rounding errors"):
+        sf.SRIFilter([0, 0], 1.0).update([[1, 0], [5e-16, 1]], [2, 1], [1, 1e-30])

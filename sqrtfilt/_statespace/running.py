@@ -1,0 +1,143 @@
+"""Running a model over series: in the lanes where that is plainly regular, and else one by one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core import bank, statespace
+from .._inputs.arrays import DOUBLE, Array
+from .._inputs.labels import Indices
+from .._inputs.limits import SURELY_FITS, require_memory
+from .model import Model, is_factor
+from .stretches import FEWEST_STEPS, STRETCHES, in_stretches
+
+_MOST_ALONE = 8  # states for which the lanes are the faster, even if there is only one series
+_FEWEST_SERIES = 4  # for which they are otherwise
+_FEWEST_SHARING = 9  # series that fill more than one vector
+
+
+def _factor_rows(model: Model, y: Array) -> Indices | None:
+    """For each series, the first that has the same factors; or None, if no two do."""
+    if len(y) < 2 or not model.has_common_factors:
+        return None
+    if y.strides[0] == 0 or not np.isnan(np.maximum.reduce(y, None, initial=0)):
+        return np.zeros(len(y), np.int64)
+    gaps = np.packbits(np.isnan(y).reshape(len(y), -1), axis=1)
+    patterns = np.ascontiguousarray(gaps).view(np.dtype((np.void, gaps.shape[1]))).ravel()
+    _, firsts, kinds = np.unique(patterns, return_index=True, return_inverse=True)
+    return None if len(firsts) == len(y) else firsts[kinds].astype(np.int64)
+
+
+class Run:
+    """The named results of a (series, T, m) y. Each has an axis of series; but if there is
+    `shared`, the factors have a row for each number in that. `starts` hold one step before y."""
+
+    def __init__(
+        self,
+        model: Model,
+        y: Array,
+        names: tuple[str, ...],
+        batched: bool,
+        starts: Array | None = None,
+    ) -> None:
+        self.model, self.y, self.batched, self.advance = model, y, batched, starts is not None
+        (batch, count, _), self.smooths = y.shape, "lagged" in names
+        self.everyone = self.places = np.arange(batch, dtype=np.int64)
+        self.out: dict[str, NDArray[Any]] = {"loglike": np.zeros(batch)}
+        self.firsts = _factor_rows(model, y) if starts is None else None
+        self.factors = batch
+        if self.firsts is not None:
+            leads = self.firsts == self.everyone
+            shared = (np.cumsum(leads, dtype=np.int64) - 1)[self.firsts]
+            self.places, self.factors = np.where(leads, shared, ~shared), int(leads.sum())
+            self.out["shared"] = shared
+        require_room(model, batch, count, names, self.factors)
+        for name in names:
+            self.out[name] = self._empty(name, count)
+        self.starts = model.starts(batch) if starts is None else starts
+        if "x" in names and not self.smooths:
+            self.out["end"] = self.starts.copy()
+        left = self.everyone
+        if self._suits_lanes():
+            left = left[:0] if self._in_stretches() else self._in_lanes()
+        stiff = len(left) and statespace.run_series(self, left, self.out, count)
+        if stiff and model.correlated and not self.advance:
+            model.check_shared_noise()
+        if self.smooths:
+            self.out["lagged"] = self.out["lagged"][:, :-1]
+        if model.gaps and "expected" in names:
+            np.copyto(self.out["expected"], np.nan, where=model.gaps.unpredictable())
+
+    def _empty(self, name: str, count: int) -> Array:
+        rows = self.factors if is_factor(name) else len(self.y)
+        return np.empty((rows, count, self.model.width(name)), self.model.dtype)
+
+    def _suits_lanes(self) -> bool:
+        model, (batch, count, _) = self.model, self.y.shape
+        most = _MOST_ALONE if batch < _FEWEST_SERIES else bank.MOST_ORDER
+        if self.advance or model.n > most or model.m > bank.MOST_ORDER or not batch * count:
+            return False
+        if model.exact and "errors" not in model.each:
+            return False
+        if self.smooths:
+            return model.dtype == DOUBLE and (not model.diffuse or model.start.ndim > 1)
+        return bool(count > 4 * model.n or not model.diffuse)
+
+    def _in_stretches(self) -> bool:
+        """For one long series, whose first steps are a run of their own."""
+        model, (batch, count, _) = self.model, self.y.shape
+        if batch > 1 or count < FEWEST_STEPS or self.smooths or model.varying:
+            return False
+        head = 2 * model.n + (count - 2 * model.n) % STRETCHES
+        results = {name: a for name, a in self.out.items() if a.ndim == 3}
+        first = {"x": self._empty("x", head), "loglike": np.zeros(1), "end": self.starts.copy()}
+        irregular, rest = np.zeros(1, bool), {name: a[0, head:] for name, a in results.items()}
+        if not statespace.try_series(self, first | results, head, irregular) or irregular[0]:
+            return False
+        if not in_stretches(model, self.y[0, head:], first["end"][0], rest):
+            return False
+        self.out["loglike"] = first["loglike"] + rest["loglike"].sum()
+        if "end" in self.out:
+            self.out["end"] = rest["end"][-1:]
+        return True
+
+    def _crowds(self) -> list[tuple[Indices, bool]]:
+        """Sets of series, and whether those of a set have the same factors."""
+        if self.firsts is None:
+            return [(self.everyone, False)]
+        sizes = np.bincount(self.firsts)
+        many = sizes[self.firsts] >= _FEWEST_SHARING
+        order = self.everyone[many][np.argsort(self.firsts[many], kind="stable")]
+        sets = np.split(order, np.cumsum(sizes[sizes >= _FEWEST_SHARING]))[:-1]
+        return [(members, True) for members in sets] + [(self.everyone[~many], False)]
+
+    def _in_lanes(self) -> Indices:
+        """Returns the series that are left."""
+        irregular, crowds = np.zeros(len(self.y), bool), self._crowds()
+        out, starts, head = self.out, self.starts, 0
+        if self.smooths:
+            root = self.out["root"] if self.firsts is None else self._empty("root", self.y.shape[1])
+            out = {"loglike": out["loglike"], "x": out["x"], "root": root}
+        elif self.model.diffuse:
+            # The general code takes the first steps, which mostly determine the diffuse states.
+            head, starts = 2 * self.model.n, starts.copy()
+            first = out if "x" in out else {"x": self._empty("x", head), "loglike": out["loglike"]}
+            if not statespace.try_series(self, first | {"end": starts}, head, irregular):
+                return self.everyone
+        for members, shares in crowds:
+            statespace.run_lanes(self, members, shares, starts, head, out, None, irregular)
+        for members, shares in crowds if self.smooths else ():
+            members = members if shares else members[~irregular[members]]
+            if not irregular[members].all():
+                statespace.run_lanes(self, members, shares, starts, 0, out, self.out, irregular)
+        return np.flatnonzero(irregular)
+
+
+def require_room(
+    model: Model, batch: int, count: int, names: tuple[str, ...], factors: int
+) -> None:
+    rows = sum(model.width(name) * (factors if is_factor(name) else batch) for name in names)
+    size = count * rows * model.dtype.itemsize + 8 * batch * model.start.shape[-1]
+    if size > SURELY_FITS:
+        require_memory(size, f"the result for {batch * count:,} steps with {model.n:,} states")
