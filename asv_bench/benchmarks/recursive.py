@@ -46,6 +46,12 @@ class RowWithOption(Timed):
         self.prepare(lambda: Regression(10, 10_000, 200).fit(**option))
 
 
+class Responses(Timed):
+    def setup(self) -> None:
+        A, Y = Regression(4, 1000, 100).A, np.random.default_rng(0).normal(size=(1000, 100))
+        self.prepare(lambda: Work(lambda _: sf.recursive_lstsq(A, Y, window=100).x))
+
+
 class LongSeries(Peak):
     def setup(self) -> None:
         self.prepare(lambda: Regression(10, 500_000, 200).fit(std=True))

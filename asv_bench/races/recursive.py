@@ -89,11 +89,7 @@ def sliding(loop: Any, n: int, window: int, steps: int, count: int) -> tuple[Wor
     """Fits of that many responses on the same regressors."""
     A = Regression(n, steps, window).A
     Y = np.random.default_rng(count).normal(size=(steps, count))
-    responses = Y.T.copy()
-    ours = calling(
-        lambda: [sf.recursive_lstsq(A, y, window=window).x for y in responses],
-        answer=lambda fits: np.stack(fits, axis=-1)[window:].squeeze(),
-    )
+    ours = calling(lambda: sf.recursive_lstsq(A, Y.squeeze(), window=window).x[window:])
     return ours, calling(lambda: loop(A, Y.squeeze(), window)[window:])
 
 

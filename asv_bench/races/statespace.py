@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from benchmarks.statespace import CALLS, SHAPES, Series
+from benchmarks.bank import frame, stack
+from benchmarks.statespace import CALLS, SHAPES, Series, batch
 from benchmarks.work import Work, calling, optional, require_close
 
 import sqrtfilt as sf
@@ -59,6 +60,24 @@ def series_growth() -> Table:
     short, long = (Series(6, 3, k * sized(20_000)) for k in (1, 10))
     for call in CALLS:
         yield tenfold(f"steps, in `{call}`", short.work(call), long.work(call))
+
+
+@race("costs")
+def batch_growth() -> Table:
+    """The time and memory of ten times the members."""
+
+    def fits(count: int) -> Work:
+        rng = np.random.default_rng(0)
+        A, Y = rng.normal(size=(1000, 4)), rng.normal(size=(1000, count))
+        return calling(lambda: sf.recursive_lstsq(A, Y, window=100))
+
+    for members, work, count in (
+        ("filters in a bank", lambda count: frame(4, "float64", count), 20_000),
+        ("factors in a stack", lambda count: stack(4, "float64", count), 100_000),
+        ("series with gaps", lambda count: batch(count, 200), 2000),
+        ("responses", fits, 1000),
+    ):
+        yield tenfold(members, work(sized(count)), work(10 * sized(count)))
 
 
 def real_models(exact: bool) -> dict[str, Any]:
@@ -312,15 +331,11 @@ class Tracks:
         return Work(run, lambda: sf.FilterBank(x, P)), peer
 
     def series(self, count: int, steps: int, gaps: bool) -> tuple[Work, Work]:
-        """With gaps, each series has its own Q too, and so needs its own StateSpace."""
+        """With gaps, each series has its own Q too."""
         F, H, P0, y = self.F, self.H, self.P0, self.positions(count, steps, 0.1 * gaps)
         Qs = self.Q * np.linspace(1, 2, count if gaps else 1)[:, None, None]
-
-        def run() -> list[np.ndarray]:
-            pairs = zip(Qs, y if gaps else [y], strict=True)
-            return [sf.StateSpace(F, H, Q, 1.0, 0, P0).filter(part).x for Q, part in pairs]
-
-        ours = calling(run, answer=lambda x: np.reshape(x, (count, steps, -1)))
+        noise = Qs[:, None] if len(Qs) > 1 else self.Q
+        ours = calling(lambda: sf.StateSpace(F, H, noise, 1.0, 0, P0).filter(y).x)
         return ours, calling(lambda: self.peer_whole(F, H, Qs, P0, y)[0])
 
 

@@ -95,7 +95,7 @@ static bool whiten_edges(windows *s, const window_factor *f)
             squares = madd(load(place), load(place), squares);
             store(place, keep(splat(line(f->r, j)[n]), span(0, c == EDGES)));
         }
-    s->near_singular |= !(root(lane_sum(squares)) < noise * sf_stiff_ratio(EPSILON));
+    s->near_singular |= !(root(lane_sum(squares)) < noise * NEAR_SINGULAR);
     return lane_sum(squares) * PROBE_MARGIN * PROBE_MARGIN < 1;
 }
 

@@ -170,7 +170,8 @@ static void report_lanes(lane_windows *w, const vec *f, index_t s, vec *x)
     index_t n = shape.n, c = shape.responses;
     const vec *chi2 = f + response_place(shape, n), *counts = f + counts_place(shape);
     vec *spare = x + n * c, rank;
-    real most = p->precision > EPSILON ? 0x1p20 : 0x1p36, exact = sf_exact_ratio(EPSILON);
+    real most = p->precision > EPSILON ? 0x1p20 : NEAR_SINGULAR * NEAR_SINGULAR;
+    real exact = sf_exact_ratio(EPSILON);
     lanes inside = w->ends > (real)s, redundant = inside & (counts[ROW_COUNT] > (real)n);
     w->regular &= judge_information(f, shape, most, &rank, spare) | ~inside;
     lanes shown = inside & (rank == (real)n) & (w->times >= (real)(p->start - s));

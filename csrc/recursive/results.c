@@ -140,10 +140,9 @@ static index_t rank_of(windows *s, const window_factor *f)
     index_t n = s->in.p->n;
     bool zero = first_zero_pivot(leading(f->r, n)) < n;
     double margin = zero ? 0 : rank_margin(f->r, n, history_of(s, f), s->in.work);
-    s->near_singular |= margin * sf_stiff_ratio(EPSILON) * PROBE_MARGIN *
-                                noise_level(history_of(s, f).roundings, n) <
-                            1 &&
-                        (s->in.forgets ? f->end : f->counts.count) + s->in.p->prior.rows >= n;
+    s->near_singular |=
+        margin * NEAR_SINGULAR * PROBE_MARGIN * noise_level(history_of(s, f).roundings, n) < 1 &&
+        (s->in.forgets ? f->end : f->counts.count) + s->in.p->prior.rows >= n;
     if (margin > 0)
         return n;
     triangle r = leading(factor_copy(f, s->spare).r, n);

@@ -156,7 +156,7 @@ static bool has_light_rows(const row_source *in)
             if (ACTIVE !=
                 (t < p->end_row ? fetch_row(in, t, row) : fetch_prior(in, t - p->end_row, row)))
                 continue;
-            if (judges && lightness(row, most, n) > sf_stiff_ratio(EPSILON))
+            if (judges && lightness(row, most, n) > NEAR_SINGULAR)
                 return true;
             for (index_t j = 0; j < n; j++)
                 most[j] = larger(most[j], magnitude(row[j]));

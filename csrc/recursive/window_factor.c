@@ -11,6 +11,10 @@
 
 enum { AGES = SF_BATCH + 1 };
 
+/* The ratio of a column's errors to its pivot from which light rows are tracked. It is below that
+ * of the filters, since no step here looks at the residual, which multiplies those errors. */
+#define NEAR_SINGULAR 0x1p16
+
 typedef struct {
     const sf_regression *p;
     bool forgets;

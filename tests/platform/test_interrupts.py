@@ -143,6 +143,26 @@ def test_an_endless_series():
         sf.StateSpace(1, 1, 1, 1, 0, 1).loglike(np.broadcast_to(1.0, 10**12))
 
 
+def test_many_series_and_responses():
+    with interrupted():
+        sf.StateSpace(0.5 * np.eye(20), np.ones(20), 1, 1, np.zeros((9, 20)), 1).loglike(
+            np.broadcast_to(np.nan, 10**7)
+        )
+    with interrupted():
+        sf.recursive_lstsq(
+            repeated(20_000, 24) + np.eye(24)[np.arange(20_000) % 24],
+            repeated(20_000, 40),
+            window=48,
+        )
+
+
+def test_a_bank():
+    bank = sf.FilterBank(np.zeros((30_000, 24)), 1.0)
+    with interrupted():
+        bank.predict(0.5 * np.eye(24) + 0.01, 1.0)
+    assert (bank.std == 1).all()
+
+
 def test_a_kernel_finishes_in_place():
     r = sf.pack(np.eye(1500) * 2)
     expected = r / 4

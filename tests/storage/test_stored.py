@@ -170,6 +170,22 @@ def test_a_bank_in_format_4():
         assert_close(bank.std**2, [[2 / 3, 2 / 3], [0, 0], [1, 1]])
 
 
+def batch_samples():
+    each = sf.StateSpace(1, 1, np.array([1.0, 3]).reshape(2, 1, 1, 1), 1, 0, 1)
+    shared = sf.StateSpace(1, 1, 1, 1, 0, 1).filter([[[2], [4]], [[4], [np.nan]], [[0], [5]]])
+    return each, shared, sf.recursive_lstsq([1, 1], [[1, 2], [3, 6]])
+
+
+def test_batches_in_format_5():
+    stored = (Path(__file__).parents[1] / "stored" / "format5.pickle").read_bytes()
+    for each, shared, fit in pickle.loads(stored), batch_samples():
+        assert_close(each.filter([2, np.nan]).P[:, 1, 0, 0], [1.5, 3.5])
+        assert_close(shared.x[:, 1, 0], [2.8, 2, 3])
+        assert_close(shared.innovation_covariance[:, 1, 0, 0], [2.5, 2.5, 2.5])
+        assert_close(shared.forecast(1).P[:, 0, 0, 0], [1.6, 2.5, 1.6])
+        assert_close(fit.x[1], [[2, 4]])
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])
