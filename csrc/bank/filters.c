@@ -103,7 +103,8 @@ static lanes pack_covariances(vec *out, const vec *given, index_t size, index_t 
     return regular;
 }
 
-/* The noise on m values, which may come through G; as in a lane_map. */
+/* The noise on m values, which may come through G; as in a lane_map. It uses the space beyond
+ * it, so all that is kept must be read first. */
 static const vec *read_noise(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
@@ -128,8 +129,8 @@ static lanes predict_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
     lane_filter f = read_members(v);
-    const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(f.n);
     const vec *offset = read_operand(v, c->offset), *value = read_operand(v, c->value);
+    const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(f.n);
     vec *moved = lanes_from(v, 2 * f.n);
     lanes regular = is_sound(f) & v->noise_is_regular;
     if (!value)
@@ -192,8 +193,8 @@ static lanes gate_members(bank_visit *v)
     const sf_bank_call *c = v->call;
     lane_filter f = read_members(v);
     index_t m = c->m, total = c->candidates.rows;
-    const vec *h = read_operand(v, c->a), *noise = read_noise(v);
     const vec *value = read_operand(v, c->value);
+    const vec *h = read_operand(v, c->a), *noise = read_noise(v);
     vec *u = lanes_from(v, packed_size(m)), *expected = lanes_from(v, m), *e = lanes_from(v, m);
     lanes regular = map_factors(u, f.u, f.n, (lane_map){m, h, noise, 0}, v->space);
     map_estimates(expected, e, f.x, f.n, m, h, NULL);

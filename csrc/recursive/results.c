@@ -94,7 +94,7 @@ INLINE void put_fit(windows *s, index_t t, solution fit)
     if (p->magnify != 1)
         own /= p->magnify, zero_design_norm /= p->magnify;
     note_y(s, t);
-    if (s->in.forgets ? t >= n : fit.counts.count > (real)n)
+    if ((s->in.forgets ? (real)t + 1 : fit.counts.count) + (real)p->prior.rows > (real)n)
         s->nearly_exact |= sf_nearly_exact(s->unchecked_y, own, EPSILON), s->unchecked_y = 0;
     series_put(s->out.chi2, t, 0,
                (own < root(SMALLEST) ? 0 : own * own) + zero_design_norm * zero_design_norm);

@@ -18,7 +18,10 @@ def _keys(groups: object, reader: RowReader) -> NDArray[Any]:
         raise ValueError("groups has a masked label; every row needs one")
     # NumPy would turn a list of numbers and strings into strings.
     listed = isinstance(groups, list | tuple)
-    labels = as_flat(np.array(groups, object) if listed else as_array(groups, "groups"))
+    if len(getattr(groups, "shape", ())) == 2:
+        labels = as_flat(np.asarray(groups))
+    else:
+        labels = as_flat(np.array(groups, object) if listed else as_array(groups, "groups"))
     if labels.ndim != 1:
         raise ValueError(f"groups must have a label for each row, but has shape {labels.shape}")
     labels = reader.arranged(labels, groups, "groups")

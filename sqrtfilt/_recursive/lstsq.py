@@ -53,7 +53,7 @@ class RecursiveFit(SeriesResult):
 
     @property
     def chi2(self) -> Array:
-        """The weighted sum of squared residuals."""
+        """The weighted sum of squared residuals, the prior's included."""
         return self._arrays["chi2"]
 
     @property
@@ -150,8 +150,8 @@ def recursive_lstsq(
         A row with NaN in `A` or `y` is missing. It takes its place in the window, ages the others,
         and adds nothing. Each of k responses has its own fit, and its own gaps.
     window : int or (T,) array_like of int, optional
-        The number of rows in a window, or the index of the first row in each. By default, windows
-        start at row 0.
+        The number of rows in a window, or the index in `A` of the first row in each. By default,
+        windows start at row 0.
     expanding : bool
         Whether to fit the rows before the first window of that number is full.
     forgetting : float

@@ -57,6 +57,11 @@ class _Argument:
         forms = (*forms, (self.series, *forms[-1]))
         if array.ndim == len(forms[-1]):
             self.series.offer(len(array), self.name)
+            if len(array) != self.series.size:
+                raise ValueError(
+                    f"{self.name} is for {len(array)} series, but {self.series}; an argument that "
+                    "they all share has no axis of series"
+                )
         form = next((form for form in forms if len(form) == array.ndim), None)
         if form is None or any(a and a.size != k for a, k in zip(form, array.shape, strict=True)):
             raise self._misshapen(forms)
@@ -151,7 +156,7 @@ def _transposed(matrix: Array) -> Array:
 def _start(x: Array, P0: _Argument, states: Axis) -> Array:
     """A state as C reads it, or one for each series. Beside an infinite variance, a covariance
     means nothing."""
-    P, n = np.array(P0.square(states, timed=False, finite=False)), states.size
+    P, n = np.array(P0.square(states, timed=False, finite=False), order="C"), states.size
     unknown = P.diagonal(0, -2, -1) == np.inf
     bad = ~np.isfinite(P)
     bad.reshape(*P.shape[:-2], n * n)[..., :: n + 1] &= ~unknown

@@ -272,3 +272,12 @@ def test_moves_that_float32_rounds_are_right_or_loud(kind, start, speed, step, c
             f.predict([[1, step], [0, 1]], Q)
             f.update([1, 0], np.float32(start + speed * step * t))
         assert abs(f.x.ravel()[1] - speed) < f.std.ravel()[1]
+
+
+def test_shared_vectors_beside_a_noise_for_each_member(dtype):
+    bank, each = sf.FilterBank(np.zeros((40, 1)), 1.0, dtype), np.ones((40, 1, 1))
+    assert (bank.nis([1], [[6.0]], each, predicted=[4.0]) == 2).all()
+    bank.predict(1.0, each, offset=[5.0])
+    assert (bank.x == 5).all()
+    bank.predict(1.0, 1.0, G=each, x=[7.0])
+    assert (bank.x == 7).all()

@@ -135,3 +135,12 @@ def test_few_rows_and_responses(T, k):
 def test_bad_input(change, text):
     with pytest.raises(ValueError, match=text):
         sf.recursive_lstsq(**{"A": np.ones(4), "y": np.ones(4)} | change)
+
+
+@pytest.mark.parametrize("exponent", range(8, 17))
+def test_a_weak_ridge_on_collinear_dummies(exponent):
+    d = np.arange(6) % 2 == 0
+    A, y = np.c_[np.ones(6), d, ~d], [1, 2, 4, 3, 7, 10]
+    groups = pd.DataFrame({"name": ["a"] * 6})
+    fit = sf.recursive_lstsq(A, y, prior_variance=10.0**exponent, groups=groups)
+    assert_allclose(fit.x[-1], [3, 1, 2], atol=1e-6)

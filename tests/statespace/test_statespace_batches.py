@@ -188,3 +188,9 @@ def test_an_error_names_the_series(change, error, text):
     given = {"F": np.ones((3, 1, 1, 1)), "H": 1, "Q": 0, "R": 1, "x0": 0, "P0": 1} | change
     with pytest.raises(error, match=text):
         sf.StateSpace(**given).filter(np.arange(18.0).reshape(3, 6, 1))
+
+
+def test_a_diffuse_start_in_fortran_order():
+    P0 = np.asfortranarray([np.diag([np.inf, 1]), np.diag([1, np.inf])])
+    for given, x in (P0, [[[3, 0]], [[0, 3]]]), (np.asfortranarray(P0[0]), [[3, 0]]):
+        assert_allclose(sf.StateSpace(1, [1, 1], 1, 1, P0=given).filter([3]).x, x, atol=1e-15)
