@@ -217,7 +217,7 @@ def warn_of_stiff_residual(culprit: str) -> None:
 
 def warn_of_unlike_noise(heavy: int, light: int) -> None:
     _warn(
-        f"R correlates observation {heavy} with observation {light}, which is over 1e11 times less "
+        f"R correlates observation {heavy} with observation {light}, which is far less "
         "precise, so the result may have lost more than half its digits; make their covariance zero"
     )
 

@@ -227,7 +227,7 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
         eliminate_entry(&s->t, mean + j, gain, m + n - j, width - j);
         s->t.slack = slack;
         for (index_t i = 0; i < n; i++)
-            after += magnitude(mean[m + i].at[0] * pile_row(s->h, i)[j].at[0]);
+            after += term_of(pile_row(s->h, i) + j, mean[m + i]);
         triangle errors = sf_packed((real *)at_time(s->model->errors, t), m, true);
         if (*run->suspect < 0 && (has_cancelled(before, after, y, pivot(errors, j)) ||
                                   has_swamped(after, y, pivot(errors, j))))

@@ -143,18 +143,25 @@ static bool refine_mean(tracker *t, tracked *mean, pile sources, const tracked *
     return sound;
 }
 
+/* The size of a term, unless its estimate is only rounding error. */
+INLINE real term_of(const tracked *h, tracked x)
+{
+    return magnitude(h->at[0] * cleaned(&x));
+}
+
 INLINE real terms_of(const tracked *h, const tracked *x, index_t n)
 {
     real terms = 0;
     for (index_t k = 0; k < n; k++)
-        terms += magnitude(h[k].at[0] * x[k].at[0]);
+        terms += term_of(h + k, x[k]);
     return terms;
 }
 
-/* Whether terms of the size `before` have taken half the digits of y, which has that deviation. */
+/* Whether terms of the size `before` have taken half the digits of y, which has that deviation,
+ * and of the terms that are left. */
 INLINE bool has_cancelled(real before, real after, real y, real sigma)
 {
-    return y != 0 && before * HALF_DIGITS > magnitude(y) + sigma + after;
+    return (y != 0 || after != 0) && before * HALF_DIGITS > magnitude(y) + sigma + after;
 }
 
 /* Whether terms of that size, in the new estimate, are too large to hold a y that is more than its

@@ -13,7 +13,6 @@ from .._errors import warn_of_unlike_noise
 from .arrays import DOUBLE, SINGLE, Array, DType, reject
 from .limits import require_memory
 
-_MOST_WEIGHT_RATIO = 2.0**38  # of correlated observations
 _ROUNDINGS = 8  # for each row, in units of ε times the largest variance
 
 
@@ -132,20 +131,23 @@ def decoupled(R: Array, absent: NDArray[np.bool_]) -> Array:
     return np.where(apart, variances[..., None] * variances_in(R), R).astype(R.dtype, copy=False)
 
 
-def warn_if_unlike(shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array) -> None:
+def warn_if_unlike(
+    shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array, dtype: DType
+) -> None:
     """Warn if observations whose noise is `shared` differ so much that the precise row cannot hold
     its part of the other. Each of those arguments may be a stack.
 
     They may differ only in their units. Then in each, the noise is like the terms of the states,
     whose sizes are the rows of `scales`; an infinite one rules that out."""
+    stiff, most = (22, 2.0**38) if dtype == DOUBLE else (11, 2.0**16)
     with np.errstate(all="ignore"):
         H = np.nan_to_num(np.abs(H), posinf=0)
         ratios = np.abs(np.log2([H * scale / sigmas[..., None] for scale in scales]))
-        if ratios.max(initial=0, where=np.isfinite(ratios)) < 22 and scales.max() < np.inf:
+        if ratios.max(initial=0, where=np.isfinite(ratios)) < stiff and scales.max() < np.inf:
             return
         weights = np.where(H.any(-1), H.max(-1), H.max((-2, -1))[..., None]) / sigmas
-        unlike = weights[..., None] > _MOST_WEIGHT_RATIO * weights[..., None, :]
-        unlike |= _MOST_WEIGHT_RATIO * sigmas[..., None] < sigmas[..., None, :]
+        unlike = weights[..., None] > most * weights[..., None, :]
+        unlike |= most * sigmas[..., None] < sigmas[..., None, :]
     if (bad := unlike & shared).any():
         warn_of_unlike_noise(*np.argwhere(bad)[0, -2:].tolist())
 
@@ -157,4 +159,4 @@ def check_shared_noise(H: Array, y: Array, R: Array, sizes: Array, information: 
         shared = np.abs(R) > 2.0**-26 * sigmas[:, None] * sigmas
         scales = sizes.astype(DOUBLE)[None] ** (-1 if information else 1)
         scales[0, 0] = np.inf if (np.abs(y) > 2.0**22 * sigmas).any() else scales[0, 0]
-    warn_if_unlike(shared, sigmas, np.atleast_2d(H).astype(DOUBLE), scales)
+    warn_if_unlike(shared, sigmas, np.atleast_2d(H).astype(DOUBLE), scales, sizes.dtype)

@@ -173,7 +173,8 @@ class Stepped:
             P=news.covariance,
         )
         moved = self.f.x + news.gain @ np.nan_to_num(news.residual)
-        self.draw.same_moments(after.moments(), "gain", moved)
+        if abs(self.f.x).max() < 1e8:  # or else that sum has cancelled
+            self.draw.same_moments(after.moments(), "gain", moved)
 
     def downdate(self):
         if self.removable:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -265,6 +266,11 @@ def test_an_estimate_that_was_huge_takes_all_the_digits_of_y(form):
     f = form([1e15], 1e30)
     f.update([1], 1.2345678)
     assert f.x[0] == pytest.approx(1.2345678, rel=1e-12)
+    f = form([-1, 1e15], [1e-40, 1e30])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        f.update([1, 2], 0)
+    assert caught or f.x[1] == pytest.approx(0.5)
     with pytest.warns(sf.AccuracyWarning):
         sf.StateSpace(1, 1, 0, 1, 1e15, 1e30).filter([1.2345678])
 
