@@ -16,7 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sqrtfilt as sf
 
 N = 2000
-forks = pytest.mark.skipif("tsan" in os.environ.get("LD_PRELOAD", ""), reason="it cannot fork")
+forks = pytest.mark.skipif(
+    "san.so" in os.environ.get("LD_PRELOAD", ""),
+    reason="a child can inherit a sanitizer's own lock from another thread, and wait for ever",
+)
 
 
 @pytest.fixture(scope="module")
@@ -291,3 +294,16 @@ def test_a_fork_while_another_thread_reads(A):
     with repeating(c.inverse):
         for _ in range(3):
             assert succeeds_in_a_child(lambda: c.update(np.ones(500)) or c.logdet > 1)
+
+
+@forks
+def test_a_fork_while_helpers_are_at_work(A, rng):
+    R, rows, old = np.triu(A[:700, :700]), rng.normal(size=(60, 700)), sf.get_num_threads()
+    sf.set_num_threads(2)
+    try:
+        expected = sf.cholupdate(R, rows)
+        with repeating(lambda: sf.cholupdate(R, rows)):
+            for _ in range(5):
+                assert succeeds_in_a_child(lambda: (sf.cholupdate(R, rows) == expected).all())
+    finally:
+        sf.set_num_threads(old)

@@ -1,9 +1,6 @@
-"""The number of threads changes no result, and threads survive forks and each other."""
+"""The number of threads changes no result, and threads survive each other."""
 
-import os
 import pickle
-import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -132,29 +129,6 @@ def test_calls_from_several_threads(rng):
 
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(work, range(8)))) == 1
-
-
-@pytest.mark.skipif("tsan" in os.environ.get("LD_PRELOAD", ""), reason="it cannot follow a fork")
-def test_a_fork_during_a_call(rng):
-    sf.set_num_threads(2)
-    R, rows = factor_and_rows(rng, 700, 60)
-    expected, stop = sf.cholupdate(R, rows), threading.Event()
-
-    def keep_busy():
-        while not stop.is_set():
-            sf.cholupdate(R, rows)
-
-    (busy := threading.Thread(target=keep_busy)).start()
-    try:
-        for _ in range(5):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)
-                if (child := os.fork()) == 0:
-                    os._exit(not np.array_equal(sf.cholupdate(R, rows), expected))
-            assert os.waitpid(child, 0)[1] == 0
-    finally:
-        stop.set()
-        busy.join()
 
 
 @pytest.mark.parametrize(
