@@ -232,7 +232,7 @@ def warn_of_foreign_row(row: int) -> None:
 def warn_of_stiff_errors(itemsize: int) -> None:
     _warn(
         "with variances this unequal, rounding errors have taken about half the digits of the "
-        "factor, and later steps may take more; make the vaguest variances smaller"
+        "factor or the estimate, and later steps may take more; make the vaguest variances smaller"
         + ", or use float64"
         * (itemsize == 4)
     )

@@ -46,6 +46,6 @@ INLINE real dependence_noise(double precision)
 static void settle_rank(triangle w, double precision, void *work)
 {
     sf_history history = {.roundings = roundings_of(dependence_noise(precision))};
-    clear_dependents(w, w.n, history, work);
+    clear_dependent_sources(w, history, work);
 }
 #endif

@@ -40,7 +40,7 @@ static void load_noise_root(kalman *s, index_t t, bool complete)
                 line(r, i)[j] = 0;
         }
     if (!complete && s->model->exact)
-        clear_dependents(r, s->m, (sf_history){.roundings = (double)s->m}, s->work);
+        clear_dependent_sources(r, (sf_history){.roundings = (double)s->m}, s->work);
 }
 
 /* s->sizes <- those of the terms in each observation, and the predicted deviations. */

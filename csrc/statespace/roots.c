@@ -114,7 +114,8 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
                                                       : found.column);
         if (g.data) {
             matrix_copy(mapping, contiguous(at_time(g, t), q, n));
-            multiply(mapped, sources, mapping, false);
+            mapped.rows = sources.rows;
+            multiply_directions(mapped, sources, mapping, 4 * EPSILON, rest);
         }
         if (g.data && map_stiff_sources(u, sources, at_time(g, t), rest)) {
             if (!all_finite(out, n * (n + 1) / 2))
@@ -125,7 +126,7 @@ static sf_status find_roots(sf_varying covariance, index_t q, sf_varying g, inde
             update(u, rows_of(submatrix(rows, 0, sources.rows, 0, n)), SF_HOUSEHOLDER, rest);
             if (!all_finite(out, n * (n + 1) / 2))
                 return status(SF_OVERFLOW, t, 0);
-            clear_dependents(u, n, (sf_history){0}, rest);
+            clear_dependent_sources(u, (sf_history){0}, rest);
         } else {
             copy(u, sf_dense(sources.data, n, sources.step, true));
         }

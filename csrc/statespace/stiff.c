@@ -62,6 +62,8 @@ static bool is_stiff_run(const sf_model *model, deviation_range range, const sf_
         include_deviation(&range, size, false);
     }
     double ratio = sf_stiff_ratio(model->exact || model->diffuse ? model->precision : EPSILON);
+    if (model->exact && model->diffuse) /* a direction may cancel to its square, and stay real */
+        ratio = fmin(ratio, 1 / sqrt(2 * NEGLIGIBLE));
     return range.most > ratio * (model->exact ? range.least : range.least_observed) ||
            range.most > sf_exact_ratio(EPSILON) / 16 * range.least ||
            sf_nearly_exact(vector_abs_sum(run->start + 1, root.n) / range.least_observed, 0,
@@ -229,6 +231,11 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
         for (index_t i = 0; i < n; i++)
             after += term_of(pile_row(s->h, i) + j, mean[m + i]);
         triangle errors = sf_packed((real *)at_time(s->model->errors, t), m, true);
+        if (*run->suspect < 0 &&
+            has_lost_mean(mean + m, subpile(w, 0, n + m, m, n), pile_row(s->h, 0) + j, s->h.step,
+                          (y != 0) * (magnitude(y) + after + pivot(errors, j)),
+                          s->model->precision))
+            *run->suspect = t;
         if (*run->suspect < 0 && (has_cancelled(before, after, y, pivot(errors, j)) ||
                                   has_swamped(after, y, pivot(errors, j))))
             *run->suspect = t;

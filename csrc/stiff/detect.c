@@ -135,6 +135,10 @@ static double sharpness(sf_rows rows, const double *variances, index_t n, const 
             lane_max(entries) > HALF_RANGE * sigma)
             return INFINITY; /* the usual kernels would scale the row until its noise underflows */
         if (!likely(sigma > 0)) {
+            /* The estimate may be as large as its deviation by then, and cancel to y. */
+            double before = fmax(lane_sum(values), l > 0 ? terms : 0);
+            if (y[l] != 0 && before > sf_stiff_ratio(EPSILON) * magnitude(y[l]))
+                return INFINITY;
             for (index_t j = 0; j < n; j++)
                 least_term = h[j] != 0 ? fmin(least_term, magnitude(h[j])) : least_term;
             exact_terms = fmax(exact_terms, terms), sigma = least_term;

@@ -62,9 +62,13 @@ static void fold_column(tracker *t, pile top, index_t j, pile w, index_t own)
     tracked *r = pile_row(top, j) + j, *best = r;
     bool infinite = is_infinite(top, j);
     index_t count = w.columns - j, place = -1;
-    for (index_t l = 0; l < w.rows; l++)
-        if (is_heavier(cleaned(pile_row(w, l) + j), is_infinite(w, l), best->at[0], infinite))
+    for (index_t l = 0; l < w.rows; l++) {
+        tracked entry = pile_row(w, l)[j];
+        if (is_heavier(cleaned(&entry), is_infinite(w, l), best->at[0], infinite))
             best = pile_row(w, place = l) + j, infinite = is_infinite(w, l);
+    }
+    for (index_t l = 0; l < w.rows; l++)
+        cleaned_beside(pile_row(w, l) + j, infinite || is_infinite(w, l) ? 0 : best->at[0]);
     for (index_t k = 0; place >= 0 && k < count; k++) {
         tracked old = r[k];
         r[k] = best[k], best[k] = old;
@@ -89,7 +93,7 @@ static void fold_pile(tracker *t, pile top, pile w)
 {
     for (index_t j = 0; j < top.rows; j++)
         fold_column(t, top, j, w, top.rows);
-    clean_pile(subpile(top, 0, top.rows, 0, top.rows));
+    clean_triangle(subpile(top, 0, top.rows, 0, top.rows));
 }
 
 /* Raises *slack, if there is one, to that which it meets. */

@@ -123,24 +123,36 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
 }
 
 /* An estimate that was far larger than y has lost y's digits by cancelling. What is `left` of the
- * residual is known, so this restores them along the gain. Returns whether that was all. */
-static bool refine_mean(tracker *t, tracked *mean, pile sources, const tracked *h, real y,
-                        real left, const tracked *gain)
+ * residual is known, so this restores them along the gain. */
+static void refine_mean(tracker *t, tracked *mean, index_t n, const tracked *h, real y, real left,
+                        const tracked *gain)
 {
-    index_t n = sources.columns;
     tracked excess = {{left - y}};
     add_dot(t, &excess, mean, h, n);
     add_multiple(t, mean, negated(quotient(excess, gain[0])), gain + 1, n);
-    bool sound = true;
-    for (index_t k = 0; k < n; k++) {
-        real size = magnitude(mean[k].at[0]);
-        for (index_t l = 0; l < sources.rows; l++)
-            size = is_infinite(sources, l) && pile_row(sources, l)[k].at[0] != 0
-                       ? INFINITY
-                       : larger(magnitude(pile_row(sources, l)[k].at[0]), size);
-        sound &= error_of(mean + k) <= 64 * HALF_DIGITS * size;
+}
+
+/* Whether an estimate that has been far larger has errors that show beside its sources, and also
+ * beside the largest entry, or the `size` of the terms of an observation. Its row has that step. */
+static bool has_lost_mean(const tracked *mean, pile sources, const tracked *h, index_t step,
+                          real size, double precision)
+{
+    real most = precision > EPSILON ? 8 * sqrt(precision) : 64 * HALF_DIGITS, largest = 0;
+    for (index_t k = 0; k < sources.columns; k++)
+        if (magnitude(mean[k].at[0]) > ZERO_MARGIN * error_of(mean + k))
+            largest = larger(magnitude(mean[k].at[0]), largest);
+    for (index_t k = 0; k < sources.columns; k++) {
+        real error = error_of(mean + k) / most;
+        bool lost = (size > 0 && magnitude(h[k * step].at[0]) * error > size) ||
+                    (largest > 0 && error > largest);
+        for (index_t l = 0; lost && l < sources.rows; l++) {
+            real entry = magnitude(pile_row(sources, l)[k].at[0]);
+            lost = entry == 0 || (entry < error && !is_infinite(sources, l));
+        }
+        if (lost)
+            return true;
     }
-    return sound;
+    return false;
 }
 
 /* The size of a term, unless its estimate is only rounding error. */
@@ -174,7 +186,8 @@ INLINE bool has_swamped(real terms, real y, real sigma)
 
 /* Takes in `rows`, or takes them out, and spoils them. They are [h y] with `sigmas`, for a `top` as
  * in observe_sources; or with none, whitened rows for [R z; 0 e]. A failure spoils `top`. With
- * SF_INACCURATE it is finished, and a column of -1 blames a residual. Scratch: two tracked rows. */
+ * SF_INACCURATE it is finished, and a column of -1 blames a residual, and -2 the past of the
+ * estimate. Scratch: two tracked rows. */
 static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool downdate,
                                  double precision, sf_stiff_tally *tally, void *work,
                                  sf_poller *poller)
@@ -191,9 +204,12 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
         pile w = subpile(rows, l, 1, 0, n + 1);
         tracked *h = pile_row(w, 0), *mean = pile_row(top, n);
         real y = h[n].at[0], before = sigmas ? terms_of(h, mean + 1, n) : 0;
-        outcome o =
-            sigmas ? observe_sources(&t, top, h, sigmas[l], downdate, harmless, gain, gain + n + 1)
-                   : observe_information(&t, top, w, downdate, harmless);
+        bool resolved = true; /* or else an exact state and y differ only by their rounding */
+        for (index_t k = 0; sigmas && sigmas[l] < 2 * precision * magnitude(y) && k < n; k++)
+            resolved &= pile_row(factor, k)[k].at[0] != 0;
+        outcome o = sigmas ? observe_sources(&t, top, h, sigmas[l], downdate, harmless * resolved,
+                                             gain, gain + n + 1)
+                           : observe_information(&t, top, w, downdate, harmless);
         if (t.stopped)
             return tracker_status(&t);
         if (o.kept <= precision)
@@ -211,18 +227,19 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             return status(verdict.code, l, verdict.column);
         if (verdict.code != SF_OK && (verdict.column < n || l == rows.rows - 1))
             result = status(verdict.code, l, verdict.column);
-        if (sf_spoils_estimate(o.z, t.slack, 0, precision) &&
+        bool spoilt =
+            sf_spoils_estimate(o.z, t.slack, 0, precision) &&
             sf_spoils_estimate(o.z, t.slack, sigmas ? least_multiple(mean + 1, factor) : o.least,
-                               precision))
+                               precision);
+        if (sigmas && !downdate && has_cancelled(before, after, y, sigmas[l]))
+            refine_mean(&t, mean + 1, n, h, y, -o.z * sigmas[l] / gain->at[0] * sigmas[l], gain);
+        if (sigmas &&
+            has_lost_mean(mean + 1, factor, h, 1, (y != 0) * (terms + sigmas[l]), precision))
+            result = status(SF_INACCURATE, l, -2);
+        /* The last test is for an earlier residual that has spoilt the estimate. */
+        if (spoilt || (sigmas && has_swamped(after, y, sigmas[l])) ||
+            (sigmas && y != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0])))
             result = status(SF_INACCURATE, l, -1);
-        if (sigmas && !downdate && has_cancelled(before, after, y, sigmas[l]) &&
-            !refine_mean(&t, mean + 1, factor, h, y, -o.z * sigmas[l] / gain->at[0] * sigmas[l],
-                         gain))
-            result = status(SF_INACCURATE, l, -1);
-        if (sigmas && has_swamped(after, y, sigmas[l]))
-            result = status(SF_INACCURATE, l, -1);
-        if (sigmas && y != 0 && o.dropped > fmax(sqrt(precision) * terms, gain->at[0]))
-            result = status(SF_INACCURATE, l, -1); /* an earlier residual has spoilt the estimate */
         tally->chi2 = downdate ? fmax(tally->chi2 - o.z * o.z, 0) : tally->chi2 + o.z * o.z;
         tally->nis += o.z * o.z, tally->used++;
         if (sigmas)
@@ -231,7 +248,11 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
         else
             *e = given(downdate ? root(tally->chi2) : length(e->at[0], o.z), 0, 0, 0);
     }
-    clean_pile(top);
+    clean_triangle(factor);
+    if (sigmas)
+        clean_mean(pile_row(top, n) + 1, factor);
+    for (index_t j = 0; !sigmas && j <= n; j++)
+        cleaned_estimate(pile_row(top, j) + n, 1);
     tally->slack = t.slack;
     return result;
 }

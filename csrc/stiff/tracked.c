@@ -18,6 +18,7 @@ typedef sf_pile pile;
 
 enum {
     ZERO_MARGIN = 64, /* all the samples fall this many times short once in ten million */
+    EVEN_MARGIN = 4,
     NOISE_PERIOD = 64,
 };
 
@@ -102,16 +103,48 @@ INLINE tracked given(real value, real error, real precision, index_t column)
     return x;
 }
 
-/* Makes a value that is only rounding error zero, and returns what is left. */
-INLINE real cleaned(tracked *x)
+/* Makes a value that is only rounding error zero, and returns what is left. Far below the `pivot`
+ * of its column, keeping an error does no more harm than dropping a real value; so there the margin
+ * is that at which the two are about as likely. */
+INLINE real cleaned_beside(tracked *x, real pivot)
 {
-    if (x->at[0] != 0 && magnitude(x->at[0]) <= ZERO_MARGIN * error_of(x) && isfinite(x->at[0])) {
+    real margin = magnitude(x->at[0]) < 0x1p-12 * magnitude(pivot) ? EVEN_MARGIN : ZERO_MARGIN;
+    if (x->at[0] != 0 && magnitude(x->at[0]) <= margin * error_of(x) && isfinite(x->at[0])) {
         real lost = fmin(magnitude(x->at[0]), 8 * error_of(x)); /* all would feed on itself */
         for (int p = 1; p < SF_TRACKED; p++)
             x->at[p] += lost * probe(bits_of(x->at[0]) + p);
         x->at[0] = 0;
     }
     return x->at[0];
+}
+
+INLINE real cleaned(tracked *x)
+{
+    return cleaned_beside(x, 0);
+}
+
+/* The same for an estimate with that standard deviation. */
+INLINE real cleaned_estimate(tracked *x, real deviation)
+{
+    return cleaned_beside(x, 8 * error_of(x) < deviation ? INFINITY : 0);
+}
+
+/* For a mean that has those sources. */
+static void clean_mean(tracked *mean, pile sources)
+{
+    for (index_t k = 0; k < sources.columns; k++) {
+        real deviation = 0;
+        for (index_t l = 0; l < sources.rows; l++)
+            deviation = larger(magnitude(pile_row(sources, l)[k].at[0]), deviation);
+        cleaned_estimate(mean + k, deviation);
+    }
+}
+
+static void clean_triangle(pile a)
+{
+    for (index_t k = 0; k < a.columns; k++)
+        for (index_t i = k; i >= 0; i--)
+            cleaned_beside(pile_row(a, i) + k, pile_row(a, k)[k].at[0]);
 }
 
 static void clean_pile(pile a)

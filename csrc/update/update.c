@@ -54,4 +54,22 @@ static double clear_dependents(triangle r, index_t count, sf_history history, vo
 {
     return scan_columns(r, count, history, clear_row, work);
 }
+
+static void clear_slight_row(triangle u, index_t j, real *w)
+{
+    for (index_t i = 0; i < j; i++)
+        if (magnitude(pivot(u, j)) <= (real)0x1p-10 * magnitude(line(u, i)[j])) {
+            clear_row(u, j, w);
+            return;
+        }
+    if (pivot(u, j) == 0)
+        clear_row(u, j, w);
+}
+
+/* The same for the root of a covariance. After an all but dependent column, any pivot can pass for
+ * an error; but one that is a fair share of its own column holds variance, and stays. */
+INLINE void clear_dependent_sources(triangle u, sf_history history, void *work)
+{
+    scan_columns(u, u.n, history, clear_slight_row, work);
+}
 #endif

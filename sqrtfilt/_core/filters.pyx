@@ -183,7 +183,9 @@ cdef class Filter(Factor):
             status.row = i if o.origin == NULL else o.origin[i]
             if status.code == SF_CONTRADICTION:
                 raise _errors.contradiction(status.row)
-            if status.column < 0:
+            if status.column == -2:
+                _errors.warn_of_stiff_errors(self.k.bytes)
+            elif status.column < 0:
                 _errors.warn_of_stiff_residual(f"y[{status.row}]")
             else:
                 if self.form != SF_INFORMATION and status.column < self.n:

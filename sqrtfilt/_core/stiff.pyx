@@ -21,7 +21,9 @@ cdef const sf_stiff_kernels *STIFF = DOUBLES.stiff
 cdef enum:
     MOST_CANCELLATION = 1024  # an entry far below the rest of its column has its own digits
     SETTLED_RATIO = 131072    # of a column to its pivot, which float32 still gives two digits
+    MEAN_LEEWAY = 16          # by which samples overstate the errors of an estimate
     SINGULAR_NOISE = 128      # the usual kernels keep constraints less closely than variances
+cdef double HARMLESS_DOUBT = 2.0**-30  # an entry that is taken for such an error is under 1e-7
 EXACT_RATIO = sf_exact_ratio(DOUBLES.epsilon)
 
 
@@ -173,13 +175,16 @@ class TrackedInformation(TrackedFactor):
                                   self.precision)
 
     def lost_share(self):
-        """Or that of an estimate, if a heavy row has a small pivot, and so must cancel."""
+        """Or that of an estimate: if a heavy row has a small pivot, and so must cancel; or if z has
+        the errors of an estimate that was far larger."""
         share, rows = TrackedFactor.lost_share(self), np.abs(self.rows[:self.n, :, 0])
-        pivots, z = rows.diagonal(), rows[:, self.n]
+        pivots, z, heaviest = rows.diagonal(), rows[:, self.n], rows[:, :self.n].max(axis=1)
+        errors = np.abs(self.rows[:self.n, self.n, 1:]).max(axis=1) / MEAN_LEEWAY
         with np.errstate(all="ignore"):
             # Each of the ratios is about an entry of x, unless it is that of such a row.
-            sizes = (z / rows[:, :self.n].max(axis=1)).max(initial=0, where=pivots > 0)
-            lost = DOUBLES.epsilon * z / (1 + sizes * pivots)
+            sizes = (z / heaviest).max(initial=0, where=pivots > 0)
+            lost = np.maximum(DOUBLES.epsilon * z / (1 + sizes * pivots),
+                              errors / (1 + sizes * heaviest) * (sizes > 0))
         return max(share, lost.max(initial=0, where=pivots > 0))
 
     def sources(self):
@@ -220,6 +225,23 @@ class TrackedInformation(TrackedFactor):
         return self.like(rows)
 
     def predicted(self, F, sources, deviations, names):
+        """Either way can make the errors grow where the other does not."""
+        new, n = self.eliminated(F, sources, deviations, names), self.n
+        if new.doubt() > HARMLESS_DOUBT and self.triangle()[..., 0].diagonal().all():
+            with np.errstate(all="ignore"):
+                root = self.sources().predicted(F, sources, deviations, names)
+                other = root.information(self.rows[n, n, 0])
+                if np.isfinite(other.rows).all() and other.doubt() < 4 * new.doubt():
+                    return other
+        return new
+
+    def doubt(self):
+        """The largest ratio of an error in R to the pivot of its column."""
+        r = np.abs(self.triangle())
+        pivots = r[..., 0].diagonal()
+        return (r[..., 1:].max(axis=(0, 2)) / np.where(pivots > 0, pivots, np.inf)).max()
+
+    def eliminated(self, F, sources, deviations, names):
         """The unknowns are [the sources | the old values of what moves | the new state]. Each state
         that moves is an exact relation among them, and all but the new state are eliminated."""
         n, q = self.n, len(sources)

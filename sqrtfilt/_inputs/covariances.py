@@ -132,14 +132,14 @@ def decoupled(R: Array, absent: NDArray[np.bool_]) -> Array:
 
 
 def warn_if_unlike(
-    shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array, dtype: DType
+    shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array, dtype: DType, bits: int = 38
 ) -> None:
-    """Warn if observations whose noise is `shared` differ so much that the precise row cannot hold
-    its part of the other. Each of those arguments may be a stack.
+    """Warn if observations whose noise is `shared` differ so much, by `bits` in float64, that the
+    precise row cannot hold its part of the other. Each of the arrays may be a stack.
 
     They may differ only in their units. Then in each, the noise is like the terms of the states,
     whose sizes are the rows of `scales`; an infinite one rules that out."""
-    stiff, most = (22, 2.0**38) if dtype == DOUBLE else (11, 2.0**16)
+    stiff, most = (22, 2.0**bits) if dtype == DOUBLE else (11, 2.0**16)
     with np.errstate(all="ignore"):
         H = np.nan_to_num(np.abs(H), posinf=0)
         ratios = np.abs(np.log2([H * scale / sigmas[..., None] for scale in scales]))

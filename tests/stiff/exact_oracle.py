@@ -1,6 +1,7 @@
 """A Gaussian in arithmetic of 900 digits, with the textbook formulas on its covariance."""
 
 import math
+import random
 
 import gmpy2
 import numpy as np
@@ -14,6 +15,16 @@ def exact(values):
     array = np.asarray(values, float)
     numbers = [DIFFUSE if v == math.inf else gmpy2.mpfr(v) for v in array.flat]
     return np.array(numbers, object).reshape(array.shape)
+
+
+def rounded(values, spared=0, mixed=False):
+    """With Gaussian.wobble, numbers that differ from these in the last place. Equal ones in a
+    column stay equal, unless the rows are `mixed`, as correlated noise mixes them."""
+    numbers = exact(values)
+    for place, v in np.ndenumerate(numbers) if Gaussian.wobble else ():
+        share = random.Random(f"{Gaussian.wobble} {place[not mixed :]} {abs(v)}").uniform(-1, 1)
+        numbers[place] = v + v * share * Gaussian.epsilon * (v != spared)
+    return numbers
 
 
 def matrix(covariance):
@@ -31,6 +42,7 @@ def play(residual, variance, terms):
 
 class Gaussian:
     epsilon = 0.0  # of the results that it is to judge
+    wobble = 0  # a seed
 
     def __init__(self, x, P):
         self.x, self.P, self.chi2 = exact(x), matrix(P), gmpy2.mpfr(0)
@@ -47,12 +59,12 @@ class Gaussian:
         self.x, self.P = self.x[which], self.P[np.ix_(which, which)]
 
     def transform(self, T):
-        T = exact(T)
+        T = rounded(T, 1)
         self.x, self.P = T @ self.x, T @ self.P @ T.T
 
     def predict(self, F, Q, G):
         self.transform(F)
-        self.P = self.P + exact(G) @ matrix(Q) @ exact(G).T
+        self.P = self.P + rounded(G, 1) @ matrix(Q) @ rounded(G, 1).T
 
     def update(self, H, y, R, sign=1):
         """Returns the log-likelihood, in which a diffuse observation counts as in KFAS; and
@@ -60,13 +72,14 @@ class Gaussian:
         n, m, loglike, diffuse = len(self.x), len(y), 0, False
         self.append(np.zeros(m), R)  # the noise, as more states
         self.P[n:, n:] *= sign
-        for h, value in zip(exact(np.c_[H, np.eye(m)]), y, strict=True):
+        H = rounded(H, mixed=np.count_nonzero(R) > m)
+        for h, value in zip(np.c_[H, exact(np.eye(m))], rounded(y), strict=True):
             if math.isnan(value):
                 continue
             gain = self.P @ h
-            variance, residual = h @ gain, float(value) - h @ self.x
+            variance, residual = h @ gain, value - h @ self.x
             if abs(variance) < KNOWN:
-                assert abs(residual) < 1e-100, "an exact observation must agree"
+                assert Gaussian.wobble or abs(residual) < 1e-100, "an exact observation must agree"
                 continue
             self.play += play(residual, variance, abs(value) + abs(h) @ abs(self.x))
             self.x = self.x + gain * (residual / variance)

@@ -4,16 +4,20 @@ The matrices and the data are small whole numbers, so that every dependence amon
 the answer is well determined however unequal the variances are. Each function takes a Draw, and
 raises AssertionError if a result is wrong, or whatever the call raised or warned of."""
 
+import contextlib
 import copy
 import itertools
 import math
 import pickle
+import random
 
 import numpy as np
 from exact_oracle import Gaussian
 from smoothed_run import smoothed
 
 import sqrtfilt as sf
+
+LOUD = (sf.AccuracyWarning, np.linalg.LinAlgError)
 
 
 class Draw:
@@ -27,6 +31,8 @@ class Draw:
         self.levels = [10 ** random.uniform(-decades, decades) for _ in range(random.randint(1, 4))]
         self.coupled = False  # whether the noises of unlike observations may be correlated
         self.blunders = self.chance(0.1)  # whether observations may defy their variances
+        self.generic = False  # whether rows have fractions, and noise is as large as it says
+        self.expected, self.rivals = [], []  # each value so far; those lists under a wobble
 
     def chance(self, probability):
         return self.random.random() > 1 - probability
@@ -57,6 +63,9 @@ class Draw:
 
     def noise(self, count, *extremes):
         """As `covariance`, for observations."""
+        if self.generic:
+            variances = self.variances(count, *extremes)
+            return variances, self.integers(count) * np.round(np.sqrt(variances))
         if not self.coupled:
             return self.covariance(count, *extremes)
         variances = self.variances(count)
@@ -68,7 +77,7 @@ class Draw:
         """Rows, of which many repeat or combine earlier ones."""
         for _ in range(m):
             earlier = [row for row in self.rows if len(row) == n]
-            row = self.integers(n)
+            row = self.integers(n, most=32) / 16 if self.generic else self.integers(n)
             if earlier and self.chance(0.4):
                 row = self.random.choice(earlier) + self.integers(most=1) * self.random.choice(
                     earlier
@@ -94,13 +103,25 @@ class Draw:
 
     def same(self, actual, expected, size, subject):
         actual, expected = np.asarray(actual, float), np.asarray(expected, float)
+        self.expected.append(expected)
+        if Gaussian.wobble:
+            return
         finite = np.isfinite(expected)
-        with np.errstate(invalid="ignore"):
-            close = abs(actual - expected) <= self.tolerance * size
+        with np.errstate(all="ignore"):
+            close = abs(actual - expected) <= max(self.tolerance, self.leeway(size)) * size
         alike = (actual == expected) | (np.isnan(actual) & np.isnan(expected))
         if (finite & ~np.isfinite(actual)).any():
             raise sf.RankDeficientError(f"{subject} is shown as undetermined")
         assert np.where(finite, close, alike).all(), f"{subject} is {actual}, not {expected}"
+
+    def leeway(self, size):
+        """Half the digits that the input determines, of the last value; see `verdict`."""
+        here, moved = len(self.expected) - 1, 0
+        for rival in self.rivals:
+            if here < len(rival) and rival[here].shape == self.expected[here].shape:
+                shares = abs(rival[here] - self.expected[here]) / size
+                moved = shares.max(initial=moved, where=np.isfinite(shares))
+        return max(moved**0.5, 8 * moved)
 
     def same_number(self, actual, expected, subject, oracle):
         """Rounding a y of ten billion deviations changes chi2 by a hundred thousandth."""
@@ -568,6 +589,12 @@ def coupled(draw):
     PROBLEMS[draw.random.choice(["sri", "src", "ud", "statespace"])](draw)
 
 
+def generic(draw):
+    draw.generic, decades = True, draw.random.uniform(0, 30 if draw.dtype is np.float64 else 12)
+    draw.levels = [10 ** draw.random.uniform(-decades, decades) for _ in range(6)]
+    PROBLEMS[draw.random.choice(["sri", "src", "ud", "statespace"])](draw)
+
+
 PROBLEMS = {
     "cholesky": cholesky,
     "sri": lambda draw: stepped(draw, sf.SRIFilter),
@@ -579,6 +606,7 @@ PROBLEMS = {
     "smoothed_ud": lambda draw: smoothed(draw, sf.UDFilter),
     "statespace": statespace,
     "coupled": coupled,
+    "generic": generic,
     "batch": lambda draw: statespace(draw, batch=True),
     "stack": stack,
     "panel": panel,
@@ -586,3 +614,31 @@ PROBLEMS = {
     "multigroup": lambda draw: multigroup(draw, "cholesky"),
     "multigroup_qr": lambda draw: multigroup(draw, "qr"),
 }
+
+
+def verdict(kind, seed, dtype):
+    """Returns "right" or "loud", or raises. A result that misses the tolerance is judged again, by
+    how far the oracle moves when the last digits of the input change. It is "ill-conditioned" if it
+    has half the digits that stay."""
+
+    def run(rivals=()):
+        draw = Draw(random.Random(seed), dtype)
+        draw.rivals = rivals
+        with contextlib.suppress(*[AssertionError, ValueError, *LOUD] * bool(Gaussian.wobble)):
+            PROBLEMS[kind](draw)
+        return draw.expected
+
+    try:
+        with contextlib.suppress(AssertionError):
+            run()
+            return "right"
+        rivals = []
+        for Gaussian.wobble in range(1, 5):
+            rivals.append(run())
+        Gaussian.wobble = 0
+        run(rivals)
+        return "ill-conditioned"
+    except LOUD:
+        return "loud"
+    finally:
+        Gaussian.wobble = 0

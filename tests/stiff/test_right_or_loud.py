@@ -7,12 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from problems import PROBLEMS, Draw
+from problems import LOUD, PROBLEMS, Draw
 from smoothed_run import smoothed
-
-import sqrtfilt as sf
-
-LOUD = (sf.AccuracyWarning, np.linalg.LinAlgError)
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)
@@ -54,7 +50,9 @@ RARE = {
     np.float64: {
         "sri": [25534],
         "src": [56050],
-        "coupled": [3125],
+        "coupled": [3125, 9585],
+        "generic": [7248],
+        "statespace": [61859, 74720, 93371],
         "panel": [812, 4092],
         "bank": [5047, 22007, 26094, 32916, 36581, 40417, 42096, 48183, 50840],
         "smoothed_sri": [2257],

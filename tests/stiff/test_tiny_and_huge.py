@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from exact_oracle import Gaussian
 from numpy.testing import assert_allclose
 
 import sqrtfilt as sf
@@ -305,3 +306,29 @@ def test_a_huge_entry_of_a_row_does_not_hide_the_others(covariance_form):
 def test_a_heavy_row_that_buries_an_earlier_estimate_is_loud():
     with pytest.warns(sf.AccuracyWarning, match="rounding errors"):
         sf.SRIFilter([0, 0], 1.0).update([[1, 0], [5e-16, 1]], [2, 1], [1, 1e-30])
+
+
+def test_a_smoothed_variance_survives_beside_a_pair_that_is_all_but_dependent(form):
+    results = []
+    for dtype in (np.float64, np.float32):
+        f = form([0, 0, 0], [2.0**-34, 2, 0.375], dtype=dtype)
+        smoother = sf.Smoother(f)
+        f.update([0.1, 1, 0.35], 0, 2.0**-40)
+        smoother.mark()
+        f.predict([1, 0.5, 0], [0, 4, 1])
+        f.update(np.eye(3), [0, 1, 1], 9)
+        results.append([g.std for _, g in smoother.backward()])
+    assert_allclose(results[1], results[0], 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_information_shares_among_many_unlike_parameters(seed):
+    rng, n = np.random.default_rng(seed), 30
+    P, Q, R = 10 ** rng.uniform(-10, 10, (3, n))
+    H, G = np.eye(n) + rng.normal(size=(2, n, n)) * (rng.random((2, n, n)) < 0.1)
+    F = rng.choice([1, 0.9, -0.7, 0.01], n)
+    f, oracle = sf.SRIFilter(np.zeros(n), P), Gaussian(np.zeros(n), P)
+    f.update(H, np.zeros(n), R), oracle.update(H, np.zeros(n), R)
+    f.predict(F, Q, G=G), oracle.predict(np.diag(F), Q, G)
+    _, std, expected = oracle.moments()
+    assert_allclose((f.P - expected) / np.outer(std, std), 0, atol=1e-7)
