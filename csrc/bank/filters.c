@@ -7,6 +7,8 @@
 
 #define OLDEST (HALF_DIGITS / (4 * EPSILON)) /* an eighth of the drift at which a filter warns */
 
+enum { CACHED_MEMBERS = 4096 };
+
 /* A vector of members. What they all share is read only while it is `fresh`, and kept. */
 typedef struct {
     const sf_bank_call *call;
@@ -49,6 +51,13 @@ INLINE lane_filter read_members(bank_visit *v)
     index_t n = c->n, size = sf_member_size(n), step = c->count, count = v->count;
     vec *x = lanes_from(v, size);
     const real *column = (const real *)c->members + v->first;
+    /* A large bank is in memory, in more rows than the processor can follow unasked. */
+    if (step > CACHED_MEMBERS && v->first % CACHE_LINE_REALS == 0)
+        for (index_t k = 0, ahead = 4 * CACHE_LINE_REALS; k < size; k++) {
+            __builtin_prefetch(column + k * step + ahead);
+            if (c->task == SF_PREDICT || c->task == SF_UPDATE)
+                __builtin_prefetch((real *)c->out + v->first + k * step + ahead, 1);
+        }
     if (likely(count == LANES))
         unrolled_by_four (index_t k = 0; k < size; k++)
             x[k] = load(column + k * step);

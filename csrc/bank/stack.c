@@ -70,12 +70,44 @@ static void change_lanes(const sf_stack_change *c, index_t first, index_t count,
         from_lanes((real *)c->to.data + first * c->to.step, c->to.step, chosen, r, s.n * s.n);
 }
 
+/* Whether an update surely finds all of the members first:end regular. It reads them as they lie,
+ * and so is faster than judging each. Scratch: two members. */
+static bool are_all_regular(const sf_stack_change *c, index_t first, index_t end, real *sums)
+{
+    sf_stack s = c->source;
+    index_t size = s.n * s.n;
+    real *least = sums + padded(size);
+    if (c->step != c->count * s.n || !(vector_abs_sum((const real *)c->rows + first * c->step,
+                                                      (end - first) * c->step) <= HALF_RANGE / 2))
+        return false;
+    for (index_t k = 0; k < size; k += LANES)
+        store(sums + k, splat(0)), store(least + k, splat(-LARGEST));
+    for (const real *r = (const real *)s.data + first * s.step; first < end; first++, r += s.step) {
+        for (index_t k = 0; k < size; k += LANES) {
+            vec v = likely(k + LANES <= size) ? load(r + k) : load_span(r + k, 0, size - k);
+            store(sums + k, load(sums + k) + magnitudes(v));
+            store(least + k, maxima(-v, load(least + k)));
+        }
+    }
+    bool regular = true;
+    for (index_t i = 0; i < s.n; i++) {
+        regular &= -least[i * (s.n + 1)] >= 1 / HALF_RANGE;
+        for (index_t j = 0; j < i; j++)
+            regular &= sums[i * s.row_step + j * s.column_step] == 0;
+    }
+    return regular && vector_abs_sum(sums, size) <= HALF_RANGE / 2;
+}
+
 static sf_status change_item(void *context, index_t item, void *space, sf_poller *poller)
 {
     const sf_stack_change *c = context;
     index_t end = fewer(c->source.count, (item + 1) * MEMBERS_AN_ITEM), n = c->source.n;
-    for (index_t first = item * MEMBERS_AN_ITEM; first < end; first += LANES)
-        change_lanes(c, first, fewer(LANES, end - first), (vec *)aligned(space));
+    index_t first = item * MEMBERS_AN_ITEM;
+    if (!c->to.data && !c->downdate && are_all_regular(c, first, end, aligned(space)))
+        memset(c->irregular + first, 0, (size_t)(end - first));
+    else
+        for (; first < end; first += LANES)
+            change_lanes(c, first, fewer(LANES, end - first), (vec *)aligned(space));
     return status_after(poller, (double)(MEMBERS_AN_ITEM * (c->count + 4) * (n + 4) * (n + 4)));
 }
 

@@ -9,7 +9,7 @@
 #include "../triangle/triangle.h"
 #include "../update/plane.h"
 
-enum { UNKNOWNS = 4, UPWARD_BAND = 16, UPWARD_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 };
+enum { UNKNOWNS = 4, UPWARD_BAND = 8, UPWARD_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 };
 
 /* Unknown k has its a and then its w in the padded vectors 2 k and 2 k + 1 of `vectors`. */
 typedef struct {
@@ -60,6 +60,7 @@ INLINE void rotate_upward(const upward_row *rows, int height, const unknowns *u,
                           index_t j, int vectors, index_t n)
 {
     vec w[UNKNOWNS][UPWARD_VECTORS], x[UPWARD_VECTORS];
+    index_t ahead = height * (n - rows->start + height);
     unrolled_for (int k = 0; k < count; k++)
         unrolled_for (int t = 0; t < vectors; t++)
             w[k][t] = load(coefficients_of(u, k) + u->step + j + t * LANES);
@@ -68,6 +69,9 @@ INLINE void rotate_upward(const upward_row *rows, int height, const unknowns *u,
         real *data = row->data + j;
         if (vectors == 1 && from >= LANES)
             continue;
+        if (vectors > 1) /* the same columns of the next band, which is out of the cache */
+            unrolled_for (int c = 0; c < vectors * LANES; c += CACHE_LINE_REALS)
+                __builtin_prefetch(data + c - ahead, 1, 2);
         unrolled_for (int t = 0; t < vectors; t++)
             x[t] = vectors > 1 ? load(data + t * LANES) : load_span(data, from, n - j);
         if (vectors > 1 || likely(row->scale != 0)) {

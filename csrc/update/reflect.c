@@ -46,7 +46,9 @@ static bool reflect_carefully(triangle r, batch w, index_t j, real sign, bool co
 
     store(row + j - j % LANES, splat(0));
     store(row + padded(r.n) - LANES, splat(0));
-    for (index_t c = j; c < r.n; c++)
+    if (r.by_rows)
+        copy_numbers(row + j, line(r, j) + j, r.n - j);
+    for (index_t c = j; !r.by_rows && c < r.n; c++)
         row[c] = *entry(r, j, c);
     if (sign > 0 && magnitude(v[heaviest]) > magnitude(row[j])) {
         for (index_t c = j; c < r.n; c++)
@@ -71,7 +73,9 @@ static bool reflect_carefully(triangle r, batch w, index_t j, real sign, bool co
     row[j] = d * growth;
     for (index_t l = 0; l < w.count; l++)
         *batch_entry(w, l, j) = 0;
-    for (index_t c = j; commit && c < r.n; c++)
+    if (commit && r.by_rows)
+        copy_numbers(line(r, j) + j, row + j, r.n - j);
+    for (index_t c = j; commit && !r.by_rows && c < r.n; c++)
         *entry(r, j, c) = row[c];
     return true;
 }

@@ -280,7 +280,7 @@ class FilterBank(Stored):
     def x(self) -> Array:
         """The estimates, (B, n)."""
         members = self._members
-        return read_only(members.numbers[: members.n].T.copy())
+        return read_only(members.numbers[: members.n].copy().T)
 
     @property
     def std(self) -> Array:

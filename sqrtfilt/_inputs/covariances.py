@@ -132,7 +132,7 @@ def decoupled(R: Array, absent: NDArray[np.bool_]) -> Array:
 
 
 def warn_if_unlike(
-    shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array, dtype: DType, bits: int = 38
+    shared: NDArray[np.bool_], sigmas: Array, H: Array, scales: Array, dtype: DType, bits: int
 ) -> None:
     """Warn if observations whose noise is `shared` differ so much, by `bits` in float64, that the
     precise row cannot hold its part of the other. Each of the arrays may be a stack.
@@ -159,4 +159,8 @@ def check_shared_noise(H: Array, y: Array, R: Array, sizes: Array, information: 
         shared = np.abs(R) > 2.0**-26 * sigmas[:, None] * sigmas
         scales = sizes.astype(DOUBLE)[None] ** (-1 if information else 1)
         scales[0, 0] = np.inf if (np.abs(y) > 2.0**22 * sigmas).any() else scales[0, 0]
-    warn_if_unlike(shared, sigmas, np.atleast_2d(H).astype(DOUBLE), scales, sizes.dtype)
+        H = np.nan_to_num(np.atleast_2d(H).astype(DOUBLE))
+        heavy = H[(sigmas < 2.0**-16 * sigmas.max(initial=0, where=sigmas < np.inf)) & H.any(1)]
+    # Where precise rows cancel each other, their parts of the light ones are all that is left.
+    cancel = 1 < len(heavy) <= H.shape[1] and np.linalg.matrix_rank(heavy) < len(heavy)
+    warn_if_unlike(shared, sigmas, H, scales, sizes.dtype, 26 if cancel else 38)

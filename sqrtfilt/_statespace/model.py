@@ -94,7 +94,7 @@ class Model:
         scales.append(means + (np.inf if self.diffuse else 0))
         shares = root > 2.0**-26 * sigmas[..., None, :]
         shared = shares.swapaxes(-1, -2) @ shares
-        warn_if_unlike(shared, sigmas, self.h.swapaxes(-1, -2), np.array(scales), self.dtype, 34)
+        warn_if_unlike(shared, sigmas, self.h.swapaxes(-1, -2), np.array(scales), self.dtype, 30)
 
     def starts(self, batch: int) -> Array:
         return self.start if self.start.ndim > 1 else self.start[None].repeat(batch, 0)

@@ -71,7 +71,8 @@ class Gaussian:
         whether there was one. With a `sign` of -1 it is a downdate."""
         n, m, loglike, diffuse = len(self.x), len(y), 0, False
         self.append(np.zeros(m), R)  # the noise, as more states
-        self.P[n:, n:] *= sign
+        scales = rounded(np.ones((1, m)))[0]
+        self.P[n:, n:] *= sign * np.outer(scales, scales)
         H = rounded(H, mixed=np.count_nonzero(R) > m)
         for h, value in zip(np.c_[H, exact(np.eye(m))], rounded(y), strict=True):
             if math.isnan(value):
