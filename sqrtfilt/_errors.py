@@ -315,3 +315,18 @@ def state_overflow(place: str, itemsize: int, backcasts: bool) -> ValueError:
     error = overflow(f"the state or its deviation{place}", itemsize)
     hint = ". If a diffuse state decays through a long gap at the start, leave those steps out"
     return ValueError(f"{error}{hint * backcasts}")
+
+
+def driven_state(driven: int, driver: int, labels: list[object] | None, place: str) -> ValueError:
+    first, second = (i if labels is None else repr(labels[i]) for i in (driven, driver))
+    return ValueError(
+        f"state {first} cannot start stationary, because F{place} drives it by state {second}, "
+        "which does not; put both in stationary, or neither"
+    )
+
+
+def unstable_states(place: str) -> ValueError:
+    return ValueError(
+        f"the states in stationary are not stable: their block of F{place} has an eigenvalue of "
+        "size 1 or more, or within 1e-12 of that; leave such states out, and give them P0=np.inf"
+    )

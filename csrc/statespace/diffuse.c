@@ -200,11 +200,11 @@ static void predict_directions(kalman *s, matrix sources)
     matrix d = state_part(s, s->d), old = submatrix(d, s->model->diffuse, d.rows, 0, s->n);
     matrix unobserved = columns_from(s, submatrix(s->d, s->model->diffuse, 0, 0, 0), s->at);
     matrix_copy(old, d);
-    for (index_t l = 0; l < d.rows; l++) { /* once one is observed, a slight entry may be real */
-        bool strict = is_unobserved(s, l) || s->model->exact || s->model->precision > EPSILON;
-        multiply_directions(submatrix(d, l, 1, 0, s->n), submatrix(d, l, 1, 0, s->n), s->f,
-                            strict ? negligible_share(s->model) : 64 * sum_error(s->n), s->work);
-    }
+    /* Once a direction is observed, dropping more than rounding error would change the rank. */
+    for (index_t l = 0; l < d.rows; l++)
+        multiply_directions(
+            submatrix(d, l, 1, 0, s->n), submatrix(d, l, 1, 0, s->n), s->f,
+            is_unobserved(s, l) ? negligible_share(s->model) : 2 * s->model->precision, s->work);
     matrix_flush(d);
     for (index_t l = 0; l < d.rows; l++)
         if (memcmp(matrix_row(d, l), matrix_row(old, l), (size_t)s->n * sizeof(real)) != 0) {

@@ -50,6 +50,8 @@ typedef struct {
     sf_series expected; /* y, as predicted */
     sf_series lagged;   /* J with Cov(x[t + 1], x[t]) = U[t + 1]'J[t], for the smoothed root U */
     sf_index tape_size; /* for the smoother, or 0 */
+    sf_series standardized; /* the innovations; if it has data, then so has loglike_steps */
+    double *loglike_steps;
 } sf_run;
 
 /* Some `members` of series whose results and states follow each other. The factors of series k,
@@ -61,10 +63,10 @@ typedef struct {
     const sf_index *members, *places;
     sf_index count;
     sf_index steps, y_apart; /* the rows that each has in the results, and its numbers in y */
+    bool *irregular;         /* for each series, set if its results mean nothing; see run_batch */
     /* For the lanes alone: */
-    sf_index from;   /* the first step to take */
-    bool shares;     /* whether they all have the same factors */
-    bool *irregular; /* for each series, set if its results mean nothing */
+    sf_index from; /* the first step to take */
+    bool shares;   /* whether they all have the same factors */
 } sf_batch;
 
 /* The model of series k alone. */
@@ -104,5 +106,12 @@ typedef struct {
     sf_status (*root_products)(const sf_model *model, bool observed, sf_series roots,
                                sf_series right, sf_index count, sf_series out, void *space,
                                sf_poller *poller);
+    bool (*suits_late)(const sf_model *model);
+    sf_index (*late_space)(const sf_model *model);
+    sf_index (*late_tape_size)(const sf_model *model);
+    sf_index (*stationary_space)(sf_index n);
+    sf_status (*stationary_start)(sf_index n, const double *f, const double *noise,
+                                  const double *offset, const sf_index *which, sf_index count,
+                                  double *state, void *space);
 } sf_statespace_kernels;
 #endif

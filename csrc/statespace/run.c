@@ -7,6 +7,7 @@
 #include "../triangle/storage.c"
 #include "collapse.c"
 #include "exact.c"
+#include "late.c"
 #include "observe.c"
 #include "predict.c"
 #include "results.c"
@@ -233,20 +234,28 @@ static sf_status run_member(void *context, index_t item, void *space, sf_poller 
                                 ? model_range(&model, run.count)
                                 : ((batch_context *)context)->range;
     bool stiff = is_stiff_run(&model, range, &run);
-    sf_status result = stiff ? status(SF_STIFF, 0, 0) : run_series(&model, &run, space, poller);
-    if (result.code == SF_STIFF)
+    sf_status result = status(SF_STIFF, 0, 0);
+    if (!stiff && all->irregular)
+        result = run_late(&model, &run, space, poller);
+    else if (!stiff && !run.standardized.data)
+        result = run_series(&model, &run, space, poller);
+    if (result.code == SF_STIFF && all->irregular)
+        all->irregular[k] = true, result = success();
+    else if (result.code == SF_STIFF)
         result = run_stiff(&model, &run, space, poller);
     result.row += run.row;
     return result;
 }
 
 /* A failure has its row of the results. A tape that is too short gives SF_NO_ROOM. `space` holds
- * run_space numbers, and then the tape. */
+ * run_space numbers, and then the tape. If there is `irregular`, it runs the steps of late.c alone,
+ * and needs late_space. */
 static sf_status run_batch(const sf_batch *all, void *space, sf_poller *poller)
 {
     double side = (double)(all->model->n + all->model->m + 12);
     double products = (double)all->count * (double)all->first.count * side * side * side;
-    index_t bytes = (run_space(all->model) + all->first.tape_size) * REAL_BYTES;
+    index_t bytes =
+        ((all->irregular ? late_space : run_space)(all->model) + all->first.tape_size) * REAL_BYTES;
     batch_context context = {all, model_range(all->model, all->first.count)};
     return sf_for_each((sf_items){all->count, run_member, NULL, &context, products, bytes}, space,
                        poller);

@@ -40,7 +40,8 @@ static deviation_range model_range(const sf_model *model, index_t count)
                 size = larger(size, magnitude(at_time(model->h, t)[i * m + j]));
             triangle errors = sf_packed((real *)at_time(model->errors, t), m, true);
             include_deviation(&range, pivot(errors, j) / size, true);
-            for (index_t i = 0; i < j; i++) /* the noise that it shares with the earlier ones */
+            for (index_t i = 0; model->correlated && i < j;
+                 i++) /* the noise that it shares with the earlier ones */
                 range.most =
                     size > 0 ? fmax(range.most, magnitude(line(errors, i)[j]) / size) : range.most;
         }
@@ -213,6 +214,8 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             add_multiple(&s->t, mean + j, (tracked){{-1}}, &y, 1);
     }
     for (index_t j = 0; j < m; j++) {
+        if (run->standardized.data)
+            series_put(run->standardized, run->row + t, j, NAN);
         if (isnan(series_get(run->y, t, j)))
             continue;
         fold_column(&s->t, top, j, w, m + n);
@@ -223,6 +226,8 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             continue;
         real z = top.infinite[j] ? 0 * cleaned(mean + j) : cleaned(mean + j) / gain->at[0];
         *loglike -= log(gain->at[0]) + (top.infinite[j] ? 0 : (z * z + log(TWO_PI)) / 2);
+        if (run->standardized.data && !top.infinite[j])
+            series_put(run->standardized, run->row + t, j, 0 - z);
         real slack = s->t.slack, y = series_get(run->y, t, j), before = 0, after = 0;
         for (index_t i = 0; i < n; i++)
             before += magnitude(mean[m + i].at[0] * pile_row(s->h, i)[j].at[0]);
@@ -331,7 +336,11 @@ static sf_status run_stiff(const sf_model *model, const sf_run *run, void *space
                 value = s.w.infinite[l] && cleaned(pile_row(s.w, l) + j) != 0 ? NAN : value;
             series_put(run->expected, run->row + t, j, value);
         }
-        sf_status result = observe_tracked_step(&s, run, t, run->loglike);
+        real loglike = 0;
+        sf_status result = observe_tracked_step(&s, run, t, &loglike);
+        *run->loglike += loglike;
+        if (run->standardized.data)
+            run->loglike_steps[run->row + t] = loglike;
         if (s.t.stopped)
             break;
         bool finite = *run->loglike < INFINITY;

@@ -423,7 +423,8 @@ cdef extern from "kernels.h" nogil:
         sf_index *suspect
         double *end
         sf_estimates predicted, filtered, smoothed
-        sf_series expected, lagged
+        sf_series expected, lagged, standardized
+        double *loglike_steps
         sf_index tape_size
 
     ctypedef struct sf_batch:
@@ -447,6 +448,13 @@ cdef extern from "kernels.h" nogil:
         sf_status root_products(const sf_model *model, bint observed, sf_series roots,
                                 sf_series right, sf_index count, sf_series out, void *space,
                                 sf_poller *poller) nogil
+        bint suits_late(const sf_model *model)
+        sf_index late_space(const sf_model *model)
+        sf_index late_tape_size(const sf_model *model)
+        sf_index stationary_space(sf_index n)
+        sf_status stationary_start(sf_index n, const double *f, const double *noise,
+                                   const double *offset, const sf_index *which, sf_index count,
+                                   double *state, void *space) nogil
 
     sf_model sf_model_of(const sf_model *model, sf_index k)
     sf_index sf_tape_size(sf_index n, sf_index diffuse)

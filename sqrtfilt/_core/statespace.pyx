@@ -83,6 +83,28 @@ def find_roots(covariance, mapping, double precision, str argument, out):
     check(status, DOUBLES, argument)
 
 
+def start_stationary(model, cnp.ndarray which):
+    """Fill in the states `which`, in increasing order, of a start in which they are zero."""
+    cdef sf_model p = model_of(model), own
+    cdef sf_index series, count = len(which), batch = len(model.start) if model.start.ndim > 1 else 1
+    cdef const sf_index *chosen = <sf_index *>data_of(which)
+    space = new_space(STATESPACE.stationary_space(p.n))
+    cdef void *scratch = data_of(space)
+    for series in range(batch * (count > 0)):
+        own = sf_model_of(&p, series)
+        thread = begin_stoppable(p.n, 16 * p.n, True)
+        status = STATESPACE.stationary_start(p.n, own.f.data, own.noise.data, own.state_offset.data,
+                                             chosen, count, <double *>own.start.data, scratch)
+        end_stoppable(thread)
+        place = f" of series {series}" if status.code != SF_OK and model.each else ""
+        if status.code == SF_CONTRADICTION:
+            raise _errors.driven_state(status.row, status.column, model.states, place)
+        if status.code == SF_INDEFINITE:
+            raise _errors.unstable_states(place)
+        check(status, DOUBLES, "the stationary start" + place)
+        raise_if(run_signal_handlers() != 0)
+
+
 cdef sf_batch batch_of(const sf_model *model, run, members, starts, dict out, dict smoothed,
                        sf_index count) except *:
     """Those `members` of a Run, for its first `count` steps."""
@@ -97,12 +119,14 @@ cdef sf_batch batch_of(const sf_model *model, run, members, starts, dict out, di
     batch.first.start = <double *>data_of(starts)
     if smoothed is not None:
         batch.first.smoothed = estimates_of(smoothed, "")
-        batch.first.lagged = rows_of(smoothed["lagged"])
+        batch.first.lagged = rows_of(smoothed.get("lagged"))
     if out is not None:
         batch.first.predicted = estimates_of(out, "_predicted")
         batch.first.filtered, batch.first.expected = estimates_of(out, ""), rows_of(
             out.get("expected"))
         batch.first.end = <double *>data_of(out.get("end"))
+        batch.first.standardized = rows_of(out.get("standardized"))
+        batch.first.loglike_steps = <double *>data_of(out.get("loglike_steps"))
     batch.first.loglike = <double *>data_of((out or smoothed)["loglike"])
     return batch
 
@@ -156,6 +180,30 @@ def try_series(run, dict out, sf_index count, irregular):
     status = run_generally(run, run.everyone, out, count, suspects)
     irregular |= suspects != -1
     return status.code == SF_OK
+
+
+def run_late(run, members, dict out, bint always):
+    """The same by csrc/statespace/late.c, which leaves out the roots. Returns the series that are
+    left: those that are not regular, or unless `always`, all if another way would be faster."""
+    cdef sf_model p = model_of(run.model)
+    if not (always or STATESPACE.suits_late(&p)):
+        return members
+    cdef bint smooth = run.smooths
+    cdef cnp.ndarray y = run.y, irregular = cnp.PyArray_ZEROS(1, cnp.PyArray_DIMS(y), cnp.NPY_BOOL, 0)
+    cdef sf_batch batch = batch_of(&p, run, members, run.starts, None if smooth else out,
+                                   out if smooth else None, cnp.PyArray_DIM(y, 1))
+    cdef sf_poller poller = new_poller()
+    batch.irregular = <sf_bool *>data_of(irregular)
+    batch.first.tape_size = smooth * batch.first.count * STATESPACE.late_tape_size(&p)
+    try:
+        space = new_space(STATESPACE.late_space(&p) + batch.first.tape_size)
+    except MemoryError:
+        return members
+    cdef void *scratch = data_of(space)
+    thread = begin_polled(&poller)
+    STATESPACE.run_batch(&batch, scratch, &poller)
+    end_stoppable(thread)
+    return cnp.PyArray_Nonzero(irregular)[0]
 
 
 def run_lanes(run, members, bint shares, starts, sf_index head, dict out, dict smoothed, irregular):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import Array, as_real, choose_dtype, reject
 
+_FEW = 1 << 16  # numbers, of which a mask is quickly made
 _PIECE = 1 << 24  # numbers scanned at a time, between which Ctrl-C is seen
 
 
@@ -29,3 +30,8 @@ def largest_entry(array: Array, argument: str) -> float:
     if math.isinf(largest := _largest(array)):
         reject(np.isinf(array), array, argument, "it must be finite, or NaN if it is missing")
     return largest
+
+
+def require_no_infinity(array: Array, argument: str) -> None:
+    if array.size > _FEW or np.count_nonzero(np.isinf(array)):
+        largest_entry(array, argument)

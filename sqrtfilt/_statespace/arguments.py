@@ -1,18 +1,20 @@
 """The arguments of StateSpace. The number of axes decides what each means."""
 
+import contextlib
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core import filter_inputs, statespace
+from .._core import filter_inputs, models, statespace
 from .._errors import FINITE_UNLESS_MISSING
 from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
 from .._inputs.covariances import decoupled, semidefinite, variances_in
-from .._inputs.labels import column_labels, row_labels, row_order
+from .._inputs.labels import Indices, column_labels, row_labels, row_order
 from .._inputs.limits import require_order
 from .._inputs.observations import symmetry_tolerance
+from .._inputs.selection import select
 from .gaps import absent_from, mark_root
 from .model import Model
 
@@ -81,10 +83,16 @@ class _Argument:
         sizes = [tuple("T" if not a else "B" if a is unset else a.size for a in f) for f in forms]
         shapes = [str(shape).replace("'", "") for shape in sizes]
         axes = dict.fromkeys(str(axis) for f in forms for axis in f if axis and axis is not unset)
+        advice, shape = "", self.array.shape
+        if self.name in ("Q", "R") and len(shape) == 2 and shape[1:] == sizes[1]:
+            advice = (
+                ". For variances that vary with time, give a matrix for each step: "
+                f"{self.name}[:, :, None] * np.eye({shape[1]})"
+            )
         return ValueError(
             f"{self.name} must have shape {', '.join(shapes[:-2])} or {shapes[-2]}, not "
             f"{self.array.shape}; here {' and '.join(axes)}. For a model of each series, the shape "
-            f"is {shapes[-1]}{', where T may be 1' * (None in forms[-1])}"
+            f"is {shapes[-1]}{', where T may be 1' * (None in forms[-1])}{advice}"
         )
 
     def _require_gaps(self) -> None:
@@ -105,8 +113,8 @@ class _Argument:
         matrix.flat[:: axis.size + 1] = array
         return matrix
 
-    def vector(self, axis: Axis, timed: bool = True) -> Array:
-        array = self.checked(*[(), (axis,), (None, axis)][: 2 + timed])
+    def vector(self, axis: Axis, timed: bool = True, finite: bool = True) -> Array:
+        array = self.checked(*[(), (axis,), (None, axis)][: 2 + timed], finite=finite)
         return np.array(array, order="C") if array.ndim else np.full(axis.size, array)
 
     def rectangle(self, down: Axis, across: Axis, long: Axis) -> Array:
@@ -153,10 +161,25 @@ def _transposed(matrix: Array) -> Array:
     return np.array(matrix.swapaxes(-1, -2), order="C")
 
 
-def _start(x: Array, P0: _Argument, states: Axis) -> Array:
+def _stationary_states(stationary: Any, n: int, labels: list[Any] | None) -> Indices:
+    """In increasing order."""
+    if stationary is None or isinstance(stationary, bool | np.bool_):
+        return np.arange(n if stationary else 0, dtype=np.int64)
+    if type(stationary) is np.ndarray and stationary.dtype == bool and stationary.shape == (n,):
+        return stationary.nonzero()[0].astype(np.int64, copy=False)
+    try:
+        return np.sort(select(stationary, n, None if labels is None else tuple(labels)))
+    except (ValueError, IndexError, KeyError, TypeError) as error:
+        error.args = (str(error.args[0]).replace("which", "stationary", 1),)
+        raise
+
+
+def _start(x: Array, P: Array, P0: _Argument, stationary: Indices) -> Array:
     """A state as C reads it, or one for each series. Beside an infinite variance, a covariance
     means nothing."""
-    P, n = np.array(P0.square(states, timed=False, finite=False), order="C"), states.size
+    P, n = np.array(P, order="C"), P.shape[-1]
+    x[..., stationary] = P[..., stationary] = P[..., stationary, :] = 0
+    require_finite(x, "x0")
     unknown = P.diagonal(0, -2, -1) == np.inf
     bad = ~np.isfinite(P)
     bad.reshape(*P.shape[:-2], n * n)[..., :: n + 1] &= ~unknown
@@ -172,7 +195,27 @@ def _start(x: Array, P0: _Argument, states: Axis) -> Array:
     return np.ascontiguousarray(np.concatenate(parts, axis=-1), DOUBLE)
 
 
-def read_model(dtype: DTypeLike | None, **given: object) -> Model:
+def read_model(dtype: DTypeLike | None, stationary: object, **given: Any) -> Model:
+    """`given` has the arrays, in the order of StateSpace."""
+    n = dtype is None and models.plain_order(given["F"], given["H"], given["x0"], given["P0"])
+    plain = None
+    if n:
+        with contextlib.suppress(LookupError, ValueError):  # it may name labels
+            which = _stationary_states(stationary, n, None)
+            plain = models.plain_model(n, **given, stationary=which)
+    if plain:
+        model = Model(*plain[0], DOUBLE, None, None)
+        vars(model).update(plain[1])
+    else:
+        model, which = _read_any_model(dtype, stationary, given)
+    if len(which):
+        statespace.start_stationary(model, which)
+    return model
+
+
+def _read_any_model(
+    dtype: DTypeLike | None, stationary: object, given: dict[str, Any]
+) -> tuple[Model, Indices]:
     kind = choose_dtype(dtype, *given.values())
     optional = {"G": 1.0, "state_offset": 0.0, "obs_offset": 0.0}
     states, seen, sources, series = Axis("n"), Axis("m"), Axis("q"), Axis("B")
@@ -187,16 +230,22 @@ def read_model(dtype: DTypeLike | None, **given: object) -> Model:
             raise ValueError(f"{axis.origin} has shape {a[axis.origin].array.shape}, and is empty")
         require_order(axis.size)
 
-    x0 = a["x0"].vector(states, timed=False)
+    x0 = a["x0"].vector(states, timed=False, finite=False)
     f, h = _transposed(a["F"].square(states)), a["H"].rectangle(seen, states, states)
     mapping = None if given["G"] is None else a["G"].rectangle(states, sources, states)
     noise = a["Q"].roots(a["Q"].square(states if mapping is None else sources), mapping)
     errors = a["R"].roots(a["R"].square(seen))
     offsets = a["state_offset"].vector(states), a["obs_offset"].vector(seen)
-    start = _start(x0, a["P0"], states)
+    prior = a["P0"].square(states, timed=False, finite=False)
+    which = _stationary_states(stationary, states.size, states.labels)
+    start = _start(x0, prior, a["P0"], which)
+    if len(which) and not (f.size and noise.size and offsets[0].size):
+        raise ValueError("a stationary start needs the first step's F, Q and offset, but has none")
+    if len(which) and start.ndim == 1 and max(f.ndim - 1, noise.ndim, offsets[0].ndim) > 2:
+        start = start[None].repeat(series.size, 0)
     if start[..., 0].any():  # the number of diffuse states
         filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
     if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:
         model = model.with_gaps()
-    return model
+    return model, which

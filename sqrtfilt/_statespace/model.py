@@ -133,7 +133,7 @@ class Model:
     def width(self, result: str) -> int:
         """The numbers that a result has for each step."""
         n = self.n
-        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "lagged": n * n}
+        widths = {"x": n, "std": n, "root": n * (n + 1) // 2, "lagged": n * n, "loglike_steps": 1}
         return widths.get(result.removesuffix("_predicted"), self.m)
 
     def fields(self) -> dict[str, Any]:

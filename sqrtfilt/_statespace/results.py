@@ -1,4 +1,5 @@
-"""What a StateSpace returns. Each keeps packed roots, and forms a covariance when it is read."""
+"""What a StateSpace returns. A covariance is formed when it is read, from packed roots. If the
+first run left those out, they are found then too."""
 
 from typing import Any, ClassVar, TypeVar
 
@@ -7,13 +8,14 @@ import numpy as np
 from .. import _errors
 from .._caching import cached_property
 from .._core import statespace
-from .._inputs.arrays import Array, Integer, as_count, read_only, zeros
+from .._inputs.arrays import Array, Integer, as_count, choose_dtype, read_only, zeros
 from .._storage.checks import require_sound
 from .._storage.series import SeriesResult
 from .model import Model, is_factor, require_states, restored_model
-from .running import Run, require_room
+from .running import BY_STEPS, DEFERRED, Run, require_room
 
-PREDICTED = ("x_predicted", "root_predicted", "expected")
+FILTERED = ("x", "std", "root", "x_predicted", "root_predicted", "expected")
+SMOOTHED = ("x", "std", "root", "lagged")
 
 _Self = TypeVar("_Self", bound="_Estimates")
 
@@ -34,10 +36,21 @@ class _Estimates(SeriesResult):
         index: Any,
         columns: list[Any] | None,
         arrays: dict[str, Array],
+        y: Array | None = None,
     ) -> _Self:
+        if y is not None:
+            arrays["y"] = np.array(y, order="C")
         result: _Self = cls._of(index, columns, **arrays)
         result._model, result._batched = model, batched
         return result
+
+    def _whole(self) -> dict[str, Array]:
+        """Its arrays, with the roots."""
+        if "root" not in (arrays := self._arrays):
+            names = FILTERED if "expected" in arrays else SMOOTHED
+            out = Run(self._model, arrays["y"], names, self._batched, whole=True).out
+            self._arrays = arrays | {k: read_only(out[k]) for k in DEFERRED if k in out}
+        return self._arrays
 
     def _shown(self, array: Array) -> Array:
         return read_only(array if self._batched else array[0])
@@ -55,6 +68,7 @@ class _Estimates(SeriesResult):
     def _covariance(self, roots: str, means: str, lagged: bool = False) -> Array:
         """A mean of NaN is undetermined: its variance is infinite, and its covariances are NaN."""
         firsts: Any = slice(None)
+        self._whole()
         if "shared" in self._arrays:
             firsts = np.unique(self._arrays["shared"], return_index=True)[1]
         unknown = np.isnan(self._arrays[means if means in self._arrays else "innovation"][firsts])
@@ -101,6 +115,7 @@ class _Estimates(SeriesResult):
         return f"<{type(self).__name__}: {f'{batch} series, ' * self._batched}{count} steps, n={n}>"
 
     def _fields(self) -> dict[str, Any]:
+        self._whole()
         return {"model": self._model.fields(), "batched": self._batched, **super()._fields()}
 
     def _restore(self, **fields: Any) -> None:
@@ -115,6 +130,7 @@ class _Estimates(SeriesResult):
         require_sound("shared" not in fields or model.has_common_factors, "result")
         for name, value in fields.items():
             kind = {"loglike": "f8", "end": "f8", "shared": "i8"}.get(name, model.dtype.name)
+            kind = choose_dtype(None, value).name if name == "y" else kind
             fields[name] = array = np.require(value, kind, ["C", "A"])
             shape = {
                 "loglike": (batch,),
@@ -123,6 +139,7 @@ class _Estimates(SeriesResult):
                 "lagged": (factors, max(count - 1, 0), n * n),
             }.get(name, (factors if is_factor(name) else batch, count, model.width(name)))
             require_sound(array.shape == shape and (self._batched or batch == 1), "result")
+        require_sound("y" not in fields or not np.isinf(fields["y"]).any(), "result")
         if "end" in fields:
             require_states(fields["end"], n, model.diffuse)
         model.require_steps(count)
@@ -159,7 +176,7 @@ class FilteredStates(_Fitted):
 
     __module__ = "sqrtfilt"
     _STATES = ("x", "std", "x_predicted")
-    _OBSERVATIONS = ("innovation",)
+    _OBSERVATIONS = ("innovation", "standardized_innovation")
 
     @property
     def x_predicted(self) -> Array:
@@ -171,10 +188,45 @@ class FilteredStates(_Fitted):
         """Its covariance, (T, n, n)."""
         return self._covariance("root_predicted", "x_predicted")
 
-    @property
+    @cached_property
     def innovation(self) -> Array:
         """y less its prediction, (T, m); NaN where y is missing or a diffuse state reaches it."""
-        return self._shown(self._arrays["innovation"])
+        if "y" not in (arrays := self._arrays):
+            return self._shown(arrays["innovation"])
+        with np.errstate(over="ignore"):
+            return self._shown(
+                np.subtract(arrays["y"], arrays["expected"], dtype=self._model.dtype)
+            )
+
+    def _observations(self) -> Array:
+        """A result that was stored before format 6 has only the innovations."""
+        if "y" in (arrays := self._arrays):
+            return arrays["y"]
+        model, x = self._model, arrays["x_predicted"].astype(np.float64)
+        if model.diffuse:
+            raise ValueError(
+                "this result was stored by an earlier release, without the observations of its "
+                "diffuse start; filter them again"
+            )
+        y: Array = (x[..., None, :] @ model.h)[..., 0, :] + model.obs_offset + arrays["innovation"]
+        return y
+
+    @cached_property
+    def _by_steps(self) -> dict[str, Array]:
+        return Run(self._model, self._observations(), BY_STEPS, self._batched).out
+
+    @property
+    def loglike_steps(self) -> Array:
+        """The log-likelihood of each step given the earlier ones, (T,). Their sum is `loglike`."""
+        return self._shown(self._by_steps["loglike_steps"][..., 0])
+
+    @property
+    def standardized_innovation(self) -> Array:
+        """Each observation's residual over its standard deviation, (T, m), given the past and those
+        before it in its step. Under the model they are independent and standard normal.
+
+        One is NaN if it is missing, goes to determine a diffuse state, or was known exactly."""
+        return self._shown(self._by_steps["standardized"])
 
     @cached_property
     def innovation_covariance(self) -> Array:
@@ -193,7 +245,8 @@ class FilteredStates(_Fitted):
         missing = np.broadcast_to(np.nan, (batch, count, model.m))
         names = ("x_predicted", "std_predicted", "root_predicted", "expected")
         require_room(model, batch, count, names, batch)
-        out = Run(model, missing, names, self._batched, self._arrays["end"] if seen else None).out
+        starts = self._whole()["end"] if seen else None
+        out = Run(model, missing, names, self._batched, starts, whole=True).out
         del out["loglike"]
         arrays = {name.removesuffix("_predicted"): array for name, array in out.items()}
         index = _continued(self._index, count)

@@ -1,4 +1,5 @@
-"""Running a model over series: in the lanes where that is plainly regular, and else one by one."""
+"""Running a model over series. The lanes, and the steps that triangularise late, take those that
+are plainly regular, and the general code takes the rest."""
 
 from typing import Any
 
@@ -11,6 +12,9 @@ from .._inputs.labels import Indices
 from .._inputs.limits import SURELY_FITS, require_memory
 from .model import Model, is_factor
 from .stretches import FEWEST_STEPS, STRETCHES, in_stretches
+
+DEFERRED = ("root", "root_predicted", "lagged", "end")
+BY_STEPS = ("standardized", "loglike_steps")
 
 _MOST_ALONE = 8  # states for which the lanes filter even one series faster; half to smooth
 _FEWEST_SERIES = 4  # for which they are otherwise
@@ -31,7 +35,9 @@ def _factor_rows(model: Model, y: Array) -> Indices | None:
 
 class Run:
     """The named results of a (series, T, m) y. Each has an axis of series; but if there is
-    `shared`, the factors have a row for each number in that. `starts` hold one step before y."""
+    `shared`, the factors have a row for each number in that. `starts` hold one step before y.
+
+    Unless it must be `whole`, it may leave out the results in DEFERRED."""
 
     def __init__(
         self,
@@ -40,6 +46,7 @@ class Run:
         names: tuple[str, ...],
         batched: bool,
         starts: Array | None = None,
+        whole: bool = False,
     ) -> None:
         self.model, self.y, self.batched, self.advance = model, y, batched, starts is not None
         (batch, count, _), self.smooths = y.shape, "lagged" in names
@@ -53,25 +60,39 @@ class Run:
             self.places, self.factors = np.where(leads, shared, ~shared), int(leads.sum())
             self.out["shared"] = shared
         require_room(model, batch, count, names, self.factors)
-        for name in names:
-            self.out[name] = self._empty(name, count)
         self.starts = model.starts(batch) if starts is None else starts
-        if "x" in names and not self.smooths:
-            self.out["end"] = self.starts.copy()
-        left = self.everyone
-        if self._suits_lanes():
+        self._allocate(names, deferred=False)
+        left, lanes = self.everyone, names != BY_STEPS and self._suits_lanes()
+        if not whole and count and (not lanes or self._is_short()):
+            left = statespace.run_late(self, left, self.out, lanes or names == BY_STEPS)
+            lanes = False
+        if len(left) == batch:
+            self._allocate(names, deferred=True)
+            if "x" in names and not self.smooths:
+                self.out["end"] = self.starts.copy()
+        if lanes:
             left = left[:0] if self._in_stretches() else self._in_lanes()
         stiff = len(left) and statespace.run_series(self, left, self.out, count)
-        if stiff and model.correlated and not self.advance:
+        if stiff and model.correlated and not (whole or names == BY_STEPS):
             model.check_shared_noise()
-        if self.smooths:
+        if "lagged" in self.out:
             self.out["lagged"] = self.out["lagged"][:, :-1]
         if model.gaps and "expected" in names:
             np.copyto(self.out["expected"], np.nan, where=model.gaps.unpredictable())
 
     def _empty(self, name: str, count: int) -> Array:
         rows = self.factors if is_factor(name) else len(self.y)
-        return np.empty((rows, count, self.model.width(name)), self.model.dtype)
+        dtype = DOUBLE if name == "loglike_steps" else self.model.dtype
+        return np.empty((rows, count, self.model.width(name)), dtype)
+
+    def _allocate(self, names: tuple[str, ...], deferred: bool) -> None:
+        for name in names:
+            if (name in DEFERRED) == deferred:
+                self.out[name] = self._empty(name, self.y.shape[1])
+
+    def _is_short(self) -> bool:
+        """Whether the lanes would be mostly empty."""
+        return len(self.y) < _FEWEST_SERIES and (self.y.shape[1] < FEWEST_STEPS or self.smooths)
 
     def _suits_lanes(self) -> bool:
         model, (batch, count, _) = self.model, self.y.shape
@@ -137,7 +158,9 @@ class Run:
 def require_room(
     model: Model, batch: int, count: int, names: tuple[str, ...], factors: int
 ) -> None:
-    rows = sum(model.width(name) * (factors if is_factor(name) else batch) for name in names)
-    size = count * rows * model.dtype.itemsize + 8 * batch * model.start.shape[-1]
+    size = 8 * batch * model.start.shape[-1]
+    for name in names:
+        rows = factors if is_factor(name) else batch
+        size += count * rows * model.width(name) * model.dtype.itemsize
     if size > SURELY_FITS:
         require_memory(size, f"the result for {batch * count:,} steps with {model.n:,} states")

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._inputs.arrays import Array
 from .._inputs.labels import column_labels, row_labels, row_order
-from .._inputs.series import as_given, largest_entry
+from .._inputs.series import as_given, require_no_infinity
 from .._storage.stored import Stored
 from .arguments import read_model
 from .model import restored_model
-from .results import PREDICTED, FilteredStates, SmoothedStates
+from .results import FILTERED, SMOOTHED, FilteredStates, SmoothedStates
 from .running import Run, require_room
 
 
@@ -43,6 +43,10 @@ class StateSpace(Stored):
     G : (n,), (n, q) or (T, n, q) array_like, optional
         By default the identity.
     state_offset, obs_offset : float, vector or (T, ...) array_like of vectors, optional
+    stationary : bool, or indices, names, a mask or a slice, optional
+        The states that start from their stationary distribution under the first step's `F`, `Q` and
+        offset, independent of the rest. Their part of `x0` and `P0` is not read. `ValueError` says
+        if they are not stable, or if other states drive them.
     dtype : {float64, float32}, optional
         That of the results: by default float64, unless the arrays are float32.
 
@@ -70,10 +74,22 @@ class StateSpace(Stored):
         G: ArrayLike | None = None,
         state_offset: ArrayLike | None = None,
         obs_offset: ArrayLike | None = None,
+        stationary: bool | int | str | slice | ArrayLike | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        offsets = {"state_offset": state_offset, "obs_offset": obs_offset}
-        self._model = read_model(dtype, F=F, H=H, Q=Q, R=R, x0=x0, P0=P0, G=G, **offsets)
+        self._model = read_model(
+            dtype,
+            stationary,
+            F=F,
+            H=H,
+            Q=Q,
+            R=R,
+            x0=x0,
+            P0=P0,
+            G=G,
+            state_offset=state_offset,
+            obs_offset=obs_offset,
+        )
 
     def _read(self, y: object, results: tuple[str, ...]) -> tuple[Array, bool, list[Any] | None]:
         """y as (series, T, m); whether it was a batch; and the labels of its columns. It is not
@@ -99,7 +115,7 @@ class StateSpace(Stored):
                 f"({model.batch}, T, {model.m}), or (T, {model.m}) to be the same for all"
             )
         require_room(model, len(batch), batch.shape[1], results, min(len(batch), 1))
-        largest_entry(values, "y")
+        require_no_infinity(values, "y")
         batched = values.ndim == 3 or model.batch is not None
         batch = model.gaps.blanked(batch, batched) if model.gaps else batch
         return batch, batched, model.observations if labels is None else list(labels)
@@ -130,22 +146,16 @@ class StateSpace(Stored):
 
     def filter(self, y: ArrayLike) -> FilteredStates:
         """Return each state given the observations up to its time. `y` is as for `loglike`."""
-        results = ("x", "std", "root", *PREDICTED)
-        values, batched, labels = self._read(y, results)
-        out = Run(self._model, values, results, batched).out
-        # The expected y is kept only if its NaN can mark what has no prediction.
-        expected = out["expected"]
-        spare = None if self._model.diffuse or self._model.gaps else out.pop("expected")
-        with np.errstate(over="ignore"):
-            out["innovation"] = np.subtract(values, expected, spare, dtype=self._model.dtype)
-        return FilteredStates._made(self._model, batched, row_labels(y), labels, out)
+        values, batched, labels = self._read(y, FILTERED)
+        out = Run(self._model, values, FILTERED, batched).out
+        return FilteredStates._made(self._model, batched, row_labels(y), labels, out, values)
 
     def smooth(self, y: ArrayLike) -> SmoothedStates:
         """Return each state given all the observations. `y` is as for `loglike`."""
-        results = ("x", "std", "root", "lagged")
-        values, batched, labels = self._read(y, results)
-        out = Run(self._model, values, results, batched).out
-        return SmoothedStates._made(self._model, batched, row_labels(y), labels, out)
+        values, batched, labels = self._read(y, SMOOTHED)
+        out = Run(self._model, values, SMOOTHED, batched).out
+        kept = None if "root" in out else values
+        return SmoothedStates._made(self._model, batched, row_labels(y), labels, out, kept)
 
     def __repr__(self) -> str:
         model = self._model

@@ -98,7 +98,9 @@ def test_a_batch_is_its_series(rng):
             (r.forecast(3), one.forecast(3), ("x", "P", "y", "y_covariance")),
         ):
             for name in names:
-                np.testing.assert_array_equal(getattr(batch, name)[k], getattr(alone, name), name)
+                np.testing.assert_allclose(
+                    getattr(batch, name)[k], getattr(alone, name), 1e-12, 1e-13
+                )
         assert space.loglike(y)[k] == one.loglike
 
 

@@ -114,7 +114,7 @@ def test_series_with_the_same_gaps_share_their_factors(rng, P0, R, monkeypatch):
     given |= {"x0": rng.normal(size=(300, 2)), "state_offset": rng.normal(size=(300, 1, 2))}
     assert_each_as_alone(given, y, monkeypatch, [0, 1, 3, 8, 100, 200, 297, 299])
     result = sf.StateSpace(**given).filter(y)
-    assert len(result._arrays["root"]) == 4
+    assert len(result._whole()["root"]) == 4
     again = pickle.loads(pickle.dumps(result))
     assert_array_equal(again.P, result.P)
     alone = model_of(given, 8).filter(y[8]).forecast(3)

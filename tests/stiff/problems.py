@@ -32,6 +32,7 @@ class Draw:
         self.coupled = False  # whether the noises of unlike observations may be correlated
         self.blunders = self.chance(0.1)  # whether observations may defy their variances
         self.generic = False  # whether rows have fractions, and noise is as large as it says
+        self.sparse = False  # whether F is a shift with one full row
         self.expected, self.rivals = [], []  # each value so far; those lists under a wobble
 
     def chance(self, probability):
@@ -86,6 +87,10 @@ class Draw:
         return np.array(self.rows[-m:])
 
     def transition(self, n):
+        if self.sparse:
+            F = np.eye(n, k=self.random.choice([-1, 0, 1]))
+            F[self.random.randrange(n)] = self.integers(n, most=1)
+            return F
         kind = self.random.choice(["diagonal", "triangular", "dense"])
         F = np.eye(n) if self.chance(0.3) else np.diag(self.integers(n))
         return (
@@ -372,9 +377,26 @@ class Member:
         return getattr(self.result, name)[1]
 
 
-def statespace(draw, batch=False):
+def check_standardized(draw, state, seen, filtered, t):
+    """The square of each is what its observation adds to chi2."""
+    (H, y, R), before = seen, state.chi2
+    for j, z in enumerate(filtered.standardized_innovation[t]):
+        after = copy.copy(state)
+        after.update(H, np.where(np.arange(len(y)) <= j, y, np.nan), R)
+        share, before = float(after.chi2 - before), after.chi2
+        draw.same_number(np.nan_to_num(float(z)) ** 2, share, f"standardized {t}", after)
+
+
+def structured(draw):
+    """A sparse F or a tall H, with variances that mostly leave the steps regular."""
+    draw.sparse, decades = True, draw.random.uniform(0, 8 if draw.dtype is np.float64 else 3)
+    draw.levels = [10 ** draw.random.uniform(-decades, decades) for _ in range(3)]
+    statespace(draw, largest=(2, 8, 5) if draw.chance(0.4) else (6, 2, 7))
+
+
+def statespace(draw, batch=False, largest=(3, 3, 6)):
     """In a `batch`, the series is longer, and has a neighbour with an ordinary R and no data."""
-    n, m, count = (draw.random.randint(1, most) for most in ((2, 2, 10) if batch else (3, 3, 6)))
+    n, m, count = (draw.random.randint(1, most) for most in ((2, 2, 10) if batch else largest))
     zero, varying = (0,) * draw.chance(0.4), draw.chance(0.3)
     truth, (P0, error) = draw.integers(n), draw.covariance(n, *zero, np.inf)
     G = draw.integers(n, draw.random.randint(1, 3)) if draw.chance(0.3) else np.eye(n)
@@ -419,7 +441,10 @@ def statespace(draw, batch=False):
         draw.same_moments(
             seen.moments(), f"innovation {t}", expected, P=filtered.innovation_covariance[t]
         )
-        total += joint.update(joint_H, y[t], R[t])[0]
+        if not (zero or batch):
+            check_standardized(draw, joint, (joint_H, y[t], R[t]), filtered, t)
+        total += (loglike_step := joint.update(joint_H, y[t], R[t])[0])
+        draw.same_number(filtered.loglike_steps[t], loglike_step, f"loglike {t}", joint)
         draw.same_moments(
             joint.moments(np.s_[:n]), f"filtered {t}", filtered.x[t], filtered.std[t], filtered.P[t]
         )
@@ -608,6 +633,7 @@ PROBLEMS = {
     "coupled": coupled,
     "generic": generic,
     "batch": lambda draw: statespace(draw, batch=True),
+    "structured": structured,
     "stack": stack,
     "panel": panel,
     "recursive": recursive,
