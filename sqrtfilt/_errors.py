@@ -229,6 +229,13 @@ def warn_of_foreign_row(row: int) -> None:
     )
 
 
+def warn_of_underflowed_variance() -> None:
+    _warn(
+        "H is so large that a variance which has underflowed to zero could matter; rescale the "
+        "parameter, or use an SRCFilter, which holds standard deviations"
+    )
+
+
 def warn_of_stiff_errors(itemsize: int) -> None:
     _warn(
         "with variances this unequal, rounding errors have taken about half the digits of the "

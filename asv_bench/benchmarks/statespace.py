@@ -76,6 +76,27 @@ class Seasonal(Timed):
         self.prepare(lambda: seasonal(period, call))
 
 
+class Building(Timed):
+    param_names = ("n", "stationary")
+    params = ([2, 27], [False, True])
+
+    def setup(self, n: int, stationary: bool) -> None:
+        F, H = np.eye(n, k=1) + 0.5 * np.eye(n), np.eye(n)[0]
+        self.prepare(
+            lambda: calling(lambda: sf.StateSpace(F, H, 1.0, 0.0, G=H, stationary=stationary), 10)
+        )
+
+
+class Factors(Timed):
+    param_names = ("m", "call")
+    params = ([100, 1000], CALLS)
+
+    def setup(self, m: int, call: str) -> None:
+        H, y = np.split(np.random.default_rng(m).normal(size=(203, m)), [3])
+        model = sf.StateSpace(0.7, H.T, 1.0, np.ones(m), 0.0, 1.0)
+        self.prepare(lambda: calling(lambda: getattr(model, call)(y)))
+
+
 class Batch(Timed):
     param_names = ("missing",)
     params = ([0, 0.05],)

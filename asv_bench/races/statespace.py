@@ -129,8 +129,8 @@ def arguments(model: Any) -> dict[str, Any]:
     names = {"F": "transition", "H": "design", "G": "selection", "Q": "state_cov", "R": "obs_cov"}
     names["state_offset"] = "state_intercept"
     given = {k: getattr(model.ssm, name)[..., 0].astype(float, "C") for k, name in names.items()}
-    mean, diffuse, P = model.ssm.initialization(model=model.ssm)
-    return given | {"x0": mean, "P0": np.where(diffuse, np.inf, P)}
+    diffuse = model.ssm.initialization(model=model.ssm)[1].diagonal() > 0
+    return given | {"stationary": ~diffuse}
 
 
 def statsmodels_settings() -> dict[str, dict[str, list[Work]]]:
@@ -169,7 +169,7 @@ def built_anew(model: Any, call: str) -> Work:
     given, y, usual = arguments(model), model.endog, model.ssm.smooth()
     if call == "loglike":
         # statsmodels counts the constant of the density for the diffuse observations too.
-        expected = usual.llf + np.isinf(given["P0"]).sum() * np.log(2 * np.pi) / 2
+        expected = usual.llf + np.sum(~given["stationary"]) * np.log(2 * np.pi) / 2
         check = partial(require_close, expected=expected, tolerance=1e-6)
         return calling(lambda: sf.StateSpace(**given).loglike(y), 3, check=check)
     return calling(
@@ -229,7 +229,7 @@ def seasonal() -> Table:
     loop, found = compiled(sparse_loglike), real_models(exact=True)
     for name in "airline SARIMA", "CO₂ SARIMA", "CO₂ structural":
         y, n = found[name].endog[:, 0], found[name].k_states
-        a = arguments(found[name]) | {"x0": 0.0, "P0": 1e4 * np.eye(n)}
+        a = arguments(found[name]) | {"stationary": None, "P0": 1e4 * np.eye(n)}
         F, Q = (*np.argwhere(a["F"]).T.copy(), a["F"][a["F"] != 0]), a["G"] @ a["Q"] @ a["G"].T
         ours = calling(lambda a=a, y=y: sf.StateSpace(**a).loglike(y), 3)
         peer = calling(partial(loop, F, a["H"][0], Q, a["R"][0, 0], a["P0"], y), 3)

@@ -1,7 +1,7 @@
 """Draw the pictures of the guides: python docs/figures/draw.py
 
 It needs matplotlib and statsmodels. The data come from running the guides' own examples, so that a
-picture shows what its page computes.
+picture shows what its page computes. examples/sarima.py draws sarima.png.
 """
 
 import doctest

@@ -177,6 +177,8 @@ cdef class Filter(Factor):
         variances = np.array([o.variances[i] for i in present])
         cdef sf_status status
         tracked = self.tracking(arena)
+        if self.form == SF_UD and tracked.could_show_underflow(rows[:, :self.n], variances):
+            _errors.warn_of_underflowed_variance()
         new, status, tally = tracked.observe(rows, variances, downdate, chi2, chi2_peak)
         if status.code != SF_OK:
             i = present[status.row]

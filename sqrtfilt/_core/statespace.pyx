@@ -86,7 +86,8 @@ def find_roots(covariance, mapping, double precision, str argument, out):
 def start_stationary(model, cnp.ndarray which):
     """Fill in the states `which`, in increasing order, of a start in which they are zero."""
     cdef sf_model p = model_of(model), own
-    cdef sf_index series, count = len(which), batch = len(model.start) if model.start.ndim > 1 else 1
+    cdef sf_index series, count = len(which)
+    cdef sf_index batch = len(model.start) if model.start.ndim > 1 else 1
     cdef const sf_index *chosen = <sf_index *>data_of(which)
     space = new_space(STATESPACE.stationary_space(p.n))
     cdef void *scratch = data_of(space)
@@ -189,7 +190,8 @@ def run_late(run, members, dict out, bint always):
     if not (always or STATESPACE.suits_late(&p)):
         return members
     cdef bint smooth = run.smooths
-    cdef cnp.ndarray y = run.y, irregular = cnp.PyArray_ZEROS(1, cnp.PyArray_DIMS(y), cnp.NPY_BOOL, 0)
+    cdef cnp.ndarray y = run.y
+    cdef cnp.ndarray irregular = cnp.PyArray_ZEROS(1, cnp.PyArray_DIMS(y), cnp.NPY_BOOL, 0)
     cdef sf_batch batch = batch_of(&p, run, members, run.starts, None if smooth else out,
                                    out if smooth else None, cnp.PyArray_DIM(y, 1))
     cdef sf_poller poller = new_poller()

@@ -324,6 +324,13 @@ class TrackedSources(TrackedFactor):
     def sources(self):
         return self
 
+    def could_show_underflow(self, H, variances):
+        """Whether H is so large that a deviation which is zero, but may only have been too small to
+        square, would show beside the noise."""
+        least = sqrt(np.finfo("f4" if self.precision > DOUBLES.epsilon else "f8").tiny)
+        sizes = np.abs(H[:, ~self.rows[:self.n, :0:-1, 0].any(axis=0)]).max(axis=1, initial=0)
+        return ((sizes * sqrt(least) > 1) & (1000 * least * sizes > np.sqrt(variances))).any()
+
     def seen_through(self, H):
         """W Hᵀ, as plain numbers."""
         out = zeros(self.n, len(H))

@@ -16,7 +16,7 @@ from .stretches import FEWEST_STEPS, STRETCHES, in_stretches
 DEFERRED = ("root", "root_predicted", "lagged", "end")
 BY_STEPS = ("standardized", "loglike_steps")
 
-_MOST_ALONE = 8  # states for which the lanes filter even one series faster; half to smooth
+_MOST_ALONE = 8  # states for which even one series is small enough for the lanes, or the late steps
 _FEWEST_SERIES = 4  # for which they are otherwise
 _FEWEST_SHARING = 9  # series that fill more than one vector
 
@@ -96,7 +96,7 @@ class Run:
 
     def _suits_lanes(self) -> bool:
         model, (batch, count, _) = self.model, self.y.shape
-        most = _MOST_ALONE // (1 + self.smooths) if batch < _FEWEST_SERIES else bank.MOST_ORDER
+        most = _MOST_ALONE if batch < _FEWEST_SERIES else bank.MOST_ORDER
         if self.advance or model.n > most or model.m > bank.MOST_ORDER or not batch * count:
             return False
         if model.exact and "errors" not in model.each:

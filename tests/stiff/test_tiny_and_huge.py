@@ -332,3 +332,10 @@ def test_noise_that_information_shares_among_many_unlike_parameters(seed):
     f.predict(F, Q, G=G), oracle.predict(np.diag(F), Q, G)
     _, std, expected = oracle.moments()
     assert_allclose((f.P - expected) / np.outer(std, std), 0, atol=1e-7)
+
+
+def test_a_variance_that_has_underflowed_meets_a_huge_coefficient():
+    f = sf.UDFilter([0, 0], [1e-200, 1])
+    f.predict([1e-100, 1])
+    with pytest.warns(sf.AccuracyWarning, match="underflowed"):
+        f.update([1e250, 1], 1)
