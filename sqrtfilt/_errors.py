@@ -229,6 +229,14 @@ def warn_of_foreign_row(row: int) -> None:
     )
 
 
+def warn_of_blurred_step(place: str) -> None:
+    _warn(
+        f"rounding errors have taken about half the digits of the result{place}, because the "
+        "variances are very unequal, or the first observations barely tell the diffuse states "
+        "apart; write a tiny variance as 0, or give those states a finite P0"
+    )
+
+
 def warn_of_underflowed_variance() -> None:
     _warn(
         "H is so large that a variance which has underflowed to zero could matter; rescale the "

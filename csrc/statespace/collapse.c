@@ -53,15 +53,20 @@ INLINE bool is_determined(const kalman *s, index_t l)
     return matrix_row(s->cleared, l)[l] != 0;
 }
 
+INLINE sf_history information_history(const kalman *s)
+{
+    return (sf_history){.column_error_scale = s->error_scale,
+                        .roundings = s->terms + 4 * s->transitions * s->transitions +
+                                     roundings_of(s->model->precision)};
+}
+
 /* Fills s->resolved with a row of S for each direction that is determined, and for each other with
  * the combination of which nothing is known. s->resolved_sizes bounds the columns of S, and
  * s->errors their errors over EPSILON. */
 static void resolve(kalman *s)
 {
     index_t width = columns_from(s, s->d, 0).columns;
-    sf_history history = {.column_error_scale = s->error_scale,
-                          .roundings = s->terms + 4 * s->transitions * s->transitions +
-                                       roundings_of(s->model->precision)};
+    sf_history history = information_history(s);
     real noise = PROBE_MARGIN * noise_level(history.roundings, s->information.rows);
     matrix_copy(s->cleared, s->information);
     clear_dependents(triangle_in(s->cleared), s->model->diffuse, history, s->work);

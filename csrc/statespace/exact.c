@@ -94,6 +94,10 @@ static sf_status reflect_exact(kalman *s, index_t t, real *terms)
             break;
         if (verdict == CONTRADICTORY)
             return status(SF_CONTRADICTION, t, j);
+        /* A constraint has no innovation, and would change those of the earlier observations. */
+        for (index_t l = 0; verdict == INFORMATIVE && s->before.data && l < s->d.rows + j; l++)
+            if (l < s->d.rows ? c[l] != 0 && !is_unobserved(s, l) : s->used[l - s->d.rows])
+                return status(SF_STIFF, t, j);
         if (verdict == INFORMATIVE)
             constrain_direction(s, j, c, terms);
         s->used[j] = false;

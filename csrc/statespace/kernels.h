@@ -44,12 +44,14 @@ typedef struct {
     const double *start;
     bool advance; /* `start` holds one step before the first observation */
     double *loglike;
-    sf_index *suspect; /* -1; if stiff, -2 or the first step whose residual may have spoilt it */
-    double *end;       /* if not NULL, receives the last state; it needs `filtered` */
+    /* -1; if stiff, -2; or a step whose residual may have spoilt it; or `count` plus a step at
+     * which rounding errors have taken half the digits. */
+    sf_index *suspect;
+    double *end; /* if not NULL, receives the last state; it needs `filtered` */
     sf_estimates predicted, filtered, smoothed;
     sf_series expected; /* y, as predicted */
     sf_series lagged;   /* J with Cov(x[t + 1], x[t]) = U[t + 1]'J[t], for the smoothed root U */
-    sf_index tape_size; /* for the smoother, or 0 */
+    sf_index tape_size; /* for the smoother; run_space with `standardized`; or 0 */
     sf_series standardized; /* the innovations; if it has data, then so has loglike_steps */
     double *loglike_steps;
 } sf_run;

@@ -9,6 +9,7 @@
 #include "../triangle/matrix.c"
 #include "../triangle/measure.c"
 #include "../update/update.c"
+#include "by_steps.c"
 #include "diffuse.c"
 #include "roots.c"
 #include "sources.c"
@@ -117,6 +118,10 @@ static void inform_directions(kalman *s, bool exact)
                   unless_cancelled(load(z + k), negligible * magnitudes(load(terms + k)) +
                                                     4 * EPSILON * total * load(s->sizes + k)));
     }
+    if (s->before.data)
+        matrix_copy(s->before, s->information);
     fold_rows(s->information, s->new_rows, s->work);
+    if (s->before.data)
+        find_recursive_residuals(s, s->before);
 }
 #endif

@@ -114,7 +114,7 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
 {
     index_t n = model->n, m = model->m;
     real *rest = aligned(space), *beyond = (real *)space + run_space(model);
-    bool smooths = run->tape_size > 0;
+    bool smooths = run->smoothed.x.data != NULL, by_steps = run->standardized.data != NULL;
     kalman s = kalman_open(model, smooths, &rest);
     matrix root = matrix_from(&rest, paneled(n), n);
     real *y = matrix_from(&rest, 1, m).data, *terms = matrix_from(&rest, 1, s.previous_at).data;
@@ -128,10 +128,13 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
     root.rows = n;
     vector_clear(y, m);
     load_state(&s, run->start);
+    real *end = rest, so_far = 0;
+    s.before = by_steps ? matrix_from(&rest, model->diffuse + 1, model->diffuse + 1) : s.before;
 
     for (index_t t = 0; t < run->count; t++) {
         index_t present = read_observations(&s, run->y, t, y);
-        bool moves = t > 0 || run->advance, repeats = steady && present == m;
+        bool moves = t > 0 || run->advance, repeats = steady && present == m,
+             diffuse = s.d.rows > 0;
         if (moves && (t <= 1 || model->f.step))
             matrix_copy(s.f, contiguous(at_time(model->f, t - 1), n, n));
         if (t == 0 || model->h.step)
@@ -170,6 +173,13 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
         if (present > 0 && !repeats && is_stiff_step(&s, t, y, &exacts))
             return status(SF_STIFF, t, 0);
         plain &= s.terms - counted == (real)m, steady &= plain;
+        if (by_steps)
+            run->loglike_steps[run->row + t] = put_standardized(&s, run, t);
+        if (by_steps && diffuse) {
+            real total = loglike_so_far(&s, aligned(space), end, beyond);
+            run->loglike_steps[run->row + t] = total - so_far, so_far = total;
+            *run->suspect = s.blurred ? run->count + t : *run->suspect, s.blurred = false;
+        }
 
         if (model->diffuse > 0 && t == run->count - 1)
             finish_directions(&s);
@@ -186,8 +196,7 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
     }
     if (exacts.deviation > sf_stiff_ratio(EPSILON) * exacts.value)
         return status(SF_STIFF, 0, 0); /* what rounding leaves of a deviation would show beside y */
-    double log_det = s.pivots.rest.log + log(s.pivots.part);
-    *run->loglike = 0 - (log_det + (s.squares + s.terms * log(TWO_PI)) / 2);
+    *run->loglike = loglike_of(&s);
     if (run->end && run->count > 0)
         save_state(z + s.at, filtered.root, state_part(&s, s.d), run->end);
     if (!smooths || run->count == 0)
@@ -237,7 +246,7 @@ static sf_status run_member(void *context, index_t item, void *space, sf_poller 
     sf_status result = status(SF_STIFF, 0, 0);
     if (!stiff && all->irregular)
         result = run_late(&model, &run, space, poller);
-    else if (!stiff && !run.standardized.data)
+    else if (!stiff)
         result = run_series(&model, &run, space, poller);
     if (result.code == SF_STIFF && all->irregular)
         all->irregular[k] = true, result = success();

@@ -41,6 +41,8 @@ typedef struct {
     matrix information, new_rows; /* [R z; 0 e] for b, and the rows that this step adds to it */
     matrix cleared, resolved;     /* see `resolve` */
     real *resolved_sizes, *errors;
+    matrix before;    /* if it has data, room for the information before a step; see by_steps.c */
+    bool blurred;     /* whether a pivot of that has had under half its digits */
     real transitions; /* that have rounded the directions */
     /* For each direction: */
     matrix origin;      /* what it is, in terms of the first ones */

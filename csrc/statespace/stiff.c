@@ -120,6 +120,34 @@ static pile triangle_of(stiff_kalman *s, pile rows)
     return top;
 }
 
+INLINE bool is_blurred(const tracked *pivot, double precision)
+{
+    return pivot->at[0] != 0 &&
+           error_of(pivot) > most_error_share(precision) * 16 * magnitude(pivot->at[0]);
+}
+
+/* Whether a smoothed state has lost half its digits: in its mean, or by what its triangle has lost
+ * of the sources in `rows`, which may pass for errors. */
+static bool has_lost_smoothed(stiff_kalman *s, const tracked *mean, pile rows, pile top)
+{
+    real most = 16 * most_error_share(s->model->precision);
+    bool lost =
+             has_lost_mean(mean, subpile(top, 0, s->n, 0, s->n), mean, 0, 0, s->model->precision),
+         diffuse = false;
+    for (index_t i = 0; i < s->n; i++)
+        diffuse |= rows.infinite[i];
+    for (index_t j = 0; j < s->n && !diffuse; j++) {
+        real plain = 0, kept = 0;
+        for (index_t i = 0; i < s->n; i++) {
+            const tracked *x = pile_row(rows, i) + j;
+            plain = magnitude(x->at[0]) > 2 * error_of(x) ? length(plain, x->at[0]) : plain;
+            kept = length(kept, pile_row(top, i)[j].at[0]);
+        }
+        lost |= plain - kept > most * plain;
+    }
+    return lost;
+}
+
 /* Leaves the mean, the finite sources and the directions in s->x, s->root and s->directions. */
 static bool put_tracked(stiff_kalman *s, sf_estimates out, index_t row, tracked *mean, pile top)
 {
@@ -224,6 +252,8 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             return status(SF_CONTRADICTION, t, j);
         if (gain->at[0] == 0)
             continue;
+        if (is_blurred(gain, s->model->precision))
+            *run->suspect = run->count + t;
         real z = top.infinite[j] ? 0 * cleaned(mean + j) : cleaned(mean + j) / gain->at[0];
         *loglike -= log(gain->at[0]) + (top.infinite[j] ? 0 : (z * z + log(TWO_PI)) / 2);
         if (run->standardized.data && !top.infinite[j])
@@ -246,7 +276,8 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             *run->suspect = t;
         if (*run->suspect < 0 && sf_spoils_estimate(z, slack, 0, s->model->precision) &&
             sf_spoils_estimate(
-                z, slack, run->tape_size ? 0 : least_multiple(mean + m, subpile(w, 0, n + m, m, n)),
+                z, slack,
+                run->smoothed.x.data ? 0 : least_multiple(mean + m, subpile(w, 0, n + m, m, n)),
                 s->model->precision))
             *run->suspect = t;
     }
@@ -277,6 +308,8 @@ static sf_status smooth_tracked(stiff_kalman *s, const sf_run *run, tape record)
         }
         if (t + 1 < run->count) {
             pile top = triangle_of(s, both);
+            if (has_lost_smoothed(s, pile_row(later, n), both, top))
+                *run->suspect = run->count + t + 1;
             if (!put_tracked(s, run->smoothed, run->row + t + 1, pile_row(later, n), top))
                 return status(SF_OVERFLOW, t + 1, 0);
             for (index_t k = 0; run->lagged.data && t >= 0 && k < n * n; k++)
@@ -303,7 +336,7 @@ static sf_status run_stiff(const sf_model *model, const sf_run *run, void *space
 {
     index_t n = model->n, m = model->m, last = 2 * n + m;
     real *beyond = (real *)space + run_space(model);
-    tape all = {beyond, beyond + run->tape_size}, *record = run->tape_size > 0 ? &all : NULL;
+    tape all = {beyond, beyond + run->tape_size}, *record = run->smoothed.x.data ? &all : NULL;
     if (record && run->tape_size < run->count * sf_stiff_tape_size(n))
         return status(SF_NO_ROOM, 0, 0);
     stiff_kalman s = stiff_open(model, record, aligned(space), poller);

@@ -132,12 +132,18 @@ static void refine_mean(tracker *t, tracked *mean, index_t n, const tracked *h, 
     add_multiple(t, mean, negated(quotient(excess, gain[0])), gain + 1, n);
 }
 
+/* The share of a result that its samples reach when about half its digits are gone. */
+INLINE real most_error_share(double precision)
+{
+    return precision > EPSILON ? 8 * sqrt(precision) : 64 * HALF_DIGITS;
+}
+
 /* Whether an estimate that has been far larger has errors that show beside its sources, and also
  * beside the largest entry, or the `size` of the terms of an observation. Its row has that step. */
 static bool has_lost_mean(const tracked *mean, pile sources, const tracked *h, index_t step,
                           real size, double precision)
 {
-    real most = precision > EPSILON ? 8 * sqrt(precision) : 64 * HALF_DIGITS, largest = 0;
+    real most = most_error_share(precision), largest = 0;
     for (index_t k = 0; k < sources.columns; k++)
         if (magnitude(mean[k].at[0]) > ZERO_MARGIN * error_of(mean + k))
             largest = larger(magnitude(mean[k].at[0]), largest);

@@ -144,7 +144,7 @@ cdef sf_status run_generally(run, members, dict out, sf_index count, suspects) e
     usual, diffuse = sf_tape_size(p.n, 0), sf_tape_size(p.n, p.diffuse)
     for size in ((count + 1 - few) * usual + few * diffuse, usual + count * diffuse,
                  (count + 1) * max(diffuse, sf_stiff_tape_size(p.n))):
-        batch.first.tape_size = smooth * size
+        batch.first.tape_size = smooth * size + ("standardized" in out) * STATESPACE.run_space(&p)
         space = None
         space = new_space(STATESPACE.run_space(&p) + batch.first.tape_size)
         scratch = data_of(space)
@@ -167,7 +167,10 @@ def run_series(run, members, dict out, sf_index count):
             raise _errors.contradiction_at(place, status.column)
         raise _errors.state_overflow(place, run.model.dtype.itemsize,
                                      run.smooths and run.model.diffuse > 0)
-    if "x" in out and suspects.max(initial=-1) >= 0:
+    if (worst := suspects.max(initial=-1)) >= count:
+        series = int(np.argmax(suspects))
+        _errors.warn_of_blurred_step(_errors.at_step(worst - count, series if run.batched else None))
+    elif "x" in out and worst >= 0:
         series = int(np.argmax(suspects >= 0))
         _errors.warn_of_stiff_residual(
             "y" + _errors.at_step(suspects[series], series if run.batched else None))

@@ -25,6 +25,7 @@ class _Estimates(SeriesResult):
 
     _STATES: ClassVar[tuple[str, ...]] = ("x", "std")
     _OBSERVATIONS: ClassVar[tuple[str, ...]] = ()
+    _STEPS: ClassVar[tuple[str, ...]] = ()
     _model: Model
     _batched: bool
 
@@ -106,9 +107,11 @@ class _Estimates(SeriesResult):
         return self._covariance("root", "x")
 
     def to_frame(self, field: str = "x") -> Any:
-        """Return one of the arrays that have a vector for each time as a pandas DataFrame."""
-        choices = dict.fromkeys(self._STATES, self._model.states)
-        return self._frame(field, choices | dict.fromkeys(self._OBSERVATIONS, self._columns))
+        """Return an array that has a number or a vector for each time as a pandas DataFrame."""
+        choices = dict.fromkeys(self._STATES, self._model.states) | dict.fromkeys(self._STEPS)
+        return self._frame(
+            field, choices | dict.fromkeys(self._OBSERVATIONS, self._columns), self._batched
+        )
 
     def __repr__(self) -> str:
         batch, count, n = self._arrays["x"].shape
@@ -177,6 +180,7 @@ class FilteredStates(_Fitted):
     __module__ = "sqrtfilt"
     _STATES = ("x", "std", "x_predicted")
     _OBSERVATIONS = ("innovation", "standardized_innovation")
+    _STEPS = ("loglike_steps",)
 
     @property
     def x_predicted(self) -> Array:

@@ -30,14 +30,16 @@ class SeriesResult(Stored):
             raise ValueError(f"field must be one of {', '.join(choices)}, not {field!r}")
         return np.array(getattr(self, field))
 
-    def _frame(self, field: str, choices: dict[str, list[Any] | None]) -> Any:
+    def _frame(
+        self, field: str, choices: dict[str, list[Any] | None], batched: bool = False
+    ) -> Any:
         """`choices` has the column labels of each field. A batch gets a level of the index."""
         import pandas as pd
 
         values, index = self._field(field, choices), self._index
-        if values.ndim == 3:
+        if values.ndim == 3 or batched:
             index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["series", "t"])
-            values = values.reshape(-1, values.shape[2])
+            values = values.reshape(len(index), *values.shape[2:])
         return pd.DataFrame(values, index, [field] if values.ndim == 1 else choices[field])
 
     def __getstate__(self) -> dict[str, Any]:
