@@ -126,24 +126,28 @@ INLINE bool is_blurred(const tracked *pivot, double precision)
            error_of(pivot) > most_error_share(precision) * 16 * magnitude(pivot->at[0]);
 }
 
-/* Whether a smoothed state has lost half its digits: in its mean, or by what its triangle has lost
- * of the sources in `rows`, which may pass for errors. */
-static bool has_lost_smoothed(stiff_kalman *s, const tracked *mean, pile rows, pile top)
+/* Whether a smoothed state has lost half its digits: in its mean; or in an entry of its triangle,
+ * whose errors are large beside its column, and more than the rounding of its row. */
+static bool has_lost_smoothed(stiff_kalman *s, const tracked *mean, pile top)
 {
-    real most = 16 * most_error_share(s->model->precision);
-    bool lost =
-             has_lost_mean(mean, subpile(top, 0, s->n, 0, s->n), mean, 0, 0, s->model->precision),
-         diffuse = false;
-    for (index_t i = 0; i < s->n; i++)
-        diffuse |= rows.infinite[i];
-    for (index_t j = 0; j < s->n && !diffuse; j++) {
-        real plain = 0, kept = 0;
-        for (index_t i = 0; i < s->n; i++) {
-            const tracked *x = pile_row(rows, i) + j;
-            plain = magnitude(x->at[0]) > 2 * error_of(x) ? length(plain, x->at[0]) : plain;
-            kept = length(kept, pile_row(top, i)[j].at[0]);
+    index_t n = s->n;
+    real most = 16 * most_error_share(s->model->precision), *columns = s->work;
+    real rounding = larger(0x1p-30, 256 * s->model->precision);
+    bool lost = has_lost_mean(mean, subpile(top, 0, n, 0, n), mean, 0, 0, s->model->precision);
+    for (index_t j = 0; j < n; j++) {
+        columns[j] = 0;
+        for (index_t i = 0; i <= j; i++) {
+            real entry = magnitude(pile_row(top, i)[j].at[0]);
+            columns[j] = entry > 0 && top.infinite[i] ? INFINITY : larger(entry, columns[j]);
         }
-        lost |= plain - kept > most * plain;
+    }
+    for (index_t i = 0; i < n; i++) {
+        real row = 0;
+        for (index_t j = i; j < n && !top.infinite[i]; j++)
+            row = larger(magnitude(pile_row(top, i)[j].at[0]), row);
+        for (index_t j = i; j < n && row > 0; j++)
+            lost |= columns[j] > 0 &&
+                    error_of(pile_row(top, i) + j) > larger(most * columns[j], rounding * row);
     }
     return lost;
 }
@@ -254,7 +258,11 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             continue;
         if (is_blurred(gain, s->model->precision))
             *run->suspect = run->count + t;
-        real z = top.infinite[j] ? 0 * cleaned(mean + j) : cleaned(mean + j) / gain->at[0];
+        real z = top.infinite[j] ? 0 * cleaned(mean + j)
+                                 : cleaned_estimate(mean + j, gain->at[0]) / gain->at[0];
+        real error = top.infinite[j] || terms[j] == 0 ? 0 : error_of(mean + j);
+        if (16 * error > gain->at[0] && error > 0x1p16 * s->model->precision * terms[j])
+            *run->suspect = run->count + t; /* the residual is lost, and not by y's own rounding */
         *loglike -= log(gain->at[0]) + (top.infinite[j] ? 0 : (z * z + log(TWO_PI)) / 2);
         if (run->standardized.data && !top.infinite[j])
             series_put(run->standardized, run->row + t, j, 0 - z);
@@ -308,7 +316,7 @@ static sf_status smooth_tracked(stiff_kalman *s, const sf_run *run, tape record)
         }
         if (t + 1 < run->count) {
             pile top = triangle_of(s, both);
-            if (has_lost_smoothed(s, pile_row(later, n), both, top))
+            if (has_lost_smoothed(s, pile_row(later, n), top))
                 *run->suspect = run->count + t + 1;
             if (!put_tracked(s, run->smoothed, run->row + t + 1, pile_row(later, n), top))
                 return status(SF_OVERFLOW, t + 1, 0);

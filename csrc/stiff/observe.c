@@ -74,7 +74,7 @@ static outcome observe_information(tracker *t, pile top, pile w, bool downdate, 
     }
     for (index_t j = 0; harmless > 0 && j < n; j++)
         trusted(pile_row(top, j) + n, harmless);
-    o.z = cleaned(trusted(row + n, harmless)), o.least = empty ? INFINITY : o.least;
+    o.z = cleaned_estimate(trusted(row + n, harmless), 1), o.least = empty ? INFINITY : o.least;
     return o;
 }
 
@@ -93,7 +93,9 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
         tracked *row = pile_row(top, l);
         add_dot(t, row, row + 1 + l % n, h + l % n, n - l % n);
         o.dropped = l == n ? magnitude(row->at[0]) : o.dropped;
-        if (cleaned(trusted(row, l == n ? harmless * sigma : 0)) == 0 || l == n)
+        if (cleaned_estimate(trusted(row, l == n ? harmless * sigma : 0), l == n ? sigma : 0) ==
+                0 ||
+            l == n)
             continue;
         real growth = rotate_rows(t, gain, row, downdate ? -1 : 1, 1 + l, n + 1);
         if (downdate && (o.kept = growth == 0 ? 0 : o.kept / (growth * growth)) == 0)
@@ -149,13 +151,13 @@ static bool has_lost_mean(const tracked *mean, pile sources, const tracked *h, i
             largest = larger(magnitude(mean[k].at[0]), largest);
     for (index_t k = 0; k < sources.columns; k++) {
         real error = error_of(mean + k) / most;
-        bool lost = (size > 0 && magnitude(h[k * step].at[0]) * error > size) ||
-                    (largest > 0 && error > largest);
+        bool observed = size > 0 && magnitude(h[k * step].at[0]) * error > size;
+        bool lost = observed || (largest > 0 && error > largest), exact = true;
         for (index_t l = 0; lost && l < sources.rows; l++) {
             real entry = magnitude(pile_row(sources, l)[k].at[0]);
-            lost = entry == 0 || (entry < error && !is_infinite(sources, l));
+            lost = entry == 0 || (entry < error && !is_infinite(sources, l)), exact &= entry == 0;
         }
-        if (lost)
+        if (lost && (observed || !exact)) /* an exact zero has nothing to be measured by */
             return true;
     }
     return false;

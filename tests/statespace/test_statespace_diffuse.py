@@ -1,7 +1,10 @@
 """Diffuse starts whose first observations say little, or the same thing."""
 
+import contextlib
+
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from oracle import Fit
 from scipy.linalg import block_diag
@@ -148,3 +151,37 @@ def test_an_exact_zero_may_repeat(rng, P0):
     space = sf.StateSpace(F=1, H=H, Q=[1, 0], R=[1, 0, 0], x0=0, P0=[P0, 1])
     for _ in range(20):
         assert_allclose(space.smooth(rng.normal(size=(4, 1)) * [1, 0, 0]).x[:, 1], 0, atol=1e-15)
+
+
+def daily_harmonics(count):
+    turns = [2 * np.pi * (k + 1) / 365.25 for k in range(count)]
+    blocks = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in turns]
+    F = scipy.linalg.block_diag([[1, 1], [0, 1]], *blocks)
+    return sf.StateSpace(F, [1, 0] * (count + 1), 1e-3, 1.0)
+
+
+def test_each_step_of_slow_harmonics(rng):
+    y = rng.normal(size=200)
+    result = daily_harmonics(2).filter(y)
+    z, later = result.standardized_innovation[:, 0], slice(6, None)
+    assert np.isnan(z).sum() == 6 and result.loglike_steps.sum() == pytest.approx(result.loglike)
+    variance = result.innovation_covariance[later, 0, 0]
+    np.testing.assert_allclose(z[later], result.innovation[later, 0] / variance**0.5, atol=1e-6)
+    expected = -(np.log(2 * np.pi * variance) + z[later] ** 2) / 2
+    np.testing.assert_allclose(
+        result.to_frame("loglike_steps")[later].squeeze(), expected, atol=1e-6
+    )
+
+    result = daily_harmonics(6).filter(y)
+    with pytest.warns(sf.AccuracyWarning, match="barely tell"):
+        assert result.loglike_steps.sum() == pytest.approx(result.loglike)
+
+
+@pytest.mark.parametrize(("Q", "R"), [(1, 1e-12), (1e-30, 1), (1, 1e-10), (1, 1e-8), (1, 0)])
+def test_coefficients_of_regressors_that_start_tiny_are_right_or_loud(Q, R, rng):
+    t = np.arange(36.0)
+    H = np.c_[t**0, np.exp(t - 30), 1 / (1 + np.exp(36 - 2 * t)), t**0]
+    model = sf.StateSpace([1, 1, 1, 0.5], H[:, None], Q, R, G=[0, 0, 0, 1], stationary=3)
+    with contextlib.suppress(*[sf.AccuracyWarning] * (0 < min(Q, R) < 1e-9)):
+        x = model.smooth(H.sum(1) + rng.normal(size=36)).x
+        np.testing.assert_allclose(x[0, :3], x[-1, :3], 1e-6)

@@ -299,7 +299,9 @@ def test_a_gain_that_underflows_is_loud():
 
 def test_a_huge_entry_of_a_row_does_not_hide_the_others(covariance_form):
     f = covariance_form([0, 0], [1e200, 0])
-    f.update([1e-100, 1e250], 1)
+    doubt = pytest.warns(sf.AccuracyWarning, match="underflowed")  # it cannot tell that from zero
+    with doubt if covariance_form is sf.UDFilter else contextlib.nullcontext():
+        f.update([1e-100, 1e250], 1)
     np.testing.assert_allclose([f.x[0], f.std[0]], [5e99, 0.5**0.5 * 1e100])
 
 
