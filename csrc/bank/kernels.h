@@ -21,7 +21,8 @@ typedef struct {
     const void *rows;
     sf_index count, step;
     bool downdate;
-    bool *irregular; /* for each member, whether it has been left alone */
+    bool all_regular; /* as an earlier call has found */
+    bool *irregular;  /* for each member, whether it has been left alone */
 } sf_stack_change;
 
 /* The contiguous numbers of an argument, `step` apart for each member; or with step 0, for all. */

@@ -49,7 +49,7 @@ static void change_lanes(const sf_stack_change *c, index_t first, index_t count,
     vec *w = r + padded(s.n * s.n), total = {0}, kept = splat(1);
     const real *rows = (const real *)c->rows + first * c->step;
     to_lanes(r, (const real *)s.data + first * s.step, s.step, count, s.n * s.n);
-    lanes regular = are_regular_factors(r, s);
+    lanes regular = c->all_regular ? ALL_LANES : are_regular_factors(r, s);
     for (index_t l = 0; l < c->count && !abandoned(l, LANES * s.n * s.n); l++) {
         to_lanes(w, rows + l * s.n, c->step, count, s.n);
         for (index_t j = 0; j < s.n; j++)

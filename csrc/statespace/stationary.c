@@ -29,21 +29,24 @@ static real multiply_paired(paired_matrix out, paired_matrix a, paired_matrix b)
 {
     vec most = {0}, total = {0};
     for (index_t i = 0; i < a.high.rows && !abandoned(0, 16 * b.high.rows * b.high.step); i++) {
-        real *high = matrix_row(out.high, i), *low = matrix_row(out.low, i);
-        vector_clear(high, b.high.columns), vector_clear(low, b.high.columns);
-        for (index_t l = 0; l < b.high.rows; l++) {
-            vec x = splat(matrix_row(a.high, i)[l]), rest = splat(matrix_row(a.low, i)[l]);
-            for (index_t k = 0; x[0] != 0 && k < b.high.columns; k += LANES) {
-                vec y = load(matrix_row(b.high, l) + k), term = x * y, old = load(high + k);
-                vec sum = old + term, part = sum - old;
-                vec error = ((old - (sum - part)) + (term - part)) + product_error(x, y, term);
-                error = madd(x, load(matrix_row(b.low, l) + k), madd(rest, y, error));
-                store(high + k, sum), store(low + k, load(low + k) + error);
-            }
-        }
+        const real *row = matrix_row(a.high, i), *rest = matrix_row(a.low, i);
+        index_t from = 0, to = b.high.rows;
+        for (; from < to && row[from] == 0; from++)
+            ;
+        for (; from < to && row[to - 1] == 0; to--)
+            ;
         for (index_t k = 0; k < b.high.columns; k += LANES) {
-            vec sum = load(high + k) + load(low + k);
-            store(low + k, load(low + k) - (sum - load(high + k))), store(high + k, sum);
+            vec high = {0}, low = {0};
+            for (index_t l = from; l < to; l++) {
+                vec x = splat(row[l]), y = load(matrix_row(b.high, l) + k), term = x * y;
+                vec sum = high + term, part = sum - high;
+                vec error = ((high - (sum - part)) + (term - part)) + product_error(x, y, term);
+                low += madd(x, load(matrix_row(b.low, l) + k), madd(splat(rest[l]), y, error));
+                high = sum;
+            }
+            vec sum = high + low;
+            store(matrix_row(out.high, i) + k, sum);
+            store(matrix_row(out.low, i) + k, low - (sum - high));
             most = maxima(magnitudes(sum), most), total += 0 * sum;
         }
     }

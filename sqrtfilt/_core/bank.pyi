@@ -7,7 +7,13 @@ from .._inputs.labels import Indices
 MOST_ORDER: int
 
 def change_stack(
-    R: Array, out: Array | None, rows: Array, lower: bool, downdate: bool, stoppable: bool = ...
+    R: Array,
+    out: Array | None,
+    rows: Array,
+    lower: bool,
+    downdate: bool,
+    stoppable: bool = ...,
+    all_regular: bool = ...,
 ) -> Indices: ...
 def change_in_place(
     R: Array, rows: Array, lower: bool, downdate: bool, left: Indices, results: Array

@@ -20,7 +20,7 @@ cdef sf_stack stack_of(cnp.ndarray a, bint lower) noexcept:
 
 
 def change_stack(cnp.ndarray R, cnp.ndarray out, cnp.ndarray rows, bint lower, bint downdate,
-                 bint stoppable=True):
+                 bint stoppable=True, bint all_regular=False):
     """Returns the members that are left for the general code. With no `out`, it only finds those.
 
     Each member of R is contiguous, as is each of `rows`, which is (B, k, n). `out` is R or like it.
@@ -37,6 +37,7 @@ def change_stack(cnp.ndarray R, cnp.ndarray out, cnp.ndarray rows, bint lower, b
     change.to.data = data_of(out)
     change.rows, change.count, change.step = data_of(rows), cnp.PyArray_DIM(rows, 1), step(rows, 0)
     change.downdate, change.irregular = downdate, <sf_bool *>data_of(irregular)
+    change.all_regular = all_regular
     cdef void *scratch = data_of(space)
     cdef PyThreadState *thread = begin_polled(watcher)
     status = k.bank.change_stack(change, scratch, watcher)
@@ -47,7 +48,7 @@ def change_stack(cnp.ndarray R, cnp.ndarray out, cnp.ndarray rows, bint lower, b
 
 def change_in_place(R, rows, bint lower, bint downdate, left, results):
     """The members that are `left` take their `results`. No signal comes between the two halves."""
-    change_stack(R, R, rows, lower, downdate, False)
+    change_stack(R, R, rows, lower, downdate, False, len(left) == 0)
     R[left] = results
 
 

@@ -253,7 +253,7 @@ cdef extern from "kernels.h" nogil:
         sf_stack source, to
         const void *rows
         sf_index count, step
-        bint downdate
+        bint downdate, all_regular
         sf_bool *irregular
 
     ctypedef struct sf_operand:

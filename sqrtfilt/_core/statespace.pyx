@@ -169,7 +169,8 @@ def run_series(run, members, dict out, sf_index count):
                                      run.smooths and run.model.diffuse > 0)
     if (worst := suspects.max(initial=-1)) >= count:
         series = int(np.argmax(suspects))
-        _errors.warn_of_blurred_step(_errors.at_step(worst - count, series if run.batched else None))
+        place = _errors.at_step(worst - count, series if run.batched else None)
+        _errors.warn_of_blurred_step(place)
     elif "x" in out and worst >= 0:
         series = int(np.argmax(suspects >= 0))
         _errors.warn_of_stiff_residual(
