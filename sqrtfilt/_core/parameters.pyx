@@ -171,6 +171,10 @@ def fixed(Filter f, cnp.ndarray values, labels):
     cdef sf_filter state = sf_filter(f.form, f.whole, data_of(f.x))
     cdef sf_status status
     tracked = None
+    if f.tracked is None and f.x is not None:  # a huge estimate would cancel
+        most = sf_stiff_ratio(f.k.epsilon)
+        if ((values != 0) & (abs(f.x[f.n - count:]) / most > abs(values))).any():
+            f.tracked = f.as_tracked()
     f.enter(&arena)
     try:
         if f.tracked is not None:

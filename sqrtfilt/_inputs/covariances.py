@@ -161,6 +161,9 @@ def check_shared_noise(H: Array, y: Array, R: Array, sizes: Array, information: 
         scales[0, 0] = np.inf if (np.abs(y) > 2.0**22 * sigmas).any() else scales[0, 0]
         H = np.nan_to_num(np.atleast_2d(H).astype(DOUBLE))
         heavy = H[(sigmas < 2.0**-16 * sigmas.max(initial=0, where=sigmas < np.inf)) & H.any(1)]
-    # Where precise rows cancel each other, their parts of the light ones are all that is left.
+        units = H / np.abs(H).max(1, keepdims=True)
+        parallel = np.abs(units @ units.T) >= (units**2).sum(1) * (1 - 1e-12)
+    # Where rows cancel each other, their parts of the light ones are all that is left.
     cancel = 1 < len(heavy) <= H.shape[1] and np.linalg.matrix_rank(heavy) < len(heavy)
+    cancel |= H.shape[1] > 1 and np.count_nonzero(parallel & parallel.T) > len(H)
     warn_if_unlike(shared, sigmas, H, scales, sizes.dtype, 26 if cancel else 38)

@@ -1,6 +1,5 @@
 """The arguments of StateSpace. The number of axes decides what each means."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -198,11 +197,11 @@ def _start(x: Array, P: Array, P0: _Argument, stationary: Indices) -> Array:
 def read_model(dtype: DTypeLike | None, stationary: object, **given: Any) -> Model:
     """`given` has the arrays, in the order of StateSpace."""
     n = dtype is None and models.plain_order(given["F"], given["H"], given["x0"], given["P0"])
-    plain = None
-    if n:
-        with contextlib.suppress(LookupError, ValueError):  # it may name labels
-            which = _stationary_states(stationary, n, None)
-            plain = models.plain_model(n, **given, stationary=which)
+    try:
+        which = _stationary_states(stationary if n else None, n, None)
+        plain = models.plain_model(n, **given, stationary=which) if n else None
+    except (LookupError, ValueError):  # it may name labels
+        plain = None
     if plain:
         model = Model(*plain[0], DOUBLE, None, None)
         vars(model).update(plain[1])

@@ -18,6 +18,7 @@ BY_STEPS = ("standardized", "loglike_steps")
 
 _MOST_ALONE = 8  # states for which even one series is small enough for the lanes, or the late steps
 _FEWEST_SERIES = 4  # for which they are otherwise
+_FEWEST_ALONE = 512  # steps, over which the steady state of the lanes repays their start
 _FEWEST_SHARING = 9  # series that fill more than one vector
 
 
@@ -59,7 +60,8 @@ class Run:
             shared = (np.cumsum(leads, dtype=np.int64) - 1)[self.firsts]
             self.places, self.factors = np.where(leads, shared, ~shared), int(leads.sum())
             self.out["shared"] = shared
-        require_room(model, batch, count, names, self.factors)
+        if names:
+            require_room(model, batch, count, names, self.factors)
         self.starts = model.starts(batch) if starts is None else starts
         self._allocate(names, deferred=False)
         left, lanes = self.everyone, names != BY_STEPS and self._suits_lanes()
@@ -91,8 +93,8 @@ class Run:
                 self.out[name] = self._empty(name, self.y.shape[1])
 
     def _is_short(self) -> bool:
-        """Whether the lanes would be mostly empty."""
-        return len(self.y) < _FEWEST_SERIES and (self.y.shape[1] < FEWEST_STEPS or self.smooths)
+        """Whether the lanes would be mostly empty, and gain nothing by the length."""
+        return len(self.y) < _FEWEST_SERIES and (self.y.shape[1] < _FEWEST_ALONE or self.smooths)
 
     def _suits_lanes(self) -> bool:
         model, (batch, count, _) = self.model, self.y.shape
