@@ -157,7 +157,7 @@ static bool has_lost_mean(const tracked *mean, pile sources, const tracked *h, i
             real entry = magnitude(pile_row(sources, l)[k].at[0]);
             lost = entry == 0 || (entry < error && !is_infinite(sources, l)), exact &= entry == 0;
         }
-        if (lost && (observed || !exact)) /* an exact zero has nothing to be measured by */
+        if (lost && (size > 0 || !exact)) /* an exact zero has only y to be measured by */
             return true;
     }
     return false;

@@ -158,7 +158,7 @@ cdef class Information(Filter):
 
     cdef bint bears_blocks(self, sf_blocks blocks, Arena *arena) except -1:
         """A column that inv(F) makes far larger would lose its digits once noise has shrunk it."""
-        cdef double terms
+        cdef double terms, most = 2048 if self.k == DOUBLES else 8
         cdef sf_index block, count, i, j
         if not self.has_full_rank(arena):
             return False
@@ -172,8 +172,7 @@ cdef class Information(Filter):
                 for i in range(count):
                     terms += (fabs(blocks.entries[(count + i) * count + j])
                               * number_at(self.k, sizes, blocks.members[i]))
-                if terms * terms > sf_stiff_ratio(self.k.epsilon) * number_at(
-                        self.k, sizes, blocks.members[j]) ** 2:
+                if terms > most * number_at(self.k, sizes, blocks.members[j]):
                     return False
             blocks.members += count
             blocks.entries += 2 * count * count

@@ -97,7 +97,9 @@ class Model:
         warn_if_unlike(shared, sigmas, self.h.swapaxes(-1, -2), np.array(scales), self.dtype, 30)
 
     def starts(self, batch: int) -> Array:
-        return self.start if self.start.ndim > 1 else self.start[None].repeat(batch, 0)
+        if self.start.ndim > 1:
+            return self.start
+        return self.start[None] if batch == 1 else self.start[None].repeat(batch, 0)
 
     @cached_property
     def correlated(self) -> bool:

@@ -100,10 +100,12 @@ class StateSpace(Stored):
                 f"y must have shape {'(T,), ' * (model.m == 1)}(T, {model.m}) or "
                 f"(B, T, {model.m}), not {values.shape}; here m = {model.m} from H"
             )
-        labels = column_labels(y) if values.ndim == 2 else None
+        labels = column_labels(y) if values.ndim == 2 and values is not y else None
         if values.ndim == 1 and getattr(y, "name", None) is not None:
             labels = [y.name]  # type: ignore[attr-defined]
-        elif (order := row_order(labels, model.observations, "y")) is not None:
+        elif (
+            labels is not None and (order := row_order(labels, model.observations, "y")) is not None
+        ):
             values, labels = values[:, order], model.observations
         batch = values.reshape(1, len(values), model.m) if values.ndim < 3 else values
         model.require_steps(batch.shape[1])
@@ -114,7 +116,8 @@ class StateSpace(Stored):
                 f"y has {len(batch)} series, but the model is for {model.batch}; y must have shape "
                 f"({model.batch}, T, {model.m}), or (T, {model.m}) to be the same for all"
             )
-        require_room(model, len(batch), batch.shape[1], results, min(len(batch), 1))
+        if results or len(batch) > 1:
+            require_room(model, len(batch), batch.shape[1], results, min(len(batch), 1))
         require_no_infinity(values, "y")
         batched = values.ndim == 3 or model.batch is not None
         batch = model.gaps.blanked(batch, batched) if model.gaps else batch

@@ -341,3 +341,14 @@ def test_a_variance_that_has_underflowed_meets_a_huge_coefficient():
     f.predict([1e-100, 1])
     with pytest.warns(sf.AccuracyWarning, match="underflowed"):
         f.update([1e250, 1], 1)
+
+
+def test_a_block_that_shrinks_a_state_keeps_the_others_in_float32(rng):
+    n, results = 12, []
+    H, y = np.float32(rng.normal(size=(n, n))), np.float32(rng.normal(size=n))
+    for dtype in (np.float64, np.float32):
+        f = sf.SRIFilter(np.zeros(n), 1.0, dtype=dtype)
+        f.update(H, y, 2.0**-10)
+        f.predict([[2.0**-6, 0.5], [0, 1.5]], [4.0, 1.0], which=[7, 0])
+        results.append(f.x / f.std)
+    assert_allclose(results[1], results[0], atol=1e-3)
