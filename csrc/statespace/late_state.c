@@ -126,6 +126,7 @@ static late_filter late_open(const sf_model *model, const real *start, bool by_s
     f.root = matrix_from(space, model->correlated * m, m);
     f.design = matrix_from(space, n, m + 1), f.reflectors = matrix_from(space, n, m + 1);
     f.taus = matrix_from(space, 1, n).data, f.present = matrix_from(space, 1, m).data;
+    memset(f.present, 0, (size_t)m * sizeof(bool));
 
     triangle root = sf_packed((real *)start + 1 + n, n, true);
     f.s.columns = 1;
