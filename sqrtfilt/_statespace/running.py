@@ -65,7 +65,8 @@ class Run:
         self.starts = model.starts(batch) if starts is None else starts
         self._allocate(names, deferred=False)
         left, lanes = self.everyone, names != BY_STEPS and self._suits_lanes()
-        if not whole and count and (not lanes or self._is_short()):
+        has_steps = batch and count and model.f.size and model.noise.size
+        if not whole and has_steps and (not lanes or self._is_short()):
             left = statespace.run_late(self, left, self.out, lanes or names == BY_STEPS)
             lanes = False
         if len(left) == batch:
