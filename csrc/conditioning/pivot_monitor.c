@@ -43,6 +43,9 @@ INLINE bool monitor_admits(pivot_monitor *v, index_t j, real d, real t[SF_PROBES
     if (!(d > 0 && own * own < v->limit && found < v->limit))
         return false;
     v->worst = larger(found, v->worst);
+    /* Its own row would cancel the sums of this column, which show a large amplification later. */
+    for (int p = 0; !likely(found < 1 / HALF_DIGITS) && v->step && p < SF_PROBES; p++)
+        v->norms[(p + 1) * v->step + j] -= t[p] * d;
     return true;
 }
 

@@ -54,7 +54,7 @@ static sf_status factor_contribution(sf_contribution s, index_t count, bool squa
         monitor_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
     sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), poller);
     report->worst = v.worst;
-    report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, report->roundings);
+    report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, report->roundings, 0);
     return result;
 }
 

@@ -65,9 +65,10 @@ INLINE bool has_doubtful_pivot(triangle node, index_t count, const pivot_monitor
 
 /* Takes the sketch through the first `count` rows of a node, which `v` has just judged. Returns
  * whether a pivot has lost over half the digits that the data give it. Normal equations that have
- * only squared a poor condition do not count, unless they have dropped the column. */
+ * only squared a poor condition do not count, unless they have dropped the column. `heaviest` is
+ * the largest row so far, or 0 if that is not known. */
 INLINE bool has_lost_pivot(triangle node, index_t count, const pivot_monitor *v, bool squared,
-                           double roundings)
+                           double roundings, real heaviest)
 {
     enum { NOISE_MARGIN = 32, RESIDUAL_MARGIN = 4, FAR_BETTER = 64 };
     real *sketch = v->norms + SF_SKETCH * v->step, *terms = v->norms + SF_SKETCH_TERMS * v->step;
@@ -76,14 +77,19 @@ INLINE bool has_lost_pivot(triangle node, index_t count, const pivot_monitor *v,
     if (!squared)
         most = fmin(ratio, larger(most, RESIDUAL_MARGIN / HALF_DIGITS / pivot(node, node.n - 1)));
     bool lost = false, doubtful = v->worst > most * most;
-    for (index_t i = 0; i < count; i++) {
+    for (index_t i = 0, weighed = 0; i < count; i++) {
         const real *row = line(node, i);
         if (doubtful || row[i] == 0) {
+            real weight = terms[i] > 0 ? v->norms[i] / terms[i] : 0; /* of this column's rows */
+            for (; weighed < i; weighed++)
+                if (terms[weighed] > 0)
+                    heaviest = larger(v->norms[weighed] / terms[weighed], heaviest);
             real scale = v->norms[i]; /* of the combination of columns that the pivot measures */
             for (int p = 1; p <= SF_PROBES; p++)
                 scale = larger(scale, magnitude(v->norms[p * v->step + i]) / HALF_DIGITS);
-            real left = magnitude(sketch[i]) / terms[i] * (v->norms[i] / scale),
-                 kept = row[i] / scale;
+            /* What only the weight of earlier columns adds to that scale is not in the sketch. */
+            real own = fmin(1, v->norms[i] / scale * larger(heaviest / weight / FAR_BETTER, 1));
+            real left = magnitude(sketch[i]) / terms[i] * own, kept = row[i] / scale;
             real error =
                 NOISE_MARGIN * noise_level(roundings, node.n) * (squared ? root(1 + v->worst) : 1);
             lost |= left > error && left > FAR_BETTER * kept && kept * most < 1;

@@ -39,9 +39,9 @@ static void fold_design(stiff_front *f, const sf_design *d, index_t from, index_
         real scale = d->scale ? d->scale[row] : 1;
         compress_row(&f->sparse, d, f->at, row);
         for (index_t k = 0; k < f->sparse.count; k++) {
-            real value = scale * f->sparse.values[k];
-            pile_row(f->row, 0)[f->sparse.columns[k]] =
-                given(value, EPSILON * magnitude(value), 0, f->t.draws++ >> 8);
+            tracked value = given(f->sparse.values[k], EPSILON, f->sparse.columns[k]);
+            add_multiple(&f->t, pile_row(f->row, 0) + f->sparse.columns[k], exactly(scale), &value,
+                         1);
         }
         fold_row(f, f->top);
     }
@@ -135,7 +135,8 @@ static void substitute_tracked(tracker *t, triangle node, index_t count, tracked
         for (index_t k = i; k < node.n - 1; k++) {
             real value = line(node, i)[k];
             real terms = fmin(pivot(node, i), sf_stiff_ratio(EPSILON) * magnitude(value));
-            spare[k] = given(value, EPSILON * terms, precision, t->draws++ >> 8);
+            spare[k] = given(value, precision, t->draws >> 8);
+            spare[k] = doubted(spare[k], EPSILON * terms, t->draws++);
         }
         tracked share = quotient(w[i], spare[i]);
         out[i] = share.at[0];
@@ -150,7 +151,7 @@ static sf_status inverse_row(const sf_group *g, index_t j, triangle top, const b
                              real *own, real *global, void *space, sf_poller *poller)
 {
     index_t n = g ? sf_front_order(g) : 0;
-    tracked *w = space, *all = w + n, *spare = all + top.n, one = given(1, EPSILON, 0, j);
+    tracked *w = space, *all = w + n, *spare = all + top.n, one = exactly(1);
     tracker t;
     tracker_open(&t, (pile){0}, poller);
     memset(w, 0, (size_t)(n + top.n) * sizeof(tracked));

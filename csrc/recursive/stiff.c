@@ -71,12 +71,9 @@ static void stiff_fit(stiff_windows *w, const stiff_factor *f, index_t t)
         return;
     }
     real *x = s->strips, *v = x + padded(n + 1), innovation_std = NAN, least = INFINITY;
-    for (index_t i = n - 1; i >= 0; i--) {
-        const tracked *row = pile_row(f->r, i);
-        x[i] = row[n].at[0] / row[i].at[0], least = fmin(least, magnitude(row[n].at[0]));
-        for (index_t k = i + 1; k < n; k++)
-            x[i] -= row[k].at[0] / row[i].at[0] * x[k];
-    }
+    estimate_tracked(f->r, x, w->row.data);
+    for (index_t i = 0; i < n; i++)
+        least = fmin(least, magnitude(pile_row(f->r, i)[n].at[0]));
     /* The weights need not be true, so the residuals are judged beside the fitted values alone. */
     if (*s->out.suspect < 0 && t >= p->start &&
         sf_spoils_estimate(f->surprise / p->magnify, f->slack, least / p->magnify, p->precision))

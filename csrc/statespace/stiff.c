@@ -107,7 +107,7 @@ static void load_map(pile out, const real *matrix, const real *offset, double pr
 static void apply_map(tracker *t, pile out, pile a, pile b)
 {
     add_product(t, out, a, b);
-    add_multiple(t, pile_row(out, a.rows - 1), (tracked){{1}}, pile_row(b, a.columns), b.columns);
+    add_multiple(t, pile_row(out, a.rows - 1), exactly(1), pile_row(b, a.columns), b.columns);
 }
 
 /* The triangle in the first n columns of `rows`, which are kept. The others ride along. */
@@ -238,12 +238,12 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
     track_root(subpile(w, n, m, 0, m), at_time(s->model->errors, t), s->model->precision, s->work);
     clear_pile(top);
     for (index_t j = 0; j < m; j++) {
-        tracked y = given(series_get(run->y, t, j), 0, s->model->precision, j);
+        tracked y = given(series_get(run->y, t, j), s->model->precision, j);
         terms[j] = magnitude(y.at[0]);
         for (index_t i = 0; i < n; i++)
             terms[j] += magnitude(mean[m + i].at[0] * pile_row(s->h, i)[j].at[0]);
         if (!isnan(terms[j]))
-            add_multiple(&s->t, mean + j, (tracked){{-1}}, &y, 1);
+            add_multiple(&s->t, mean + j, exactly(-1), &y, 1);
     }
     for (index_t j = 0; j < m; j++) {
         if (run->standardized.data)
@@ -354,7 +354,7 @@ static sf_status run_stiff(const sf_model *model, const sf_run *run, void *space
     pile given_rows = subpile(s.moved, 0, last + 1, m, n);
     track_root(subpile(given_rows, 0, n, 0, n), run->start + 1 + n, model->precision, s.work);
     track(subpile(given_rows, n, directions, 0, n), run->start + sf_state_size(n, 0), NULL,
-          EPSILON);
+          256 * EPSILON); /* they may come from a run of the plain steps */
     memset(given_rows.infinite + n, true, (size_t)directions);
     track(subpile(given_rows, last, 1, 0, n), run->start + 1, NULL, model->precision);
     settle_sources(&s, NULL, false);

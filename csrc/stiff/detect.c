@@ -42,6 +42,33 @@ static double pivot_spread(triangle t, sf_form form, double noise, void *sizes, 
     return spread_of(t, form == SF_UD, (real)noise, g, g, &deficient);
 }
 
+/* The same ratio along a chain of columns, in which the error that each leaves becomes that of the
+ * next: an estimate of the largest |sizes * inv(R)[:, j]|, or its like for S, with signs chosen to make it large. It
+ * leaves out the pivots that are negligible beside their own columns, and is not stiff if one ratio
+ * alone accounts for it. Scratch: one vector. */
+static double chained_spread(triangle t, sf_form form, const void *sizes, void *work)
+{
+    const real *g = sizes;
+    real *sums = aligned(work), most = 1, own = 1;
+    vector_clear(sums, t.n);
+    for (index_t step = 0; step < t.n; step++) {
+        index_t i = t.by_rows ? step : t.n - 1 - step, from = line_start(t, i), to = line_end(t, i);
+        const real *entries = line(t, i);
+        real d = form == SF_UD ? root(entries[i]) : entries[i];
+        if (!(d > NEGLIGIBLE * g[i]))
+            continue;
+        real sum = sums[i] + MATH(copysign)(g[i], sums[i]);
+        vec share = splat(form == SF_UD ? sum : sum / d);
+        most = larger(magnitude(sum / d), most), own = larger(g[i] / d, own);
+        for (index_t k = from - from % LANES; k < to; k += LANES) {
+            bool whole = k >= from && k + LANES <= to;
+            vec x = likely(whole) ? load(entries + k) : load_span(entries + k, from - k, to - k);
+            store(sums + k, msub(share, x, load(sums + k)));
+        }
+    }
+    return most > sf_chain_excess(EPSILON) * own ? most : fmin(most, sf_stiff_ratio(EPSILON));
+}
+
 /* How many times lighter a row is than columns of these sizes. It is light if it has a small share
  * of them all; or, since it may have some to itself, if it is small beside the largest that it
  * meets. */
@@ -67,13 +94,15 @@ static double row_spread(triangle r, const void *sizes)
 }
 
 /* A bound on the ratio of the heaviest to the lightest row that R will hold once it has these too,
- * given that bound now. Fills `new_sizes` as pivot_spread would. Scratch: one vector. */
+ * given that bound now. Fills `new_sizes` as pivot_spread would, and raises the bound *chain on
+ * chained_spread. Scratch: one vector. */
 static double spread_after(triangle r, sf_rows rows, double spread, double noise, const void *sizes,
-                           void *new_sizes, void *work)
+                           void *new_sizes, double *chain, void *work)
 {
+    enum { LEAST_LINK = REAL_BYTES == 8 ? 32 : 8 }; /* lesser ratios make too long a chain to fear */
     const real *old = sizes;
     real *g = new_sizes, *w = aligned(work), growth = 1;
-    bool deficient = false, safe = true;
+    bool deficient = false, safe = true, opens = false; /* whether a row may find a new pivot */
     rows.rhs = NULL;
     for (index_t k = 0; k < r.n; k += LANES)
         store(g + k, load(old + k) * load(old + k));
@@ -87,8 +116,13 @@ static double spread_after(triangle r, sf_rows rows, double spread, double noise
         store(g + k, roots(load(g + k)));
     }
     real plain = spread_of(r, false, (real)noise, old, g, &deficient);
-    if (likely(safe && !deficient && plain <= sf_stiff_ratio(EPSILON)))
+    if (likely(safe && !deficient && plain <= sf_stiff_ratio(EPSILON))) {
+        vec most = {0};
+        for (index_t k = 0; k < r.n; k += LANES)
+            most = maxima(most, keep(load(g + k) / load(old + k), span(0, r.n - k)));
+        *chain *= lane_max(most);
         return plain;
+    }
     for (index_t j = 0; !safe && j < r.n; j++)
         g[j] = safe_square(g[j] * g[j]) ? g[j] : -old[j];
     for (index_t l = 0; !safe && l < rows.count; l++) {
@@ -99,12 +133,14 @@ static double spread_after(triangle r, sf_rows rows, double spread, double noise
     for (index_t j = 0; j < r.n; j++) {
         g[j] = magnitude(g[j]);
         growth = old[j] > 0 ? larger(g[j] / old[j], growth) : growth;
+        opens |= g[j] > 0 && !(pivot(r, j) > NEGLIGIBLE * old[j]);
     }
     spread = fmin(spread * growth, spread_of(r, false, (real)noise, old, g, &deficient));
     for (index_t l = 0; l < rows.count; l++) {
         row_fetch(rows, l, r.n, w);
         spread = fmax(spread, lightness(w, g, r.n));
     }
+    *chain *= opens && spread > LEAST_LINK ? INFINITY : growth;
     return spread;
 }
 

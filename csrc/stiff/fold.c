@@ -27,7 +27,7 @@ INLINE void eliminate_entry(tracker *t, tracked *w, const tracked *r, index_t ow
     real ratio = error_of(&q), hidden = hidden_multiple(ratio);
     if (q.at[0] == 0 && ratio > 0) {
         t->slack = larger(hidden, t->slack);
-        for (int p = 1; p < SF_TRACKED; p++)
+        for (int p = 1; p <= SF_SAMPLES; p++)
             q.at[p] *= hidden / ratio;
     }
     if (own < count)
@@ -42,12 +42,15 @@ INLINE real rotate_rows(tracker *t, tracked *r, tracked *w, real sign, index_t f
     real kept = (1 - ratio) * (1 + ratio);
     if (sign < 0 && !(kept * magnitude(d) > ZERO_MARGIN * (error_of(r) + error_of(w)) / 4))
         return 0;
-    real size = sign > 0 ? length(d, x) : magnitude(d) * root(kept);
-    real c = d / size, s = x / size;
-    transform_rows(t, r, w, c, sign * s, -s, 1);
-    transform_rows(t, r + from, w + from, c, sign * s, -s, to - from);
-    r->at[0] = size, w->at[0] = 0;
-    return magnitude(c);
+    /* In units of the larger of the two, whose square is then in range. */
+    pair unit = pair_of(larger(magnitude(d), magnitude(x)));
+    pair a = pair_quotient(value_of(r), unit), b = pair_quotient(value_of(w), unit);
+    pair size = pair_root(pair_sum(pair_term(a, a), pair_term(pair_scaled(b, sign), b)));
+    pair c = pair_quotient(a, size), s = pair_quotient(b, size);
+    transform_rows(t, r, w, c, pair_scaled(s, sign), pair_scaled(s, -1), 1);
+    transform_rows(t, r + from, w + from, c, pair_scaled(s, sign), pair_scaled(s, -1), to - from);
+    set_value(r, pair_product(size, unit)), set_value(w, pair_of(0));
+    return magnitude(c.high);
 }
 
 INLINE bool is_heavier(real a, bool a_infinite, real b, bool b_infinite)
@@ -112,7 +115,7 @@ static void invert_tracked(tracker *t, pile out, pile r)
 {
     for (index_t i = r.rows - 1; i >= 0; i--) {
         tracked *x = pile_row(out, i), *row = pile_row(r, i);
-        x[i] = quotient(given(1, EPSILON, 0, i), row[i]);
+        x[i] = quotient(exactly(1), row[i]);
         for (index_t k = i + 1; k < r.rows; k++)
             if (!is_nothing(row + k))
                 add_multiple(t, x + k, negated(quotient(row[k], row[i])), pile_row(out, k) + k,
@@ -127,6 +130,21 @@ static sf_status invert_pile(pile out, pile r, sf_poller *poller)
     tracker_open(&t, r, poller);
     invert_tracked(&t, out, r);
     return tracker_status(&t);
+}
+
+/* x <- the estimate of [R z; 0 e], whose R has no zero pivot. Scratch: a tracked row. */
+static void estimate_tracked(pile top, real *x, void *work)
+{
+    index_t n = top.rows - 1;
+    tracked *minus = work;
+    tracker t;
+    tracker_open(&t, top, NULL);
+    for (index_t i = n - 1; i >= 0; i--) {
+        tracked *row = pile_row(top, i), sum = row[n];
+        add_dot(&t, &sum, row + i + 1, minus + i + 1, n - 1 - i);
+        minus[i] = negated(quotient(sum, row[i]));
+        x[i] = 0 - minus[i].at[0];
+    }
 }
 
 /* As pivot_spread, if the errors of a factor have stopped mattering, and so would those of the

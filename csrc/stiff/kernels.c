@@ -6,6 +6,7 @@
 
 static const sf_stiff_kernels STIFF_KERNELS = {
     .pivot_spread = pivot_spread,
+    .chained_spread = chained_spread,
     .row_spread = row_spread,
     .spread_after = spread_after,
     .sharpness = sharpness,
@@ -16,6 +17,7 @@ static const sf_stiff_kernels STIFF_KERNELS = {
     .multiply = multiply_piles,
     .fold = fold,
     .invert = invert_pile,
+    .estimate = estimate_tracked,
     .observe = observe_tracked,
     .plain_spread = plain_spread,
 #endif

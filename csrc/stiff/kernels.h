@@ -6,7 +6,8 @@
 
 #include "../platform/descriptions.h"
 
-enum { SF_TRACKED = 4 }; /* a value, and then random samples of its rounding error */
+/* A tracked number is a value, random samples of its error, and more digits of the value. */
+enum { SF_SAMPLES = 3, SF_TRACKED = SF_SAMPLES + 2 };
 
 /* Rows of tracked numbers. In a triangle, a zero pivot has a zero row. */
 typedef struct {
@@ -31,9 +32,10 @@ typedef struct {
 
 typedef struct {
     double (*pivot_spread)(sf_triangle t, sf_form form, double noise, void *sizes, void *work);
+    double (*chained_spread)(sf_triangle t, sf_form form, const void *sizes, void *work);
     double (*row_spread)(sf_triangle r, const void *sizes);
     double (*spread_after)(sf_triangle r, sf_rows rows, double spread, double noise,
-                           const void *sizes, void *new_sizes, void *work);
+                           const void *sizes, void *new_sizes, double *chain, void *work);
     double (*sharpness)(sf_rows rows, const double *variances, sf_index n, const void *x,
                         const void *sizes, double misfit, double *worst, void *work);
     double (*surprise)(sf_triangle t, sf_form form, const void *x, sf_rows row, double variance,
@@ -43,6 +45,7 @@ typedef struct {
     sf_status (*multiply)(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller);
     sf_status (*fold)(sf_pile top, sf_pile pile, double *slack, sf_poller *poller);
     sf_status (*invert)(sf_pile out, sf_pile r, sf_poller *poller);
+    void (*estimate)(sf_pile top, double *x, void *work);
     sf_status (*observe)(sf_pile top, sf_pile rows, const double *sigmas, bool downdate,
                          double precision, sf_stiff_tally *tally, void *work, sf_poller *poller);
     double (*plain_spread)(sf_pile top, bool has_mean, double misfit, double precision);
@@ -52,6 +55,17 @@ typedef struct {
 static inline double sf_stiff_ratio(double precision)
 {
     return precision > 0x1p-30 ? 0x1p12 : 0x1p22;
+}
+
+/* How many times larger a chained_spread may be. It is the worst case, where that is the usual. */
+static inline double sf_chain_excess(double precision)
+{
+    return precision > 0x1p-30 ? 8 : 64;
+}
+
+static inline bool sf_is_chained(double spread, double precision)
+{
+    return !(spread <= sf_chain_excess(precision) * sf_stiff_ratio(precision));
 }
 
 /* The ratio at which they would leave a third, and the square of their errors would begin to show.

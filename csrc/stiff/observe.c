@@ -41,7 +41,7 @@ static sf_status check_tracked_downdate(pile r, real kept, real taken, sf_stiff_
 INLINE tracked *trusted(tracked *x, real harmless)
 {
     if (error_of(x) <= harmless)
-        *x = (tracked){{x->at[0]}};
+        *x = (tracked){{x->at[0]}, x->low};
     return x;
 }
 
@@ -88,7 +88,7 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
     outcome o = {.kept = 1, .least = INFINITY};
     tracked *mean = pile_row(top, n);
     memset(gain, 0, (size_t)(n + 1) * sizeof(tracked));
-    gain[0] = given(sigma, EPSILON * sigma, 0, 0), mean[0] = negated(h[n]);
+    gain[0] = exactly(sigma), mean[0] = negated(h[n]);
     for (index_t l = n; l >= 0; l--) {
         tracked *row = pile_row(top, l);
         add_dot(t, row, row + 1 + l % n, h + l % n, n - l % n);
@@ -129,7 +129,8 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
 static void refine_mean(tracker *t, tracked *mean, index_t n, const tracked *h, real y, real left,
                         const tracked *gain)
 {
-    tracked excess = {{left - y}};
+    tracked excess = {0};
+    set_value(&excess, exact_sum(left, -y));
     add_dot(t, &excess, mean, h, n);
     add_multiple(t, mean, negated(quotient(excess, gain[0])), gain + 1, n);
 }
@@ -254,7 +255,7 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             tally->log_det +=
                 downdate ? 4 * log(sigmas[l]) - 2 * log(gain->at[0]) : 2 * log(gain->at[0]);
         else
-            *e = given(downdate ? root(tally->chi2) : length(e->at[0], o.z), 0, 0, 0);
+            *e = exactly(downdate ? root(tally->chi2) : length(e->at[0], o.z));
     }
     clean_triangle(factor);
     if (sigmas)

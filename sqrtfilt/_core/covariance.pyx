@@ -323,9 +323,13 @@ cdef class Covariance(Filter):
         self.k.triangle.copy(f.t, self.whole)
         self.find_estimate(f.x, arena)
         self.predict_copy(f, t, q, space, &growth)
-        if not (self.measure(f.t, 0) <= sf_stiff_ratio(self.k.epsilon) or self.is_nothing):
-            return False
-        if not (self.is_nothing or self.keeps_exact_states(f.t, t, arena)):
+        cdef double spread = self.measure(f.t, 0), most = sf_stiff_ratio(self.k.epsilon)
+        # Beneath two large ratios, a pivot that looks real can be rounding error.
+        if not self.is_nothing and (
+                not spread <= most
+                or spread * spread > most and sf_is_chained(self.k.stiff.chained_spread(
+                    f.t, self.form, data_of(self.sizes), self.scratch()), self.k.epsilon)
+                or not self.keeps_exact_states(f.t, t, arena)):
             return False
         self.take_predicted(f, t, arena)
         memcpy(cnp.PyArray_DATA(self.x), f.x, self.n * self.k.bytes)

@@ -147,9 +147,10 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_stiff_kernels:
         double pivot_spread(sf_triangle t, sf_form form, double noise, void *sizes, void *work)
+        double chained_spread(sf_triangle t, sf_form form, const void *sizes, void *work)
         double row_spread(sf_triangle r, const void *sizes)
         double spread_after(sf_triangle r, sf_rows rows, double spread, double noise,
-                            const void *sizes, void *new_sizes, void *work)
+                            const void *sizes, void *new_sizes, double *chain, void *work)
         double sharpness(sf_rows rows, const double *variances, sf_index n, const void *x,
                          const void *sizes, double misfit, double *worst, void *work)
         double surprise(sf_triangle t, sf_form form, const void *x, sf_rows row, double variance,
@@ -159,17 +160,20 @@ cdef extern from "kernels.h" nogil:
         sf_status multiply(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller) nogil
         sf_status fold(sf_pile top, sf_pile pile, double *slack, sf_poller *poller) nogil
         sf_status invert(sf_pile out, sf_pile r, sf_poller *poller) nogil
+        void estimate(sf_pile top, double *x, void *work)
         sf_status observe(sf_pile top, sf_pile rows, const double *sigmas, bint downdate,
                           double precision, sf_stiff_tally *tally, void *work,
                           sf_poller *poller) nogil
         double plain_spread(sf_pile top, bint has_mean, double misfit, double precision)
 
     enum:
+        SF_SAMPLES
         SF_TRACKED
 
     bint sf_spoils_estimate(double z, double slack, double least, double precision)
     double sf_exact_excess(double precision)
     double sf_exact_ratio(double precision)
+    bint sf_is_chained(double spread, double precision)
     double sf_stiff_ratio(double precision)
     bint sf_nearly_exact(double value, double misfit, double precision)
 

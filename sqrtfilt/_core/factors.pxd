@@ -40,6 +40,7 @@ cdef class Factor:
     cdef int hold_new(self, sf_index order, bint has_estimate, bint clear) except -1
     cdef Factor drafted(self)
     cdef int take_draft(self, Factor draft) except -1
+    cdef int warn_if_lost(self, double share) except -1
     cdef int adopt(self, tracked, double chi2=*) except -1
     cdef bint is_small(self) noexcept
     cdef object tracked_to_permute(self, Arena *arena)

@@ -85,12 +85,16 @@ cdef class Factor:
             memset(self.whole.data, 0, shape[2] * self.k.bytes)
         return 0
 
+    cdef int warn_if_lost(self, double share) except -1:
+        if share > max(sqrt(self.k.epsilon), MOST_LOST_SHARE):
+            _errors.warn_of_stiff_errors(self.k.bytes)
+        return 0
+
     cdef int adopt(self, tracked, double chi2=0) except -1:
         """Become this TrackedFactor, or raise. The triangle shows its values; and once it is plain,
         they are all that is kept."""
         tracked = tracked.settled()
-        if tracked.lost_share() > max(sqrt(self.k.epsilon), MOST_LOST_SHARE):
-            _errors.warn_of_stiff_errors(self.k.bytes)
+        self.warn_if_lost(tracked.lost_share())
         values, x = tracked.values()
         cdef cnp.ndarray packed = values
         if self.form == SF_UD:
@@ -218,6 +222,8 @@ cdef class Factor:
     cdef int require_full_rank(self, Arena *arena) except -1:
         if self.form == SF_INFORMATION and not self.has_full_rank(arena):
             raise _errors.undetermined(self.dependents(arena))
+        if self.form == SF_INFORMATION and self.tracked is not None:
+            self.warn_if_lost(self.tracked.pivot_share())
         return 0
 
     cdef int warn_if_nearly_singular(self, Arena *arena) except -1:

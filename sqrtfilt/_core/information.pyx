@@ -15,7 +15,7 @@ from .filter_inputs cimport *
 from .filters cimport *
 
 from sqrtfilt import _errors
-from sqrtfilt._inputs import observations
+from sqrtfilt._inputs import arrays, observations
 
 cnp.import_array()
 
@@ -26,8 +26,31 @@ cdef class Information(Filter):
         Filter.__init__(self, packed, **fields)
         self.n -= 1
 
+    cdef double measure(self, sf_triangle t, double noise) except -1:
+        cdef double spread = Filter.measure(self, t, noise)
+        t.n = self.n
+        self.chain = self.k.stiff.chained_spread(t, self.form, data_of(self.sizes), self.scratch())
+        return spread
+
+    cdef bint is_chained(self) noexcept:
+        """Whether ratios that are each harmless multiply, in the triangle that has been measured.
+        The test of rank would then take its light rows for errors."""
+        return sf_is_chained(self.chain, self.k.epsilon)
+
+    cdef int adopt(self, tracked, double chi2=0) except -1:
+        Filter.adopt(self, tracked, chi2)
+        if self.tracked is None:
+            self.measure(self.whole, 0)
+            if self.is_chained():
+                self.tracked, self.spread = tracked.settled(), 1
+        return 0
+
     cdef int find_estimate(self, void *x, Arena *arena) except -1:
         self.require_full_rank(arena)
+        if self.tracked is not None:
+            values = arrays.narrowed(self.tracked.estimate(), dtype_of(self.k), "the estimate")
+            memcpy(x, data_of(values), self.n * self.k.bytes)
+            return 0
         cdef PyThreadState *thread = release_gil(self.n, 1)
         cdef sf_status status = self.k.triangle.estimate(self.whole, x)
         retake_gil(thread)
@@ -69,6 +92,11 @@ cdef class Information(Filter):
         r.n = self.n
         return not self.k.stiff.row_spread(r, sizes) <= sf_exact_ratio(self.k.epsilon)
 
+    def is_stiff(self):
+        """Whether a new array, which no one else has yet, must be tracked."""
+        self.spread = self.measure(self.whole, 0)
+        return not self.spread <= sf_stiff_ratio(self.k.epsilon) or self.is_chained()
+
     def is_delicate(self):
         """Whether the usual kernels would lose digits in removing a parameter."""
         cdef Arena arena
@@ -85,15 +113,16 @@ cdef class Information(Filter):
         finally:
             self.leave_reading(&arena)
 
-    cdef double spread_with(self, sf_rows rows, void *sizes) except -1:
+    cdef double spread_with(self, sf_rows rows, void *sizes, double *chain) except -1:
         """Sizes that downdates have left too large are measured again if they matter."""
         cdef double spread
         cdef bint fresh = not self.has_sizes
         while True:
             if fresh:
                 self.measure(self.whole, 0)
+            chain[0] = self.chain
             spread = self.k.stiff.spread_after(self.leading(), rows, self.spread, self.noise(),
-                                               data_of(self.sizes), sizes, self.scratch())
+                                               data_of(self.sizes), sizes, chain, self.scratch())
             if fresh or self.removals == 0 or spread * spread <= sf_stiff_ratio(self.k.epsilon):
                 return spread
             fresh = True
@@ -102,19 +131,21 @@ cdef class Information(Filter):
         cdef sf_index room = sf_round_up(self.n, SF_WIDEST_VECTOR)
         cdef void *sizes = take(arena, self.k, room)
         self.whiten(o, R, arena)
-        cdef double spread = self.spread_with(o.rows, sizes)
-        cdef double most = sf_stiff_ratio(self.k.epsilon)
-        if spread <= most and not self.nearly_exact(o.rows, 0) and (
-                spread * spread <= most or self.is_unsurprising(o, spread)):
+        cdef double chain, most = sf_stiff_ratio(self.k.epsilon)
+        cdef double spread = self.spread_with(o.rows, sizes, &chain)
+        if (spread <= most and not sf_is_chained(chain, self.k.epsilon)
+                and not self.nearly_exact(o.rows, 0)
+                and (spread * spread <= most or self.is_unsurprising(o, spread))):
             self.take_observed(o, R, False, likelihood, arena)
             memcpy(data_of(self.sizes), sizes, room * self.k.bytes)
-            self.spread = spread
+            self.spread, self.chain = spread, chain
             return True
         # Rows that outweigh a prior in every direction leave a plain factor.
         cdef Information trial = self.drafted()
         trial.take_observed(o, R, False, likelihood, arena)
         trial.spread = min(spread, trial.measure(trial.whole, 0))
-        if (not trial.spread <= most or self.spoils(trial.spread, sqrt(likelihood.nis))
+        if (not trial.spread <= most or trial.is_chained()
+                or self.spoils(trial.spread, sqrt(likelihood.nis))
                 or trial.nearly_exact(o.rows, sqrt(likelihood.nis))):
             return False
         self.take_draft(trial)
@@ -246,7 +277,7 @@ cdef class Information(Filter):
             return False
         if passes_time:
             spread = self.measure(f.t, 0)
-            if not spread <= most or self.is_nearly_exact():
+            if not spread <= most or self.is_chained() or self.is_nearly_exact():
                 return False
             if not (full or t.diagonal) and self.has_light_rows(f.t, data_of(self.sizes)):
                 return False
@@ -278,11 +309,13 @@ cdef class Information(Filter):
         plain; if not, it may have lost light rows."""
         cdef Change change
         cdef Arena arena
+        cdef double chain
         begin_change(&change, False, AUTO)
         self.enter(&arena)
         try:
             rows = read_rows(&change, self.k, self.whole.n, rows, None, self.packed, &arena)
-            spread = self.spread_with(change.rows, take(&arena, self.k, sf_work_size(self.n, 1)))
+            spread = self.spread_with(change.rows, take(&arena, self.k, sf_work_size(self.n, 1)),
+                                      &chain)
             draft = self.draft(change.rows.count // ROWS_A_SWEEP)
             draft.apply(&change, &arena)
             self.commit(draft)
@@ -290,6 +323,7 @@ cdef class Information(Filter):
         finally:
             self.leave(&arena)
         return (self.spread * self.spread <= sf_stiff_ratio(self.k.epsilon)
+                and not self.is_chained()
                 and not self.nearly_exact(change.rows, self.pivot(self.whole, self.n)))
 
     def chi2(self):

@@ -143,7 +143,9 @@ cdef sf_filter plain_values(Factor f, const sf_kernels **k, Arena *arena) except
         (<double *>state.x)[j] = x[j]
     cdef sf_triangle t = state.t
     t.n = n
-    if DOUBLES.triangle.log_determinant(t).zeros > 0 or not DOUBLES.stiff.pivot_spread(
+    if f.tracked.needs_low_digits():
+        state.t.data = NULL
+    elif DOUBLES.triangle.log_determinant(t).zeros > 0 or not DOUBLES.stiff.pivot_spread(
             t, state.form, 0, doubles(arena, sf_round_up(n, SF_WIDEST_VECTOR)),
             doubles(arena, sf_work_size(n, 1))) <= sf_smooth_ratio(f.k.epsilon):
         state.t.data = NULL

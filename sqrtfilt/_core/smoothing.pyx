@@ -9,6 +9,7 @@ from .native cimport *
 from .interrupts cimport *
 from .inputs cimport *
 from .triangle cimport *
+from .stiff cimport errors_of
 from .factors cimport *
 from .links cimport *
 from .filters cimport *
@@ -155,7 +156,7 @@ cdef class Pass:
         """Those tracked terms of x may have cancelled."""
         cdef sf_index n = self.n
         sizes = self.room[n:2 * n] + np.abs(self.room[:n]).max()
-        lost = np.abs(terms[:, 1:]).max(axis=1) > ERROR_MARGIN * self.most_error * sizes
+        lost = errors_of(terms) > ERROR_MARGIN * self.most_error * sizes
         self.room[2 * n:3 * n][lost & (sizes > 0)] = INFINITY
         return 0
 
@@ -247,9 +248,7 @@ cdef class Pass:
         f.bound, f.roundings = self.k.triangle.abs_sum(f.whole), n
         if isnan(f.bound) or not (f.x is None or are_finite(self.k, data_of(f.x), n)):
             raise _errors.overflow("a smoothed state", self.k.bytes)
-        if self.form == SF_INFORMATION:
-            f.spread = f.measure(f.whole, 0)
-        return f.spread <= sf_stiff_ratio(self.k.epsilon)
+        return not (self.form == SF_INFORMATION and f.is_stiff())
 
     def filter(self, names):
         """A new filter in the state that the pass has reached."""

@@ -8,3 +8,4 @@ cdef int add_product(out, a, b) except -1
 cdef found(rows, double precision)
 cdef folded(rows, infinite=*, double *slack=*)
 cdef inverse(r)
+cdef errors_of(pile)

@@ -2,6 +2,7 @@
 
 A pile is a float64 array of rows, columns and SF_TRACKED numbers. Here NumPy only arranges them."""
 cimport numpy as cnp
+from libc.float cimport DBL_MIN
 from libc.math cimport sqrt
 
 from .csrc cimport *
@@ -11,7 +12,6 @@ from .inputs cimport *
 
 import numpy as np
 from sqrtfilt import _errors
-from sqrtfilt._core import triangle
 from sqrtfilt._inputs import arrays
 
 cnp.import_array()
@@ -24,6 +24,8 @@ cdef enum:
     MEAN_LEEWAY = 16          # by which samples overstate the errors of an estimate
     SINGULAR_NOISE = 128      # the usual kernels keep constraints less closely than variances
 cdef double HARMLESS_DOUBT = 2.0**-30  # an entry that is taken for such an error is under 1e-7
+cdef double LOW_SHARE = 2.0**-26  # of a deviation
+cdef double PAIR_EPSILON = 2.0**-100
 EXACT_RATIO = sf_exact_ratio(DOUBLES.epsilon)
 
 
@@ -39,6 +41,10 @@ cdef sf_pile pile_of(cnp.ndarray a, infinite=None) noexcept:
 
 cpdef cnp.ndarray zeros(rows, columns):
     return arrays.zeros((rows, columns, SF_TRACKED), arrays.DOUBLE, "a stiff filter's factor")
+
+
+cdef errors_of(pile):
+    return np.abs(pile[..., 1:1 + SF_SAMPLES]).max(axis=-1)
 
 
 def tracked(values, double precision, errors=None):
@@ -116,14 +122,17 @@ class TrackedFactor:
             return self
         new = self.like(self.given(self.rows[..., 0]))
         new.triangle()[:] = found(values, 0)
-        errors = np.abs(self.triangle()[..., 1:]).max(axis=(0, 2))  # a residual multiplies them
+        errors = errors_of(self.triangle()).max(axis=0)  # a residual multiplies them
         new.slack = max(self.slack, (errors / np.where(pivots > 0, pivots, np.inf)).max())
         return new
 
+    def pivot_share(self):
+        """The largest ratio of a pivot's error to its value, unless that is underflowing."""
+        pivots = self.triangle().diagonal().T
+        return (errors_of(pivots) / np.where(pivots[:, 0] > DBL_MIN, pivots[:, 0], np.inf)).max()
+
     def lost_share(self):
-        """The largest ratio of a pivot's error to its value."""
-        pivots = np.abs(self.triangle().diagonal())
-        return (pivots[1:].max(axis=0) / np.where(pivots[0] > 0, pivots[0], np.inf)).max()
+        return self.pivot_share()
 
     def given(self, values):
         return tracked(values, self.precision)
@@ -175,17 +184,21 @@ class TrackedInformation(TrackedFactor):
                                   self.precision)
 
     def lost_share(self):
-        """Or that of an estimate: if a heavy row has a small pivot, and so must cancel; or if z has
-        the errors of an estimate that was far larger."""
-        share, rows = TrackedFactor.lost_share(self), np.abs(self.rows[:self.n, :, 0])
+        """That of an estimate, if z has the errors of one that was far larger. Those of a pivot
+        matter only when it is read, as later rows may outweigh them."""
+        rows = np.abs(self.rows[:self.n, :, 0])
         pivots, z, heaviest = rows.diagonal(), rows[:, self.n], rows[:, :self.n].max(axis=1)
-        errors = np.abs(self.rows[:self.n, self.n, 1:]).max(axis=1) / MEAN_LEEWAY
+        errors = errors_of(self.rows[:self.n, self.n]) / MEAN_LEEWAY
         with np.errstate(all="ignore"):
             # Each of the ratios is about an entry of x, unless it is that of such a row.
             sizes = (z / heaviest).max(initial=0, where=pivots > 0)
-            lost = np.maximum(DOUBLES.epsilon * z / (1 + sizes * pivots),
+            lost = np.maximum(PAIR_EPSILON * z / (1 + sizes * pivots),
                               errors / (1 + sizes * heaviest) * (sizes > 0))
-        return max(share, lost.max(initial=0, where=pivots > 0))
+        return lost.max(initial=0, where=pivots > 0)
+
+    def needs_low_digits(self):
+        """Whether the rounding of z would show."""
+        return bool((np.abs(self.rows[:self.n, self.n, -1]) > LOW_SHARE).any())
 
     def sources(self):
         """The same state as a covariance factor. R must have no zero pivot."""
@@ -196,7 +209,9 @@ class TrackedInformation(TrackedFactor):
             root[::-1, ::-1].swapaxes(0, 1), mean[::-1, 0])
 
     def estimate(self):
-        return triangle.estimate(self.values()[0])
+        x, work = np.empty(self.n), zeros(1, self.n)
+        STIFF.estimate(pile_of(self.rows), <double *>data_of(x), data_of(work))
+        return x
 
     def sensitivity(self, m):
         """That of the first m parameters to the others."""
@@ -239,7 +254,7 @@ class TrackedInformation(TrackedFactor):
         """The largest ratio of an error in R to the pivot of its column."""
         r = np.abs(self.triangle())
         pivots = r[..., 0].diagonal()
-        return (r[..., 1:].max(axis=(0, 2)) / np.where(pivots > 0, pivots, np.inf)).max()
+        return (errors_of(r).max(axis=0) / np.where(pivots > 0, pivots, np.inf)).max()
 
     def eliminated(self, F, sources, deviations, names):
         """The unknowns are [the sources | the old values of what moves | the new state]. Each state
@@ -323,6 +338,11 @@ class TrackedSources(TrackedFactor):
 
     def sources(self):
         return self
+
+    def needs_low_digits(self):
+        """Whether the rounding of the estimate would show beside the pivots."""
+        pivots, mean = self.triangle()[..., 0].diagonal(), self.rows[self.n, 1:]
+        return bool(((np.abs(mean[:, -1]) > LOW_SHARE * pivots) & (pivots > 0)).any())
 
     def could_show_underflow(self, H, variances):
         """Whether H is so large that a deviation which is zero, but may only have been too small to

@@ -19,7 +19,9 @@ cdef product(a, b):
 
 cdef exact(gain):
     """An error in a gain cancels between the shift and the estimate, so neither should count it."""
-    return stiff.tracked(gain[..., 0], 0)
+    gain = gain.copy()
+    gain[..., 1:1 + SF_SAMPLES] = 0
+    return gain
 
 
 cdef with_unit_pivots(triangle):
@@ -97,15 +99,15 @@ class Sources:
         """For each parameter, the largest error in its finite sources; or in its estimate, if that
         is the larger share."""
         deviations, mean = self.deviations(), np.abs(self.rows[self.n])
-        own = np.abs(self.rows[:self.n][~self.diffuse, :, 1:]).max(axis=(0, 2), initial=0)
-        share = mean[:, 1:].max(axis=1) / np.where(deviations > 0, deviations + mean[:, 0], 1)
+        own = errors_of(self.rows[:self.n][~self.diffuse]).max(axis=0, initial=0)
+        share = errors_of(mean) / np.where(deviations > 0, deviations + mean[:, 0], 1)
         return np.maximum(own * (deviations > 0), np.maximum(share, self.loss) * deviations)
 
     def undetermined(self):
         return self.rows[:self.n][self.diffuse, :, 0].any(axis=0)
 
     def is_plain(self, double chi2):
-        if self.diffuse.any():
+        if self.diffuse.any() or self.factor().needs_low_digits():
             return False
         pivots = sf_smooth_ratio(self.precision) * self.rows[..., 0].diagonal()
         return (self.deviations() <= pivots).all() or self.factor().spread(chi2) < np.inf

@@ -100,7 +100,9 @@ def _information(root: Array, core: filters.Filter, history: dict[str, Any]) -> 
     packed[-1] = math.sqrt(core.chi2())
     narrowed(packed, root.dtype, "the information array")
     new = Information(packed, **history)
-    return parameters.adopting(new, core.tracked.information(packed[-1])) if core.tracked else new
+    if core.tracked is None and not new.is_stiff():
+        return new
+    return parameters.adopting(new, core.as_tracked().information(packed[-1]))
 
 
 def converted(core: filters.Filter, form: str, to: str) -> filters.Filter:

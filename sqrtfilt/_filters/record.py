@@ -10,11 +10,11 @@ from .._errors import Names
 from .._inputs.arrays import Array
 from .._inputs.labels import as_names
 from .._inputs.limits import require_memory, require_order
-from .._storage.checks import require_sound, stored_array
+from .._storage.checks import TRACKED, require_sound, stored_array, stored_tracked
 
 Mark = tuple[Any, Names, links.Link]  # a label, the names, and the link that led to that state
 
-_SAMPLED = 4  # numbers in a tracked one
+_DEPTHS = {0: 1, 1: TRACKED - 1, 2: TRACKED}  # the entries of a number, for each kind of link
 
 
 def stored_marks(marks: list[Mark]) -> dict[str, Any]:
@@ -24,8 +24,8 @@ def stored_marks(marks: list[Mark]) -> dict[str, Any]:
     passed = {id(link): 0}
     while link is not None and (link := link.next) is not None:
         if link.places is not None:
-            tracked = link.tracked is not None
-            sizes.append((len(link.places), link.after, link.sources, link.diffuse, tracked))
+            kind = 0 if link.tracked is None else 2
+            sizes.append((len(link.places), link.after, link.sources, link.diffuse, kind))
             places.append(link.places)
             numbers.append(link.numbers if link.tracked is None else link.tracked.ravel())
         passed[id(link)] = len(sizes)
@@ -48,18 +48,18 @@ def _restored_links(sizes: Any, places: Any, numbers: Any) -> tuple[list[links.L
     places = stored_array(places, "places", None, np.int64)
     numbers, chain = stored_array(numbers, "numbers", None), []
     require_sound((sizes[1:, 0] == sizes[:-1, 1]).all() and (sizes[:, :2] > 0).all(), "links")
-    for before, after, sources, diffuse, tracked in sizes.tolist():
+    for before, after, sources, diffuse, kind in sizes.tolist():
         require_order(max(before, after))
         own, places = places[:before].copy(), places[before:]
         kept = own[own != -1].tolist()
         require_sound(len(own) == before and len(set(kept)) == len(kept), "places")
         require_sound(not kept or 0 <= min(kept) <= max(kept) < after, "places")
         moved = before - len(kept)
-        require_sound(0 <= diffuse <= sources and (moved or not sources), "links")
-        size = (before + moved * (after + sources + 1)) * (_SAMPLED if tracked else 1)
+        require_sound(0 <= diffuse <= sources and (moved or not sources) and kind in _DEPTHS, "links")
+        size = (count := before + moved * (after + sources + 1)) * _DEPTHS[kind]
         part, numbers = numbers[:size].copy(), numbers[size:]
         require_sound(len(part) == size, "numbers")
-        part = part.reshape(-1, _SAMPLED) if tracked else part
+        part = stored_tracked(part.reshape(count, -1), "numbers", (count,)) if kind else part
         chain.append(links.Link(own, after, part, diffuse, sources))
     require_sound(len(places) == len(numbers) == 0, "links")
     return chain, [*sizes[:, 0].tolist(), *sizes[-1:, 1].tolist()]

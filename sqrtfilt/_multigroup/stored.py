@@ -12,7 +12,13 @@ from .._core import multigroup
 from .._factors.packing import row_pivots
 from .._inputs.arrays import packed_order
 from .._inputs.limits import MOST_PARAMETERS, MOST_SEGMENTS
-from .._storage.checks import require_keys, require_sound, stored_array, stored_number
+from .._storage.checks import (
+    require_keys,
+    require_sound,
+    stored_array,
+    stored_number,
+    stored_tracked,
+)
 from .global_factor import GlobalFactor
 from .part import Contribution, Part, labels_of
 
@@ -39,7 +45,7 @@ def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
     require_keys(fields, *(field.name for field in dataclasses.fields(Part)))
     columns = stored_array(fields["loose_columns"], "loose_columns", None, np.int64)
     require_sound((np.diff([-1, *columns, n_global]) > 0).all(), "loose_columns")
-    shape = (len(fields["loose"]), len(columns) + 1, 4)[: max(np.ndim(fields["loose"]), 2)]
+    stored_loose = stored_tracked if np.ndim(fields["loose"]) == 3 else stored_array
     labels = fields["labels"]
     require_sound(type(labels) is list and {*map(type, labels)} <= {int, str, NoneType}, "labels")
     part = Part(
@@ -55,7 +61,7 @@ def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
         stored_number(fields["roundings"], "roundings"),
         stored_number(fields["worst"], "worst", most=math.inf),
         stored_number(fields["worst_group"], "worst_group", int, max(len(labels) - 1, 0)),
-        stored_array(fields["loose"], "loose", shape),
+        stored_loose(fields["loose"], "loose", (len(fields["loose"]), len(columns) + 1)),
         columns,
         stored_number(fields["slack"], "slack"),
     )

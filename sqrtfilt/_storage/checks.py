@@ -9,6 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 from .._inputs.arrays import packed_order
 from .._inputs.labels import as_names
 
+TRACKED = 5  # the numbers in a tracked one
+
 
 def require_sound(sound: object, subject: str) -> None:
     if not sound:
@@ -37,6 +39,13 @@ def stored_array(
     return np.require(value, dtype, ["C", "A"])
 
 
+def stored_tracked(value: Any, key: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    """An array of tracked numbers. Before format 7 they lacked the last entry, their low digits."""
+    if np.shape(value) != (*shape, TRACKED - 1):
+        return stored_array(value, key, (*shape, TRACKED))
+    return np.concatenate([stored_array(value, key, np.shape(value)), np.zeros((*shape, 1))], -1)
+
+
 def checked_factor(
     fields: dict[str, Any], extra: int = 0, filtering: bool = False
 ) -> dict[str, Any]:
@@ -60,7 +69,7 @@ def checked_factor(
         as_names(fields["names"], order - extra)
     if "tracked" in fields:
         side = order + 1 - extra
-        fields["tracked"] = stored_array(fields["tracked"], "tracked", (side, side, 4))
+        fields["tracked"] = stored_tracked(fields["tracked"], "tracked", (side, side))
     if "x" in fields:
         require_sound(stored_array(fields["x"], "x", (order,)).size, "x")
         require_sound(fields["x"].itemsize == fields["packed"].itemsize and "chi2" in fields, "x")

@@ -33,6 +33,8 @@ class Draw:
         self.blunders = self.chance(0.1)  # whether observations may defy their variances
         self.generic = False  # whether rows have fractions, and noise is as large as it says
         self.sparse = False  # whether F is a shift with one full row
+        self.graded = False  # whether rows tie neighbours, ever more loosely along the chain
+        self.most = 4  # parameters
         self.expected, self.rivals = [], []  # each value so far; those lists under a wobble
 
     def chance(self, probability):
@@ -64,6 +66,10 @@ class Draw:
 
     def noise(self, count, *extremes):
         """As `covariance`, for observations."""
+        if self.graded:
+            links = [np.flatnonzero(row).max(initial=0) for row in self.rows[-count:]]
+            variances = np.take(self.levels, links, mode="clip").astype(self.dtype).astype(float)
+            return variances, self.integers(count) * (variances > 0.01)
         if self.generic:
             variances = self.variances(count, *extremes)
             return variances, self.integers(count) * np.round(np.sqrt(variances))
@@ -79,7 +85,10 @@ class Draw:
         for _ in range(m):
             earlier = [row for row in self.rows if len(row) == n]
             row = self.integers(n, most=32) / 16 if self.generic else self.integers(n)
-            if earlier and self.chance(0.4):
+            if self.graded:
+                link = len(self.rows) % n if self.chance(0.7) else self.random.randrange(n)
+                row = np.eye(n)[link] + self.random.choice([-1, 1, 2]) * np.eye(n, k=-1)[link]
+            elif earlier and self.chance(0.4):
                 row = self.random.choice(earlier) + self.integers(most=1) * self.random.choice(
                     earlier
                 )
@@ -152,7 +161,7 @@ class Stepped:
     """A filter, the oracle and the true state, which take the same steps."""
 
     def __init__(self, draw, form):
-        self.draw, n = draw, draw.random.randint(1, 4)
+        self.draw, n = draw, draw.random.randint(1, draw.most)
         self.exact = form is not sf.SRIFilter and draw.chance(0.4)
         self.zero = (0,) * self.exact
         self.truth, self.removable = draw.integers(n), []
@@ -620,6 +629,17 @@ def generic(draw):
     PROBLEMS[draw.random.choice(["sri", "src", "ud", "statespace"])](draw)
 
 
+def graded(draw):
+    """No row is stiff beside the next, but the first is beside the last."""
+    decades = draw.random.uniform(2, 13 if draw.dtype is np.float64 else 5)
+    draw.graded, draw.most = True, 6
+    draw.levels = [10 ** (decades * (k - 2.5)) for k in range(6)][:: draw.random.choice([1, -1])]
+    run = Stepped(draw, draw.random.choice([sf.SRIFilter, sf.SRIFilter, sf.SRCFilter, sf.UDFilter]))
+    for step in 3 * ["update"] + draw.random.choices(STEPS, k=5):
+        getattr(run, step)()
+        run.check(step)
+
+
 PROBLEMS = {
     "cholesky": cholesky,
     "sri": lambda draw: stepped(draw, sf.SRIFilter),
@@ -632,6 +652,7 @@ PROBLEMS = {
     "statespace": statespace,
     "coupled": coupled,
     "generic": generic,
+    "graded": graded,
     "batch": lambda draw: statespace(draw, batch=True),
     "structured": structured,
     "stack": stack,

@@ -196,8 +196,9 @@ def test_errors_that_do_feed_on_themselves_are_loud():
     state = f.__getstate__()
     state["tracked"][1, 1, 1:] = 1e-3
     f.__setstate__(state)
+    f.update(rng.normal(size=2), 0, 1e6)
     with pytest.warns(sf.AccuracyWarning, match="use float64"):
-        f.update(rng.normal(size=2), 0, 1e6)
+        _ = f.std
 
 
 def test_smoothed_information_can_be_stiff_where_its_inverse_is_not():
@@ -276,15 +277,16 @@ def test_an_estimate_that_was_huge_takes_all_the_digits_of_y(form):
         sf.StateSpace(1, 1, 0, 1, 1e15, 1e30).filter([1.2345678])
 
 
-def test_smoothing_an_estimate_that_was_huge_is_loud(form):
+def test_smoothing_an_estimate_that_was_huge(form):
     f = form([0, 0], 1e30)
     smoother = sf.Smoother(f)
-    with pytest.warns(sf.AccuracyWarning):
+    with contextlib.suppress(*[sf.AccuracyWarning] * (form is not sf.SRIFilter)):
         f.update([[1, 0], [1, 1]], [-1e15, 1], [1e30, 1])
         smoother.mark()
         f.predict([1, 0], [0, 1])
         f.update([1, 0], 0)
-        list(smoother.backward())
+        ((_, g),) = smoother.backward()
+        assert_allclose([*g.x, *g.std], [0, 1, 1, 2**0.5], atol=1e-9)
 
 
 def test_a_gain_that_underflows_is_loud():
@@ -305,9 +307,10 @@ def test_a_huge_entry_of_a_row_does_not_hide_the_others(covariance_form):
     np.testing.assert_allclose([f.x[0], f.std[0]], [5e99, 0.5**0.5 * 1e100])
 
 
-def test_a_heavy_row_that_buries_an_earlier_estimate_is_loud():
-    with pytest.warns(sf.AccuracyWarning, match="rounding errors"):
-        sf.SRIFilter([0, 0], 1.0).update([[1, 0], [5e-16, 1]], [2, 1], [1, 1e-30])
+def test_a_heavy_row_does_not_bury_an_earlier_estimate():
+    f = sf.SRIFilter([0, 0], 1.0)
+    f.update([[1, 0], [5e-16, 1]], [2, 1], [1, 1e-30])
+    assert_allclose([*f.x, f.std[0]], [1, 1, 0.5**0.5], rtol=1e-12)
 
 
 def test_a_smoothed_variance_survives_beside_a_pair_that_is_all_but_dependent(form):
