@@ -54,8 +54,9 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
     sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
-    f->report.lost |= f->hasty ? has_doubtful_pivot(t, count, v)
-                               : has_lost_pivot(t, count, v, !f->all.orthogonal, roundings, f->report.heaviest);
+    f->report.lost |=
+        f->hasty ? has_doubtful_pivot(t, count, v)
+                 : has_lost_pivot(t, count, v, !f->all.orthogonal, roundings, f->report.heaviest);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
     *node += size;

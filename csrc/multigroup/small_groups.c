@@ -103,7 +103,8 @@ static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const
                 sketch_row(f, matrix_row(prior, i), l);
             sketch_rows(f->all.errors, w, f->shares, bins[k] - bins[0], bins[k + 1] - bins[0], 0,
                         l);
-            f->report.lost |= has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0), f->report.heaviest);
+            f->report.lost |=
+                has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0), f->report.heaviest);
         }
         clear_errors(f->all.errors, l);
         note_worst(f, v, g + k);

@@ -20,8 +20,9 @@ static void fold_row(stiff_front *f, pile top)
     pile row = subpile(f->row, 0, 1, 0, top.columns);
     outcome o = observe_information(&f->t, top, row, false, 0);
     f->spoilt |= sf_spoils_estimate(o.z, f->t.slack, o.least, EPSILON);
+    pile_row(row, 0)[top.rows - 1] = exactly(o.z);
     fold_column(&f->t, top, top.rows - 1, row, top.rows);
-    clean_pile(top), clear_pile(row);
+    clean_pile(subpile(top, 0, top.rows, 0, top.rows - 1)), clear_pile(row);
 }
 
 static void fold_prior(stiff_front *f, matrix prior, index_t at)

@@ -38,8 +38,9 @@ static void stiff_add_row(stiff_windows *w, stiff_factor *f, index_t t)
     f->time = t > f->time ? t : f->time;
     w->t.slack = f->slack;
     outcome o = observe_information(&w->t, f->r, w->row, false, 0);
+    pile_row(w->row, 0)[n] = exactly(o.z);
     fold_column(&w->t, f->r, n, w->row, n + 1);
-    clean_pile(f->r);
+    clean_triangle(subpile(f->r, 0, n, 0, n));
     f->slack = w->t.slack, f->surprise = larger(f->surprise, magnitude(o.z));
 }
 

@@ -36,6 +36,7 @@ typedef struct {
 /* The largest ratios of a parameter's terms to its deviation, and to its pivot. */
 typedef struct {
     double cancellation, pivots;
+    bool estimate; /* whether the terms of an estimate have cancelled to a few digits */
 } sf_spreads;
 
 typedef struct {
@@ -76,7 +77,7 @@ static inline sf_index sf_step_back_size(sf_link link)
     sf_index side = sf_round_up(link.before + link.after, SF_WIDEST_VECTOR);
     sf_index extra = link.after - (link.before - link.moved) + link.sources;
     return sf_work_size(link.before, extra) + sf_sources_work_size(extra) +
-           (SF_SMOOTHED_PANEL + 4) * side + extra * sf_round_up(link.before, SF_WIDEST_VECTOR) +
+           (SF_SMOOTHED_PANEL + 5) * side + extra * sf_round_up(link.before, SF_WIDEST_VECTOR) +
            2 * link.after * sf_round_up(link.moved, SF_WIDEST_VECTOR);
 }
 #endif

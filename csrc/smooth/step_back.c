@@ -2,6 +2,7 @@
 #ifndef SQRTFILT_SMOOTH_STEP_BACK_C
 #define SQRTFILT_SMOOTH_STEP_BACK_C
 #include "../platform/probe.h"
+#include "../stiff/kernels.h"
 #include "../triangle/block.c"
 #include "../triangle/matrix.c"
 #include "../triangle/storage.c"
@@ -73,6 +74,7 @@ static sf_spreads step_back(sf_smoothed before, sf_link link, sf_smoothed after,
 {
     index_t m = link.before, n = link.after, p = link.moved, c = m - p;
     real *space = aligned(scratch), *sizes = matrix_from(&space, 1, m).data;
+    real *estimate_terms = matrix_from(&space, 1, m).data;
     index_t *order = matrix_from(&space, 1, m).data, *columns = matrix_from(&space, 1, n).data;
     index_t *ends = matrix_from(&space, 1, n).data; /* of each run of parameters that stay, or go */
     matrix extra = matrix_from(&space, n - c + link.sources, m), z = matrix_from(&space, n, p);
@@ -87,8 +89,14 @@ static sf_spreads step_back(sf_smoothed before, sf_link link, sf_smoothed after,
     }
     for (index_t j = 0, a = 0; j < m; j++) {
         index_t place = link.places[j];
-        before.x[j] =
-            link.shift[j] + (place < 0 ? dot(link.gain + a * n, after.x, n) : after.x[place]);
+        vec sum = {0}, terms = {0};
+        for (index_t k = 0; place < 0 && k < n; k += LANES) {
+            vec term =
+                load_span(link.gain + a * n + k, 0, n - k) * load_span(after.x + k, 0, n - k);
+            sum += term, terms += magnitudes(term);
+        }
+        before.x[j] = link.shift[j] + (place < 0 ? lane_sum(sum) : after.x[place]);
+        estimate_terms[j] = place < 0 ? lane_sum(terms) : 0;
         order[j] = place < 0 ? c + a++ : columns[place];
     }
 
@@ -114,17 +122,20 @@ static sf_spreads step_back(sf_smoothed before, sf_link link, sf_smoothed after,
 
     column_norms(before.w, sizes, space);
     if (!reorder_columns(before.w, m, order, sizes, space))
-        return (sf_spreads){INFINITY, INFINITY};
-    sf_spreads spreads = {1, 1};
+        return (sf_spreads){INFINITY, INFINITY, false};
+    sf_spreads spreads = {1, 1, false};
     for (index_t j = 0; j < m; j++) {
         real size = sizes[order[j]], terms = larger(before.deviations[j], size);
         if (!(size <= LARGEST))
-            return (sf_spreads){INFINITY, INFINITY};
+            return (sf_spreads){INFINITY, INFINITY, false};
         if (terms > spreads.cancellation * size)
             spreads.cancellation = terms / size;
         if (terms > spreads.pivots * pivot(before.w, j))
             spreads.pivots = terms / pivot(before.w, j);
         before.deviations[j] = size;
+        /* An estimate that is a small difference of huge ones has only their digits. */
+        real scale = sf_exact_ratio(EPSILON) / 4 * (magnitude(before.x[j]) + size);
+        spreads.estimate |= size > 0 && estimate_terms[j] > scale;
     }
     return spreads;
 }

@@ -75,12 +75,18 @@ static void resolve(kalman *s)
     real *spare = own + padded(width);
     vector_clear(s->resolved_sizes, width), vector_clear(s->errors, width);
     vector_clear(scale, width);
+    s->spread = 1, s->dropped = s->ambiguous = false;
     column_sizes(s->predicted, own + s->at, spare);
     for (index_t l = 0; l < s->d.rows && !abandoned(0, 16 * l * width); l++) {
         real *row = matrix_row(s->resolved, l), d = matrix_row(s->cleared, l)[l];
         substitute_direction(s, l, width, terms);
         real size = d == 0 && !is_unobserved(s, l) ? find_dependence(s, l, spare) : 0;
         s->error_share[l] = is_unobserved(s, l) ? s->error_share[l] : noise * size;
+        /* The rank of float32 data may be in doubt where that of float64 would not be. */
+        s->ambiguous |= d == 0 && s->model->precision > EPSILON &&
+                        matrix_row(s->information, l)[l] > 0x1p-46 * s->error_scale[l];
+        s->spread = d == 0 ? s->spread : larger(s->error_scale[l] / d, s->spread);
+        lanes dropped = {0};
         for (index_t k = 0; k < width && !is_unobserved(s, l); k += LANES) {
             vec units =
                 load(scale + k) + magnitudes(load(matrix_row(s->d, l) + k)) / s->error_scale[l];
@@ -95,8 +101,11 @@ static void resolve(kalman *s)
             /* Errors in R give the first bound, which says nothing if R is all but singular. */
             vec error = -maxima(-noise * load(s->resolved_sizes + k),
                                 -larger(MOST_ERROR_SHARE, 4 * noise) * units);
-            store(row + k, unless_cancelled(load(row + k), size * error));
+            vec entries = load(row + k), kept = unless_cancelled(entries, size * error);
+            dropped |= (kept == 0) & (magnitudes(entries) > MOST_ERROR_SHARE * load(terms + k));
+            store(row + k, kept);
         }
+        s->dropped |= any_lane(dropped);
         if (size == 0)
             continue;
         /* Errors in the innovations come back through the gain, which the prediction bounds. */

@@ -83,8 +83,8 @@ static bool map_stiff_sources(triangle u, matrix sources, const real *g, real *s
     for (index_t l = 0; l < sources.rows; l++)
         track(subpile(left, l, 1, 0, q), matrix_row(sources, l), NULL, EPSILON);
     track(right, g, NULL, EPSILON);
-    multiply_piles(mapped, left, right, NULL);
-    fold(top, mapped, NULL, NULL);
+    multiply_piles(mapped, left, right, 0, NULL);
+    fold(top, mapped, 0, NULL, NULL);
     for (index_t i = 0; i < n; i++)
         for (index_t j = i; j < n; j++)
             line(u, i)[j] = pile_row(top, i)[j].at[0];

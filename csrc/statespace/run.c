@@ -96,6 +96,16 @@ INLINE bool is_stiff_step(const kalman *s, index_t t, const real *y, exact_sizes
     return false;
 }
 
+/* Whether what `resolve` has just found is in doubt. Nearly collinear rows are harmless, until a
+ * large residual multiplies their errors, or their weights are `unequal` as well. */
+static bool is_stiff_resolution(const kalman *s, bool unequal)
+{
+    index_t last = s->model->diffuse;
+    real e = matrix_row(s->cleared, last)[last] / root(1 + s->terms);
+    return (unequal && (s->dropped || s->spread * larger(e, 1) * HALF_DIGITS > 64)) ||
+           sf_spoils_estimate(e, EPSILON * s->spread, e, EPSILON);
+}
+
 INLINE bool state_is_finite(const kalman *s)
 {
     index_t last = s->model->diffuse;
@@ -109,7 +119,7 @@ INLINE bool state_is_finite(const kalman *s)
 }
 
 /* Filters one series, and smooths it if there is a tape. A failure has the time as its row. */
-static sf_status run_series(const sf_model *model, const sf_run *run, void *space,
+static sf_status run_series(const sf_model *model, const sf_run *run, bool unequal, void *space,
                             sf_poller *poller)
 {
     index_t n = model->n, m = model->m;
@@ -187,6 +197,9 @@ static sf_status run_series(const sf_model *model, const sf_run *run, void *spac
             collapse_if_due(&s, t);
         if (run->filtered.x.data && !repeats)
             filtered = current_estimate(&s, present == 0 && s.w.rows == n, root);
+        if (diffuse && (run->filtered.x.data || s.d.rows == 0 || t == run->count - 1) &&
+            (is_stiff_resolution(&s, unequal) || (s.ambiguous && t == run->count - 1)))
+            return status(SF_STIFF, t, 0);
         if (!state_is_finite(&s) ||
             (run->filtered.x.data && !put_state(&s, run->filtered, run->row + t, filtered)))
             return status(SF_OVERFLOW, t, 0);
@@ -243,11 +256,12 @@ static sf_status run_member(void *context, index_t item, void *space, sf_poller 
                                 ? model_range(&model, run.count)
                                 : ((batch_context *)context)->range;
     bool stiff = is_stiff_run(&model, range, &run);
+    bool unequal = range.most > sqrt(sf_stiff_ratio(model.precision)) / 2 * range.least_observed;
     sf_status result = status(SF_STIFF, 0, 0);
     if (!stiff && all->irregular)
         result = run_late(&model, &run, space, poller);
     else if (!stiff)
-        result = run_series(&model, &run, space, poller);
+        result = run_series(&model, &run, unequal, space, poller);
     if (result.code == SF_STIFF && all->irregular)
         all->irregular[k] = true, result = success();
     else if (result.code == SF_STIFF)

@@ -43,6 +43,9 @@ typedef struct {
     real *resolved_sizes, *errors;
     matrix before;    /* if it has data, room for the information before a step; see by_steps.c */
     bool blurred;     /* whether a pivot of that has had under half its digits */
+    real spread;      /* the largest ratio of a column of `cleared` to its pivot */
+    bool dropped;     /* whether `resolve` has dropped an entry that had not cancelled */
+    bool ambiguous;   /* or a pivot that was more than the rounding error of this arithmetic */
     real transitions; /* that have rounded the directions */
     /* For each direction: */
     matrix origin;      /* what it is, in terms of the first ones */

@@ -14,7 +14,7 @@ typedef struct {
     matrix high, low;
 } paired_matrix;
 
-/* a b - product, exactly; without a fused operation, by Dekker's halves. */
+/* a b - product, exactly: `exact_product` in each lane. */
 INLINE vec product_error(vec a, vec b, vec product)
 {
     if (HAS_FMA)

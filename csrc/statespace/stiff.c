@@ -116,7 +116,7 @@ static pile triangle_of(stiff_kalman *s, pile rows)
     pile copy = subpile(s->spare, 0, rows.rows, 0, rows.columns);
     pile top = subpile(s->top, 0, s->n, 0, rows.columns);
     copy_pile(copy, rows), clear_pile(top);
-    fold_pile(&s->t, top, copy);
+    fold_pile(&s->t, top, copy, 0);
     return top;
 }
 
@@ -126,14 +126,14 @@ INLINE bool is_blurred(const tracked *pivot, double precision)
            error_of(pivot) > most_error_share(precision) * 16 * magnitude(pivot->at[0]);
 }
 
-/* Whether a smoothed state has lost half its digits: in its mean; or in an entry of its triangle,
- * whose errors are large beside its column, and more than the rounding of its row. */
-static bool has_lost_smoothed(stiff_kalman *s, const tracked *mean, pile top)
+/* Whether a state's triangle has lost half its digits: if the errors of an entry are large beside
+ * its column, and more than the rounding of its row. */
+static bool has_lost_sources(stiff_kalman *s, pile top)
 {
     index_t n = s->n;
     real most = 16 * most_error_share(s->model->precision), *columns = s->work;
     real rounding = larger(0x1p-30, 256 * s->model->precision);
-    bool lost = has_lost_mean(mean, subpile(top, 0, n, 0, n), mean, 0, 0, s->model->precision);
+    bool lost = false;
     for (index_t j = 0; j < n; j++) {
         columns[j] = 0;
         for (index_t i = 0; i <= j; i++) {
@@ -162,7 +162,7 @@ static bool put_tracked(stiff_kalman *s, sf_estimates out, index_t row, tracked 
                                    : matrix_row(s->root, i);
         for (index_t j = 0; j < s->n; j++)
             to[j] = pile_row(top, i)[j].at[0];
-        matrix_row(s->x, 0)[i] = cleaned(mean + i);
+        matrix_row(s->x, 0)[i] = mean[i].at[0];
     }
     return put_estimates(out, row, s->x.data, s->root, s->directions, s->work);
 }
@@ -188,7 +188,7 @@ static void settle_sources(stiff_kalman *s, tape *record, bool last)
     clear_pile(s->w);
     memcpy(mean, pile_row(moved, rows), (size_t)width * sizeof(tracked));
     if (!last)
-        fold_pile(&s->t, top, moved);
+        fold_pile(&s->t, top, moved, 0);
     /* The mean along a diffuse direction means nothing, but could swamp the rest. */
     for (index_t j = 0; j < n; j++)
         if (top.infinite[j])
@@ -258,8 +258,7 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
             continue;
         if (is_blurred(gain, s->model->precision))
             *run->suspect = run->count + t;
-        real z = top.infinite[j] ? 0 * cleaned(mean + j)
-                                 : cleaned_estimate(mean + j, gain->at[0]) / gain->at[0];
+        real z = top.infinite[j] ? 0 : significant(mean[j], gain->at[0]) / gain->at[0];
         real error = top.infinite[j] || terms[j] == 0 ? 0 : error_of(mean + j);
         if (16 * error > gain->at[0] && error > 0x1p16 * s->model->precision * terms[j])
             *run->suspect = run->count + t; /* the residual is lost, and not by y's own rounding */
@@ -289,6 +288,11 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
                 s->model->precision))
             *run->suspect = t;
     }
+    /* The errors have left the shape of a triangle. They would hide the small entries that F puts
+     * below the diagonal. */
+    for (index_t j = 0; j < n; j++)
+        fold_column(&s->t, subpile(w, 0, n, m, width - m), j,
+                    subpile(w, j + 1, n + m - j - 1, m, width - m), n);
     return success();
 }
 
@@ -316,9 +320,11 @@ static sf_status smooth_tracked(stiff_kalman *s, const sf_run *run, tape record)
         }
         if (t + 1 < run->count) {
             pile top = triangle_of(s, both);
-            if (has_lost_smoothed(s, pile_row(later, n), top))
+            tracked *x = pile_row(later, n);
+            if (has_lost_sources(s, top) ||
+                has_lost_mean(x, subpile(top, 0, n, 0, n), x, 0, 0, s->model->precision))
                 *run->suspect = run->count + t + 1;
-            if (!put_tracked(s, run->smoothed, run->row + t + 1, pile_row(later, n), top))
+            if (!put_tracked(s, run->smoothed, run->row + t + 1, x, top))
                 return status(SF_OVERFLOW, t + 1, 0);
             for (index_t k = 0; run->lagged.data && t >= 0 && k < n * n; k++)
                 series_put(run->lagged, run->row + t, k, cleaned(pile_row(top, k / n) + n + k % n));
@@ -387,9 +393,11 @@ static sf_status run_stiff(const sf_model *model, const sf_run *run, void *space
         bool finite = *run->loglike < INFINITY;
         for (index_t j = 0; j < n; j++)
             finite &= isfinite(mean[m + j].at[0]) != 0;
-        if (finite && run->filtered.x.data)
-            finite = put_tracked(&s, run->filtered, run->row + t, mean + m,
-                                 triangle_of(&s, subpile(state, 0, n + m, 0, n)));
+        if (finite && run->filtered.x.data) {
+            pile top = triangle_of(&s, subpile(state, 0, n + m, 0, n));
+            *run->suspect = has_lost_sources(&s, top) ? run->count + t : *run->suspect;
+            finite = put_tracked(&s, run->filtered, run->row + t, mean + m, top);
+        }
         if (!finite || result.code != SF_OK)
             return finite ? result : status(SF_OVERFLOW, t, 0);
     }

@@ -43,9 +43,9 @@ static double pivot_spread(triangle t, sf_form form, double noise, void *sizes, 
 }
 
 /* The same ratio along a chain of columns, in which the error that each leaves becomes that of the
- * next: an estimate of the largest |sizes * inv(R)[:, j]|, or its like for S, with signs chosen to make it large. It
- * leaves out the pivots that are negligible beside their own columns, and is not stiff if one ratio
- * alone accounts for it. Scratch: one vector. */
+ * next: an estimate of the largest |sizes * inv(R)[:, j]|, or its like for S, with signs chosen to
+ * make it large. It leaves out the pivots that are negligible beside their own columns, and is not
+ * stiff if one ratio alone accounts for it. Scratch: one vector. */
 static double chained_spread(triangle t, sf_form form, const void *sizes, void *work)
 {
     const real *g = sizes;
@@ -99,7 +99,9 @@ static double row_spread(triangle r, const void *sizes)
 static double spread_after(triangle r, sf_rows rows, double spread, double noise, const void *sizes,
                            void *new_sizes, double *chain, void *work)
 {
-    enum { LEAST_LINK = REAL_BYTES == 8 ? 32 : 8 }; /* lesser ratios make too long a chain to fear */
+    enum {
+        LEAST_LINK = REAL_BYTES == 8 ? 32 : 8
+    }; /* lesser ratios make too long a chain to fear */
     const real *old = sizes;
     real *g = new_sizes, *w = aligned(work), growth = 1;
     bool deficient = false, safe = true, opens = false; /* whether a row may find a new pivot */

@@ -91,20 +91,21 @@ static void fold_column(tracker *t, pile top, index_t j, pile w, index_t own)
 }
 
 /* Folds W into the triangle in the first top.rows columns, and leaves in W what is left of the
- * others. Both or neither have flags for infinite rows. */
-static void fold_pile(tracker *t, pile top, pile w)
+ * others. Both or neither have flags for infinite rows. It cleans all but the last `means`
+ * columns of the triangle. */
+static void fold_pile(tracker *t, pile top, pile w, index_t means)
 {
     for (index_t j = 0; j < top.rows; j++)
         fold_column(t, top, j, w, top.rows);
-    clean_triangle(subpile(top, 0, top.rows, 0, top.rows));
+    clean_triangle(subpile(top, 0, top.rows - means, 0, top.rows - means));
 }
 
 /* Raises *slack, if there is one, to that which it meets. */
-static sf_status fold(pile top, pile w, double *slack, sf_poller *poller)
+static sf_status fold(pile top, pile w, index_t means, double *slack, sf_poller *poller)
 {
     tracker t;
     tracker_open(&t, w, poller);
-    fold_pile(&t, top, w);
+    fold_pile(&t, top, w, means);
     if (slack)
         *slack = fmax(*slack, t.slack);
     return tracker_status(&t);

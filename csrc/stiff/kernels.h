@@ -42,8 +42,8 @@ typedef struct {
                        void *work);
     void (*track)(sf_pile out, const double *values, const double *errors, double precision);
     void (*scale)(sf_pile a, const double *factors);
-    sf_status (*multiply)(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller);
-    sf_status (*fold)(sf_pile top, sf_pile pile, double *slack, sf_poller *poller);
+    sf_status (*multiply)(sf_pile out, sf_pile a, sf_pile b, sf_index means, sf_poller *poller);
+    sf_status (*fold)(sf_pile top, sf_pile pile, sf_index means, double *slack, sf_poller *poller);
     sf_status (*invert)(sf_pile out, sf_pile r, sf_poller *poller);
     void (*estimate)(sf_pile top, double *x, void *work);
     sf_status (*observe)(sf_pile top, sf_pile rows, const double *sigmas, bool downdate,

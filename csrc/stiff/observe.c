@@ -74,7 +74,7 @@ static outcome observe_information(tracker *t, pile top, pile w, bool downdate, 
     }
     for (index_t j = 0; harmless > 0 && j < n; j++)
         trusted(pile_row(top, j) + n, harmless);
-    o.z = cleaned_estimate(trusted(row + n, harmless), 1), o.least = empty ? INFINITY : o.least;
+    o.z = significant(*trusted(row + n, harmless), 1), o.least = empty ? INFINITY : o.least;
     return o;
 }
 
@@ -92,10 +92,7 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
     for (index_t l = n; l >= 0; l--) {
         tracked *row = pile_row(top, l);
         add_dot(t, row, row + 1 + l % n, h + l % n, n - l % n);
-        o.dropped = l == n ? magnitude(row->at[0]) : o.dropped;
-        if (cleaned_estimate(trusted(row, l == n ? harmless * sigma : 0), l == n ? sigma : 0) ==
-                0 ||
-            l == n)
+        if (l == n || cleaned(row) == 0)
             continue;
         real growth = rotate_rows(t, gain, row, downdate ? -1 : 1, 1 + l, n + 1);
         if (downdate && (o.kept = growth == 0 ? 0 : o.kept / (growth * growth)) == 0)
@@ -119,7 +116,8 @@ static outcome observe_sources(tracker *t, pile top, const tracked *h, real sigm
         for (index_t k = 1 + l; d <= 0 && k <= n; k++)
             row[k] = d == 0 ? (tracked){0} : negated(row[k]);
     }
-    o.z = mean->at[0] / gain->at[0], o.dropped *= o.z == 0;
+    o.z = significant(*trusted(mean, harmless * sigma), gain->at[0]) / gain->at[0];
+    o.dropped = o.z == 0 ? magnitude(mean->at[0]) : 0;
     add_multiple(t, mean + 1, negated(quotient(mean[0], gain[0])), gain + 1, n);
     return o;
 }
@@ -258,10 +256,6 @@ static sf_status observe_tracked(pile top, pile rows, const real *sigmas, bool d
             *e = exactly(downdate ? root(tally->chi2) : length(e->at[0], o.z));
     }
     clean_triangle(factor);
-    if (sigmas)
-        clean_mean(pile_row(top, n) + 1, factor);
-    for (index_t j = 0; !sigmas && j <= n; j++)
-        cleaned_estimate(pile_row(top, j) + n, 1);
     tally->slack = t.slack;
     return result;
 }

@@ -122,7 +122,8 @@ INLINE bool is_short(real value, real precision)
     return !(bits << (precision > 0x1p-30 ? 24 : 38));
 }
 
-/* x, with one more error of that size. Errors with the same `origin` are equal, if the values are. */
+/* x, with one more error of that size. Errors with the same `origin` are equal, if the values are.
+ */
 INLINE tracked doubted(tracked x, real error, index_t origin)
 {
     for (int p = 1; error != 0 && p <= SF_SAMPLES; p++)
@@ -160,21 +161,11 @@ INLINE real cleaned(tracked *x)
     return cleaned_beside(x, 0);
 }
 
-/* The same for an estimate with that standard deviation. */
-INLINE real cleaned_estimate(tracked *x, real deviation)
+/* An estimate or a residual with that standard deviation, or 0 if it is only rounding error. The
+ * number itself stays: unlike an entry of a factor, its error cannot pass for information. */
+INLINE real significant(tracked x, real deviation)
 {
-    return cleaned_beside(x, 8 * error_of(x) < deviation ? INFINITY : 0);
-}
-
-/* For a mean that has those sources. */
-static void clean_mean(tracked *mean, pile sources)
-{
-    for (index_t k = 0; k < sources.columns; k++) {
-        real deviation = 0;
-        for (index_t l = 0; l < sources.rows; l++)
-            deviation = larger(magnitude(pile_row(sources, l)[k].at[0]), deviation);
-        cleaned_estimate(mean + k, deviation);
-    }
+    return cleaned_beside(&x, 8 * error_of(&x) < deviation ? INFINITY : 0);
 }
 
 static void clean_triangle(pile a)
@@ -315,7 +306,8 @@ static void track(pile out, const real *values, const real *errors, double preci
 {
     for (index_t i = 0, k = 0; i < out.rows; i++)
         for (index_t j = 0; j < out.columns; j++, k++)
-            pile_row(out, i)[j] = doubted(given(values[k], precision, j), errors ? errors[k] : 0, ~k);
+            pile_row(out, i)[j] =
+                doubted(given(values[k], precision, j), errors ? errors[k] : 0, ~k);
 }
 
 /* out <- the row-packed root of a covariance. The usual kernels leave errors in proportion to its
@@ -361,12 +353,13 @@ static void add_product(tracker *t, pile out, pile a, pile b)
                 add_multiple(t, pile_row(out, i), pile_row(a, i)[l], pile_row(b, l), b.columns);
 }
 
-static sf_status multiply_piles(pile out, pile a, pile b, sf_poller *poller)
+/* It cleans all but the last `means` rows. */
+static sf_status multiply_piles(pile out, pile a, pile b, index_t means, sf_poller *poller)
 {
     tracker t;
     tracker_open(&t, a, poller);
     add_product(&t, out, a, b);
-    clean_pile(out);
+    clean_pile(subpile(out, 0, out.rows - means, 0, out.columns));
     return tracker_status(&t);
 }
 

@@ -212,7 +212,8 @@ cdef class Covariance(Filter):
             return False
         cdef Filter trial = self.drafted()
         trial.take_observed(o, R, False, likelihood, arena)
-        if self.spoils(sharpness, sqrt(likelihood.nis)):
+        trial.measure(trial.whole, 0)
+        if trial.spoils(sharpness, sqrt(likelihood.nis)):
             return False
         self.take_draft(trial)
         return True

@@ -157,8 +157,10 @@ cdef extern from "kernels.h" nogil:
                         void *work)
         void track(sf_pile out, const double *values, const double *errors, double precision)
         void scale(sf_pile a, const double *factors)
-        sf_status multiply(sf_pile out, sf_pile a, sf_pile b, sf_poller *poller) nogil
-        sf_status fold(sf_pile top, sf_pile pile, double *slack, sf_poller *poller) nogil
+        sf_status multiply(sf_pile out, sf_pile a, sf_pile b, sf_index means,
+                           sf_poller *poller) nogil
+        sf_status fold(sf_pile top, sf_pile pile, sf_index means, double *slack,
+                       sf_poller *poller) nogil
         sf_status invert(sf_pile out, sf_pile r, sf_poller *poller) nogil
         void estimate(sf_pile top, double *x, void *work)
         sf_status observe(sf_pile top, sf_pile rows, const double *sigmas, bint downdate,
@@ -230,6 +232,7 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct sf_spreads:
         double cancellation, pivots
+        bint estimate
 
     ctypedef struct sf_smooth_kernels:
         bint find_link(sf_link link, sf_triangle t, const double *x, sf_relations relations,

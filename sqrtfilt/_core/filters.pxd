@@ -31,6 +31,7 @@ cdef class Filter(Factor):
     cdef double measure(self, sf_triangle t, double noise) except -1
     cdef object tracking(self, Arena *arena)
     cdef bint spoils(self, double spread, double residual) noexcept
+    cdef double least_estimate(self) noexcept
     cdef bint is_unsurprising(self, Observed *o, double spread) noexcept
     cdef object observed(self, Observed *o, bint downdate, double chi2, double chi2_peak,
                          Arena *arena)

@@ -6,6 +6,8 @@ from .._inputs.arrays import Array
 from .._inputs.labels import Indices
 from .factors import Factor
 
+def are_dependent(rows: Array) -> bool: ...
+
 @disjoint_base
 class Filter(Factor):
     nobs: int

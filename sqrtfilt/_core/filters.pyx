@@ -1,6 +1,6 @@
 """What the forms of a filter share: reading a step, and choosing the plain or the stiff way."""
 cimport numpy as cnp
-from libc.math cimport INFINITY, M_PI, isnan, log, sqrt
+from libc.math cimport INFINITY, M_PI, fabs, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
@@ -43,10 +43,16 @@ cdef bint are_unequal(const Observed *o, const sf_kernels *k) noexcept:
     return most > sf_exact_ratio(DOUBLES.epsilon) ** 2 * least
 
 
+def are_dependent(rows):
+    cdef Factor gram = Factor(np.zeros(len(rows) * (len(rows) + 1) // 2))
+    gram.modify(rows.T, None, False, AUTO)
+    return bool(gram.undetermined())
+
+
 cdef int check_shared_noise(Filter f, H, y, R) except -1:
     if not f.has_sizes:
         f.measure(f.whole, 0)
-    covariances.check_shared_noise(H, y, R, f.sizes[:f.n], f.form == SF_INFORMATION)
+    covariances.check_shared_noise(H, y, R, f.sizes[:f.n], f.form == SF_INFORMATION, are_dependent)
     return 0
 
 
@@ -152,8 +158,26 @@ cdef class Filter(Factor):
 
     cdef bint spoils(self, double spread, double residual) noexcept:
         """Whether a residual of that many deviations can take half the digits of the estimate."""
-        return (spread * spread > sf_stiff_ratio(self.k.epsilon)
-                and spread * residual * sqrt(self.k.epsilon) > 1)
+        cdef double eps = self.k.epsilon
+        if spread * spread > sf_stiff_ratio(eps) and spread * residual * sqrt(eps) > 1:
+            return True
+        return (sf_spoils_estimate(residual, eps, 0, eps)
+                and sf_spoils_estimate(residual, eps, self.least_estimate(), eps))
+
+    cdef double least_estimate(self) noexcept:
+        """The least entry of z, or of x over `sizes`."""
+        cdef double least = INFINITY, entry
+        cdef sf_index n = self.n, j
+        for j in range(n):
+            if self.form == SF_INFORMATION:
+                entry = number_at(self.k, self.whole.data, (j + 1) * (n + 1) - j * (j + 1) // 2 - 1)
+                entry = entry if self.pivot(self.whole, j) > 0 else INFINITY
+            else:
+                entry = (number_at(self.k, data_of(self.x), j)
+                         / number_at(self.k, data_of(self.sizes), j))
+            if fabs(entry) < least:
+                least = fabs(entry)
+        return least
 
     cdef bint is_unsurprising(self, Observed *o, double spread) noexcept:
         """Whether there is only one observation, whose innovation spoils nothing."""

@@ -95,7 +95,8 @@ cdef class Information(Filter):
     def is_stiff(self):
         """Whether a new array, which no one else has yet, must be tracked."""
         self.spread = self.measure(self.whole, 0)
-        return not self.spread <= sf_stiff_ratio(self.k.epsilon) or self.is_chained()
+        return (not self.spread <= sf_stiff_ratio(self.k.epsilon) or self.is_chained()
+                or self.is_nearly_exact())
 
     def is_delicate(self):
         """Whether the usual kernels would lose digits in removing a parameter."""
@@ -145,7 +146,7 @@ cdef class Information(Filter):
         trial.take_observed(o, R, False, likelihood, arena)
         trial.spread = min(spread, trial.measure(trial.whole, 0))
         if (not trial.spread <= most or trial.is_chained()
-                or self.spoils(trial.spread, sqrt(likelihood.nis))
+                or trial.spoils(trial.spread, sqrt(likelihood.nis))
                 or trial.nearly_exact(o.rows, sqrt(likelihood.nis))):
             return False
         self.take_draft(trial)

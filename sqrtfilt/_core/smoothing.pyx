@@ -117,7 +117,7 @@ cdef class Pass:
 
     cdef int step(self, Link link, Arena *arena) except -1:
         cdef sf_link plain = link.described()
-        cdef sf_spreads spreads = sf_spreads(INFINITY, INFINITY)
+        cdef sf_spreads spreads = sf_spreads(INFINITY, INFINITY, False)
         cdef double most = sf_smooth_ratio(self.k.epsilon)
         if plain.after != self.n:
             raise ValueError("the stored record of this smoother is inconsistent")
@@ -133,7 +133,8 @@ cdef class Pass:
             spreads = DOUBLES.smooth.step_back(before, plain, after, space)
             end_stoppable(thread)
         sources = None
-        if not (spreads.cancellation if link.tracked is None else spreads.pivots) <= most:
+        if spreads.estimate or not (spreads.cancellation if link.tracked is None
+                                    else spreads.pivots) <= most:
             numbers = link.numbers if link.tracked is None else link.tracked
             sources = self.tracking().before(link.places, numbers, link.sources, link.diffuse)
         self.room, self.spare, self.n, self.present = self.spare, self.room, plain.before, None

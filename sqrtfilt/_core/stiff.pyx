@@ -63,12 +63,13 @@ cdef scale_rows(a, factors):
     return a
 
 
-cdef int add_product(out, a, b) except -1:
+cdef int add_product(out, a, b, Py_ssize_t means=0) except -1:
+    """The last rows may be `means`, in which rounding errors are not made zero."""
     a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
     cdef sf_pile to = pile_of(out), left = pile_of(a), right = pile_of(b)
     cdef sf_poller poller = new_poller()
     with nogil:
-        status = STIFF.multiply(to, left, right, &poller)
+        status = STIFF.multiply(to, left, right, means, &poller)
     return raise_if_interrupted(status)
 
 
@@ -80,7 +81,7 @@ cdef found(rows, double precision):
     return tracked(rows, precision, DOUBLES.epsilon * errors)
 
 
-cdef folded(rows, infinite=None, double *slack=NULL):
+cdef folded(rows, infinite=None, Py_ssize_t means=0, double *slack=NULL):
     """The triangle of a pile, which is spoilt; and if some rows are infinite, which of its are."""
     rows = np.ascontiguousarray(rows)
     top = zeros(rows.shape[1], rows.shape[1])
@@ -88,7 +89,7 @@ cdef folded(rows, infinite=None, double *slack=NULL):
     cdef sf_pile to = pile_of(top, flags), source = pile_of(rows, infinite)
     cdef sf_poller poller = new_poller()
     with nogil:
-        status = STIFF.fold(to, source, slack, &poller)
+        status = STIFF.fold(to, source, means, slack, &poller)
     raise_if_interrupted(status)
     return top if infinite is None else (top, flags)
 
@@ -204,7 +205,7 @@ class TrackedInformation(TrackedFactor):
         """The same state as a covariance factor. R must have no zero pivot."""
         n = self.n
         root, mean = inverse(self.rows[:n, :n]), zeros(n, 1)
-        add_product(mean, root, self.rows[:n, n:])
+        add_product(mean, root, self.rows[:n, n:], n)
         return TrackedSources(self.rows, self.precision, self.slack).of(
             root[::-1, ::-1].swapaxes(0, 1), mean[::-1, 0])
 
@@ -236,7 +237,7 @@ class TrackedInformation(TrackedFactor):
         n, rows = self.n, self.rows.copy()
         if replaces:
             rows[:n, n] = 0
-        add_product(rows[:n, n:], rows[:n, :n], self.given(shift[:, None]))
+        add_product(rows[:n, n:], rows[:n, :n], self.given(shift[:, None]), n)
         return self.like(rows)
 
     def predicted(self, F, sources, deviations, names):
@@ -272,14 +273,14 @@ class TrackedInformation(TrackedFactor):
         pile[:first], pile[first:, old] = self.given(relations), self.rows
         infinite = np.zeros(len(pile), bool)
         infinite[q:first] = True
-        top, exact = folded(pile, infinite)
+        top, exact = folded(pile, infinite, 1)
         if exact[first:].any():
             raise _errors.exact_prediction(_errors.parameter(int(exact[first:].argmax()), names))
         return self.like(top[first:, first:].copy())
 
     def reordered(self, order):
         cdef double slack = self.slack
-        rows = folded(self.rows[:, [*order, self.n]], None, &slack)
+        rows = folded(self.rows[:, [*order, self.n]], None, 1, &slack)
         return TrackedInformation(rows, self.precision, slack)
 
     def marginal(self, count):
@@ -289,7 +290,8 @@ class TrackedInformation(TrackedFactor):
     def fixed(self, values):
         """As `observe` returns, for the first parameters given the last."""
         m, rows = self.n - len(values), self.rows.copy()
-        add_product(rows[:, self.n:], rows[:, m:self.n], self.given(-values[:, None]))
+        add_product(rows[:, self.n:], rows[:, m:self.n], self.given(-values[:, None]),
+                    self.n + 1)
         rows = np.ascontiguousarray(rows[:, [*range(m), self.n]])
         first = self.like(rows[[*range(m), self.n]])
         new, status, tally = first.observed(rows[m:self.n], None, False, 0, 0)
@@ -306,7 +308,7 @@ class TrackedInformation(TrackedFactor):
         pile = zeros(self.n + other.n + 2, n + 1)
         pile[:self.n + 1, [*own_places, n]] = self.rows
         pile[self.n + 1:, [*other_places, n]] = other.rows
-        own = self.like(folded(pile[:self.n + 1]))
+        own = self.like(folded(pile[:self.n + 1], None, 1))
         own.slack = max(self.slack, other.slack)
         return own.observed(pile[:self.n:-1].copy(), None, False, 0, 0)
 
@@ -372,7 +374,7 @@ class TrackedSources(TrackedFactor):
         """The same state as [R z; 0 e]. W must have no zero pivot."""
         n, rows = self.n, zeros(self.n + 1, self.n + 1)
         rows[:n, :n] = inverse(self.rows[:n, 1:])[::-1, ::-1].swapaxes(0, 1)
-        add_product(rows[:n, n:], rows[:n, :n], self.rows[n, :0:-1, None])
+        add_product(rows[:n, n:], rows[:n, :n], self.rows[n, :0:-1, None], n)
         rows[n, n, 0] = e
         return TrackedInformation(rows, self.precision, self.slack)
 
@@ -389,15 +391,15 @@ class TrackedSources(TrackedFactor):
         n, rows = self.n, self.rows.copy()
         if replaces:
             rows[n] = 0
-        add_product(rows[n:, 1:], self.given([[1]]), self.given(shift[None, ::-1]))
+        add_product(rows[n:, 1:], self.given([[1]]), self.given(shift[None, ::-1]), 1)
         return self.like(rows)
 
     def predicted(self, F, sources, deviations, names):
-        n = self.n
-        pile = zeros(n + 1 + len(sources), n)
-        add_product(pile[:n + 1], self.rows[::-1, 1:], self.given(F[::-1, ::-1].T))
-        pile[n + 1:] = found(sources[:, ::-1] * deviations[:, None], self.precision)
-        return self.of(folded(pile[1:]), pile[0])
+        n, q = self.n, len(sources)
+        pile = zeros(q + n + 1, n)
+        add_product(pile[q:], self.rows[:, 1:], self.given(F[::-1, ::-1].T), 1)
+        pile[:q] = found(sources[:, ::-1] * deviations[:, None], self.precision)
+        return self.of(folded(pile[:q + n][::-1]), pile[q + n])
 
     def reordered(self, order):
         rows = self.rows[:, self.n - np.array(order[::-1])]

@@ -55,7 +55,9 @@ def _restored_links(sizes: Any, places: Any, numbers: Any) -> tuple[list[links.L
         require_sound(len(own) == before and len(set(kept)) == len(kept), "places")
         require_sound(not kept or 0 <= min(kept) <= max(kept) < after, "places")
         moved = before - len(kept)
-        require_sound(0 <= diffuse <= sources and (moved or not sources) and kind in _DEPTHS, "links")
+        require_sound(
+            0 <= diffuse <= sources and (moved or not sources) and kind in _DEPTHS, "links"
+        )
         size = (count := before + moved * (after + sources + 1)) * _DEPTHS[kind]
         part, numbers = numbers[:size].copy(), numbers[size:]
         require_sound(len(part) == size, "numbers")

@@ -4,6 +4,7 @@ The kernels judge a covariance by its correlations, which are free of units. Onl
 comes here, to be judged beside its largest variance. A matrix may have leading axes of time.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,14 @@ def warn_if_unlike(
         warn_of_unlike_noise(*np.argwhere(bad)[0, -2:].tolist())
 
 
-def check_shared_noise(H: Array, y: Array, R: Array, sizes: Array, information: bool) -> None:
+def check_shared_noise(
+    H: Array,
+    y: Array,
+    R: Array,
+    sizes: Array,
+    information: bool,
+    are_dependent: Callable[[Array], bool],
+) -> None:
     """The same for one update with the matrix R, given the sizes of a filter's parameters."""
     with np.errstate(all="ignore"):
         sigmas = np.where(np.isnan(y), np.inf, np.sqrt(R.diagonal(), dtype=DOUBLE))
@@ -164,6 +172,6 @@ def check_shared_noise(H: Array, y: Array, R: Array, sizes: Array, information: 
         units = H / np.abs(H).max(1, keepdims=True)
         parallel = np.abs(units @ units.T) >= (units**2).sum(1) * (1 - 1e-12)
     # Where rows cancel each other, their parts of the light ones are all that is left.
-    cancel = 1 < len(heavy) <= H.shape[1] and np.linalg.matrix_rank(heavy) < len(heavy)
+    cancel = 1 < len(heavy) <= H.shape[1] and are_dependent(heavy)
     cancel |= H.shape[1] > 1 and np.count_nonzero(parallel & parallel.T) > len(H)
     warn_if_unlike(shared, sigmas, H, scales, sizes.dtype, 26 if cancel else 38)

@@ -355,3 +355,52 @@ def test_a_block_that_shrinks_a_state_keeps_the_others_in_float32(rng):
         f.predict([[2.0**-6, 0.5], [0, 1.5]], [4.0, 1.0], which=[7, 0])
         results.append(f.x / f.std)
     assert_allclose(results[1], results[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("step", [1e5, 1e9, 1e12])
+@pytest.mark.parametrize("how", ["rows", "block", "converted", "cholesky", "qr"])
+def test_weights_that_fall_step_by_step_along_a_chain(step, how):
+    """No two neighbours are stiff, but the ends are."""
+    n, links = 6, [0, 1, 2, 3, 4, 5, 0, 2]
+    H, R = (np.eye(n) + 0.75 * np.eye(n, k=1))[links], step ** (np.array(links) - 3.0)
+    y, P = H @ np.arange(n) + (R > 1), 10 * R.max()
+    oracle, fit = Gaussian(np.zeros(n), np.full(n, P)), sf.SRIFilter(np.zeros(n), P)
+    oracle.update(H, y, R)
+    if how in ("cholesky", "qr"):
+        fit = sf.multigroup_lstsq(y, A_global=H, weights=1 / R, global_variance=P, method=how)
+    else:
+        fit = fit.to_src() if how == "converted" else fit
+        for rows in np.array_split(np.arange(len(y)), 1 if how == "block" else len(y)):
+            fit.update(H[rows], y[rows], R[rows])
+        fit = fit.to_sri() if how == "converted" else fit
+    x, std, _ = oracle.moments()
+    assert_allclose([fit.x, fit.std], [x, std], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_small_estimate_keeps_its_digits_beside_a_huge_one(form, seed):
+    rng, P, R = np.random.default_rng(seed), [1, 1e28, 0.1], [1e-6, 1e26]
+    H = rng.normal(size=(2, 3))
+    y = H @ (rng.normal(size=3) * np.sqrt(P)) + rng.normal(size=2) * np.sqrt(R)
+    oracle, f = Gaussian(np.ones(3), P), form(np.ones(3), P)
+    oracle.update(H, y, R), f.update(H, y, R)
+    x, std, _ = oracle.moments()
+    assert_allclose([f.x, f.std], [x, std], rtol=1e-9)
+
+
+def test_a_float32_direction_is_not_dropped_beside_a_large_variance():
+    F = np.eye(3)
+    F[1:, 1:] = turn(2 * np.pi / 52.18)
+    model = sf.StateSpace(F, [1, 1, 0], [6, 1e7, 1e7], 5, 0, np.inf, dtype=np.float32)
+    assert np.isinf(model.filter([2, 3, 3, -1]).std[1]).all()
+
+
+def test_the_likelihood_of_a_short_float32_series_with_slow_turns():
+    F, y = np.eye(6) + np.diag([1, 0, 0, 0, 0], 1), [-1, -4, 18, -22, -32, -28, -29]
+    F[2:4, 2:4], F[4:, 4:] = (turn(2 * np.pi * k / 365.25, np.float32) for k in (1, 2))
+    model = sf.StateSpace(F, [1, 0, 1, 0, 1, 0], 1, 0.5, 0, np.inf, dtype=np.float32)
+    oracle, expected = Gaussian(np.zeros(6), np.full(6, np.inf)), 0
+    for value in y:
+        expected += oracle.update([[1, 0, 1, 0, 1, 0]], [value], [0.5])[0]
+        oracle.predict(F, np.ones(6), np.eye(6))
+    assert model.loglike(y) == pytest.approx(expected, rel=1e-3)

@@ -186,6 +186,27 @@ def test_batches_in_format_5():
         assert_close(fit.x[1], [[2, 4]])
 
 
+def tracked_samples():
+    """Each holds tracked numbers."""
+    smoother, problem = sf.Smoother(sf.SRIFilter([0, 0], 2)), sf.Multigroup(2)
+    smoother.filter.update([1, 1], 4, 1e-40)
+    smoother.mark()
+    smoother.filter.predict([[1, 1], [0, 1]])
+    problem.add([1, 2, 4], A_global=[[1, 0], [0, 1], [1, 1]], weights=[1, 1, 1e40])
+    return smoother, smoother.filter.to_ud(), problem, problem.solve()
+
+
+@pytest.mark.parametrize("version", [6, 7])
+def test_tracked_numbers_with_and_without_low_digits(version):
+    stored = (Path(__file__).parents[1] / "stored" / f"format{version}-stiff.pickle").read_bytes()
+    for smoother, f, problem, fit in pickle.loads(stored), tracked_samples():
+        for each in smoother.filter, f:
+            each.update([0, 1], 4)
+            assert_close([*each.x, each.std[0] * 1e20, each.std[1] ** 2], [4, 3, 1, 0.5])
+        ((_, g),) = smoother.backward()
+        assert_close([*g.x, *problem.solve().x, *fit.x], [1, 3, 1.5, 2.5, 1.5, 2.5])
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])
