@@ -257,7 +257,7 @@ def warn_of_magnified_errors(index: int, names: Names, label: object) -> None:
     _warn(
         f"from mark {label!r} back, smoothing may have lost more than half the digits of parameter "
         f"{parameter(index, names)!r}, which is a small difference of far less certain later ones. "
-        "If a combination of the states decays with no process noise, give it a little"
+        "If a combination of the states decays with no process noise, or R is zero, add a little"
     )
 
 

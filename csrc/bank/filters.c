@@ -1,5 +1,8 @@
-/* The calls of a bank of UD filters: each reads a vector of members, steps them, and writes them.
- */
+/* The calls of a bank of UD filters: each reads some vectors of members, steps them, and writes
+ * them.
+ *
+ * A step of a small filter is one long chain of sums and quotients. So several vectors take each
+ * stage in turn, and the processor overlaps them. */
 #ifndef SQRTFILT_BANK_FILTERS_C
 #define SQRTFILT_BANK_FILTERS_C
 #include "lanes.c"
@@ -7,16 +10,21 @@
 
 #define OLDEST (HALF_DIGITS / (4 * EPSILON)) /* an eighth of the drift at which a filter warns */
 
-enum { CACHED_MEMBERS = 4096 };
+enum { CACHED_MEMBERS = 4096, ABREAST = SF_WIDEST_VECTOR / LANES };
 
-/* A vector of members. What they all share is read only while it is `fresh`, and kept. */
+/* Some vectors of members: ABREAST full ones, or one. Each has scratch of its own, `apart` from the
+ * next. What all members share is read only while it is `fresh`, and kept. */
 typedef struct {
     const sf_bank_call *call;
-    index_t first, count;
+    index_t first, count, apart; /* `count` is of the members in each vector */
+    int vectors;
     bool fresh;
-    lanes noise_is_regular, design_is_regular;
+    lanes noise_is_regular[ABREAST], design_is_regular[ABREAST];
     vec *space;
 } bank_visit;
+
+/* Vector g has its scratch at the offset `at`. */
+#define each_vector(vectors) unrolled_for (index_t g = 0, at = 0; g < (vectors); g++, at += apart)
 
 typedef struct {
     index_t n;
@@ -30,10 +38,13 @@ INLINE vec *lanes_from(bank_visit *v, index_t count)
 
 OUTLINE void fill_operand(vec *out, const bank_visit *v, sf_operand a)
 {
-    if (a.step > 0)
-        to_lanes(out, (const real *)a.data + v->first * a.step, a.step, v->count, a.size);
-    for (index_t k = 0; a.step == 0 && k < a.size; k++)
-        out[k] = splat(((const real *)a.data)[k]);
+    for (index_t g = 0; g < v->vectors; g++, out += v->apart) {
+        if (a.step > 0)
+            to_lanes(out, (const real *)a.data + (v->first + g * LANES) * a.step, a.step, v->count,
+                     a.size);
+        for (index_t k = 0; a.step == 0 && k < a.size; k++)
+            out[k] = splat(((const real *)a.data)[k]);
+    }
 }
 
 /* Returns NULL for an operand that was not given. */
@@ -45,47 +56,46 @@ INLINE vec *read_operand(bank_visit *v, sf_operand a)
     return a.data ? out : NULL;
 }
 
-INLINE lane_filter read_members(bank_visit *v)
+INLINE lane_filter read_members(bank_visit *v, int vectors)
 {
     const sf_bank_call *c = v->call;
-    index_t n = c->n, size = sf_member_size(n), step = c->count, count = v->count;
+    index_t n = c->n, size = sf_member_size(n), step = c->count, apart = v->apart;
+    index_t count = vectors > 1 ? LANES : v->count;
     vec *x = lanes_from(v, size);
     const real *column = (const real *)c->members + v->first;
     /* A large bank is in memory, in more rows than the processor can follow unasked. */
     if (step > CACHED_MEMBERS && v->first % CACHE_LINE_REALS == 0)
-        for (index_t k = 0, ahead = 4 * CACHE_LINE_REALS; k < size; k++) {
-            __builtin_prefetch(column + k * step + ahead);
-            if (c->task == SF_PREDICT || c->task == SF_UPDATE)
-                __builtin_prefetch((real *)c->out + v->first + k * step + ahead, 1);
-        }
-    if (likely(count == LANES))
-        unrolled_by_four (index_t k = 0; k < size; k++)
-            x[k] = load(column + k * step);
-    else
-        for (index_t k = 0; k < size; k++)
-            x[k] = load_span(column + k * step, 0, count);
+        for (index_t k = 0, ahead = 4 * CACHE_LINE_REALS; k < size; k++)
+            for (index_t l = 0; l < vectors * LANES; l += CACHE_LINE_REALS) {
+                __builtin_prefetch(column + k * step + ahead + l);
+                if (c->task == SF_PREDICT || c->task == SF_UPDATE)
+                    __builtin_prefetch((real *)c->out + v->first + k * step + ahead + l, 1);
+            }
+    for (index_t k = 0; k < size; k++)
+        each_vector (vectors)
+            x[at + k] = load_span(column + k * step + g * LANES, 0, count);
     return (lane_filter){n, x, x + n, x + size - n};
 }
 
-INLINE void write_members(const bank_visit *v, lane_filter f)
+INLINE void write_members(const bank_visit *v, int vectors, lane_filter f)
 {
-    index_t size = sf_member_size(f.n), step = v->call->count, count = v->count;
+    index_t size = sf_member_size(f.n), step = v->call->count, apart = v->apart;
+    index_t count = vectors > 1 ? LANES : v->count;
     real *column = (real *)v->call->out + v->first;
-    if (likely(count == LANES))
-        unrolled_by_four (index_t k = 0; k < size; k++)
-            store(column + k * step, f.x[k]);
-    else
-        for (index_t k = 0; k < size; k++)
-            store_span(column + k * step, 0, count, f.x[k]);
+    for (index_t k = 0; k < size; k++)
+        each_vector (vectors)
+            store_span(column + k * step + g * LANES, 0, count, f.x[at + k]);
 }
 
-/* A member that is not has an infinite age. */
-INLINE lanes is_sound(lane_filter f)
+/* A member that is not sound has an infinite age. */
+INLINE void require_sound(lanes *restrict regular, lane_filter f, int vectors, index_t apart)
 {
-    vec sum = {0}, age = {0};
+    vec sum[ABREAST] = {0}, age[ABREAST] = {0};
     for (index_t j = 0; j < f.n; j++)
-        sum += magnitudes(f.x[j]), age = maxima(f.age[j], age);
-    return (sum <= HALF_RANGE) & (age <= OLDEST);
+        each_vector (vectors)
+            sum[g] += magnitudes(f.x[at + j]), age[g] = maxima(f.age[at + j], age[g]);
+    each_vector (vectors)
+        regular[g] &= (sum[g] <= HALF_RANGE) & (age[g] <= OLDEST);
 }
 
 /* out <- the packed covariance of order k, which may have come as its diagonal. Only the parts of
@@ -118,81 +128,116 @@ static const vec *read_noise(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
     index_t m = c->m, q = c->q, size = packed_size(m);
-    const vec *given = read_operand(v, c->noise), *g = read_operand(v, c->g);
-    vec *out = lanes_from(v, size + m), *root = g ? lanes_from(v, packed_size(q)) : out;
-    if (v->fresh || c->noise.step > 0) {
-        v->noise_is_regular = pack_covariances(root, given, c->noise.size, q, NULL);
-        v->noise_is_regular &= factor_covariances(root, q, v->space);
-    }
+    const vec *given = read_operand(v, c->noise), *map = read_operand(v, c->g);
+    vec *out = lanes_from(v, size + m), *root = map ? lanes_from(v, packed_size(q)) : out;
     if (!v->fresh && c->noise.step + c->g.step == 0)
         return out;
-    if (g) {
-        vec *none = memset(v->space, 0, (size_t)(size + m) * sizeof(vec));
-        map_factors(out, root, q, (lane_map){m, g, none, m}, none + size + m);
+    for (index_t g = 0, at = 0; g < v->vectors; g++, at += v->apart) {
+        if (v->fresh || c->noise.step > 0) {
+            v->noise_is_regular[g] =
+                pack_covariances(root + at, given + at, c->noise.size, q, NULL);
+            v->noise_is_regular[g] &= factor_covariances(root + at, q, v->space);
+        }
+        if (map) {
+            vec *none = memset(v->space, 0, (size_t)(size + m) * sizeof(vec));
+            map_factors(out + at, root + at, q, (lane_map){m, map + at, none, m}, none + size + m);
+        }
+        find_variances(out + at + size, out + at, m);
     }
-    find_variances(out + size, out, m);
     return out;
 }
 
-static lanes predict_members(bank_visit *v)
+INLINE void predict_members(bank_visit *v, int vectors, lanes *restrict regular)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v);
+    index_t n = c->n, apart = v->apart;
+    lane_filter f = read_members(v, vectors);
     const vec *offset = read_operand(v, c->offset), *value = read_operand(v, c->value);
-    const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(f.n);
-    vec *moved = lanes_from(v, 2 * f.n);
-    lanes regular = is_sound(f) & v->noise_is_regular;
-    if (!value)
-        map_estimates(moved, moved + f.n, f.x, f.n, f.n, a, offset);
-    regular &= predict_factors(f.u, f.n, a, noise, v->space);
-    for (index_t j = 0; j < f.n; j++) {
-        vec d = column_of(f.u, j)[j], age = f.age[j] + 1, x = value ? value[j] : moved[j];
-        if (REAL_BYTES == 4 && !value) /* the rounding of x counts too; see record_noise */
-            age += keep(HALF_DIGITS * magnitudes(x) / roots(d),
-                        (x != f.x[j]) | (offset ? offset[j] != 0 : ~ALL_LANES));
-        f.x[j] = x, f.age[j] = keep(age, added[j] < SLIGHT * d);
+    const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(n);
+    vec *moved = lanes_from(v, n);
+    require_sound(regular, f, vectors, apart);
+    each_vector (vectors)
+        regular[g] &=
+            v->noise_is_regular[g] & predict_factors(f.u + at, n, a + at, noise + at, v->space);
+    for (index_t i = 0; i < n; i++) {
+        vec sum[ABREAST];
+        each_vector (vectors)
+            sum[g] = value ? value[at + i] : offset ? offset[at + i] : splat(0);
+        for (index_t j = 0; j < n && !value; j++)
+            each_vector (vectors)
+                sum[g] = madd(a[at + i * n + j], f.x[at + j], sum[g]);
+        each_vector (vectors)
+            moved[at + i] = sum[g];
     }
-    write_members(v, f);
-    return regular & is_sound(f);
+    for (index_t j = 0; j < n; j++)
+        each_vector (vectors) {
+            index_t k = at + j;
+            vec d = column_of(f.u, j)[k], age = f.age[k] + 1, x = moved[k];
+            if (REAL_BYTES == 4 && !value) /* the rounding of x counts too; see record_noise */
+                age += keep(HALF_DIGITS * magnitudes(x) / roots(d),
+                            (x != f.x[k]) | (offset ? offset[k] != 0 : ~ALL_LANES));
+            f.x[k] = x, f.age[k] = keep(age, added[k] < SLIGHT * d);
+        }
+    write_members(v, vectors, f);
+    require_sound(regular, f, vectors, apart);
 }
 
-static lanes update_members(bank_visit *v)
+INLINE void update_members(bank_visit *v, int vectors, lanes *restrict regular)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v);
-    index_t m = c->m;
-    lane_update o = {f.n, m, c->noise.size > m, NULL};
+    index_t n = c->n, m = c->m, apart = v->apart, count = vectors > 1 ? LANES : v->count;
+    lane_filter f = read_members(v, vectors);
+    lane_update o = {n, m, c->noise.size > m, NULL};
     const vec *h = read_operand(v, c->a), *y = read_operand(v, c->value);
     const vec *given = read_operand(v, c->noise);
     vec *r = lanes_from(v, packed_size(m)), *residuals = lanes_from(v, 2 * m);
-    vec *sizes = residuals + m;
-    lanes *present = (lanes *)lanes_from(v, m), regular = is_sound(f);
-    o.gains = lanes_from(v, gains_size(o));
-    for (index_t k = 0; (v->fresh || c->a.step > 0) && k < m * f.n; k++)
-        v->design_is_regular =
-            (k > 0 ? v->design_is_regular : ALL_LANES) & (magnitudes(h[k]) != INFINITY);
-    map_estimates(residuals, sizes, f.x, f.n, m, h, NULL);
+    vec *sizes = residuals + m, *gains = lanes_from(v, gains_size(o));
+    lanes *present = (lanes *)lanes_from(v, m);
+    require_sound(regular, f, vectors, apart);
+    for (index_t k = 0; (v->fresh || c->a.step > 0) && k < m * n; k++)
+        each_vector (vectors)
+            v->design_is_regular[g] =
+                (k > 0 ? v->design_is_regular[g] : ALL_LANES) & (magnitudes(h[at + k]) != INFINITY);
     for (index_t l = 0; l < m; l++) {
-        present[l] = (y[l] == y[l]) & (given[o.correlated ? l * (m + 1) : l] != INFINITY);
-        residuals[l] = c->is_residual ? y[l] : y[l] - residuals[l];
-        sizes[l] += sizes[l] + magnitudes(y[l]), regular &= magnitudes(y[l]) != INFINITY;
+        vec sum[ABREAST] = {0}, size[ABREAST] = {0};
+        for (index_t j = 0; j < n; j++)
+            each_vector (vectors) {
+                sum[g] = madd(h[at + l * n + j], f.x[at + j], sum[g]);
+                size[g] = maxima(magnitudes(h[at + l * n + j] * f.x[at + j]), size[g]);
+            }
+        index_t variance = o.correlated ? l * (m + 1) : l;
+        each_vector (vectors) {
+            vec value = y[at + l];
+            present[at + l] = (value == value) & (given[at + variance] != INFINITY);
+            residuals[at + l] = c->is_residual ? value : value - sum[g];
+            sizes[at + l] = size[g] + (size[g] + magnitudes(value));
+            regular[g] &= magnitudes(value) != INFINITY;
+        }
     }
     if (v->fresh || c->noise.step > 0 || o.correlated)
-        v->noise_is_regular = pack_covariances(r, given, c->noise.size, m, present);
-    lane_tally tally = empty_tally();
-    regular &= update_factors(f.u, f.age, o, h, r, present, v->space);
-    update_estimates(f.x, f.x, o, residuals, sizes, &tally, v->space);
-    write_members(v, f);
-    vec loglike = log_likelihoods(&tally);
-    double *restrict out = c->loglike + v->first, *restrict chi2 = c->chi2 + v->first;
-    index_t *restrict nobs = c->nobs + v->first;
-    if (likely(v->count == LANES))
-        unrolled_for (int l = 0; l < LANES; l++)
-            out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
-    else
-        for (index_t l = 0; l < v->count; l++)
-            out[l] = loglike[l], chi2[l] += tally.nis[l], nobs[l] += (int)tally.used[l];
-    return regular & tally.regular & v->noise_is_regular & v->design_is_regular & is_sound(f);
+        for (index_t g = 0, at = 0; g < vectors; g++, at += apart)
+            v->noise_is_regular[g] =
+                pack_covariances(r + at, given + at, c->noise.size, m, present + at);
+    lane_tally tally[ABREAST];
+    each_vector (vectors) {
+        o.gains = gains + at, tally[g] = empty_tally();
+        regular[g] &=
+            update_factors(f.u + at, f.age + at, o, h + at, r + at, present + at, v->space);
+    }
+    each_vector (vectors) {
+        o.gains = gains + at;
+        update_estimates(f.x + at, f.x + at, o, residuals + at, sizes + at, tally + g, v->space);
+    }
+    write_members(v, vectors, f);
+    require_sound(regular, f, vectors, apart);
+    each_vector (vectors) {
+        vec loglike = log_likelihoods(tally + g), nis = tally[g].nis, used = tally[g].used;
+        index_t first = v->first + g * LANES, *restrict nobs = c->nobs + first;
+        double *restrict out = c->loglike + first, *restrict chi2 = c->chi2 + first;
+        for (index_t l = 0; l < count; l++)
+            out[l] = loglike[l], chi2[l] += nis[l], nobs[l] += (int)used[l];
+        regular[g] &= tally[g].regular & v->noise_is_regular[g] & v->design_is_regular[g];
+    }
 }
 
 /* The covariance of H x + v is factored once, and each candidate is solved against it. That
@@ -200,7 +245,7 @@ static lanes update_members(bank_visit *v)
 static lanes gate_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v);
+    lane_filter f = read_members(v, 1);
     index_t m = c->m, total = c->candidates.rows;
     const vec *value = read_operand(v, c->value);
     const vec *h = read_operand(v, c->a), *noise = read_noise(v);
@@ -211,7 +256,7 @@ static lanes gate_members(bank_visit *v)
         real exact = (REAL_BYTES == 4 ? 8 : 1) * (real)sf_exact_ratio(EPSILON);
         expected[j] = value ? value[j] : expected[j];
         vec *d = column_of(u, j) + j, size = value ? value[j] : e[j];
-        *d = 1 / *d, regular &= v->noise_is_regular & (size * *d * size <= exact * exact);
+        *d = 1 / *d, regular &= *v->noise_is_regular & (size * *d * size <= exact * exact);
     }
     for (index_t first = 0; first < total && !abandoned(first / LANES, 16 * m * m);
          first += LANES) {
@@ -237,10 +282,11 @@ static lanes gate_members(bank_visit *v)
 static lanes read_out_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v);
+    lane_filter f = read_members(v, 1);
     index_t n = f.n, size = c->m == 1 ? n : n * n;
     vec *out = lanes_from(v, size), *variances = lanes_from(v, n);
-    lanes regular = is_sound(f);
+    lanes regular = ALL_LANES;
+    require_sound(&regular, f, 1, 0);
     find_variances(variances, f.u, n);
     for (index_t j = 0; j < n; j++) {
         regular &= variances[j] <= LARGEST;
@@ -265,17 +311,26 @@ static double bank_products(const sf_bank_call *c)
 
 static sf_status visit_item(void *context, index_t item, void *space, sf_poller *poller)
 {
-    static lanes (*const tasks[])(bank_visit *) = {[SF_PREDICT] = predict_members,
-                                                   [SF_UPDATE] = update_members,
-                                                   [SF_GATE] = gate_members,
-                                                   [SF_READ_OUT] = read_out_members};
     const sf_bank_call *c = context;
     bank_visit v = {.call = c, .first = item * MEMBERS_AN_ITEM, .fresh = true};
-    for (index_t end = fewer(c->count, v.first + MEMBERS_AN_ITEM); v.first < end;
-         v.first += LANES) {
-        v.count = fewer(LANES, end - v.first), v.space = (vec *)aligned(space);
-        mark_irregular(c->irregular + v.first, v.count, tasks[c->task](&v));
-        v.fresh = false;
+    index_t end = fewer(c->count, v.first + MEMBERS_AN_ITEM);
+    bool steps = c->task == SF_PREDICT || c->task == SF_UPDATE;
+    v.apart = sf_bank_size(*c) / SF_WIDEST_VECTOR - 1;
+    for (; v.first < end; v.first += v.vectors * LANES, v.fresh = false) {
+        lanes regular[ABREAST];
+        bool whole = steps && end - v.first >= ABREAST * LANES;
+        v.vectors = whole ? ABREAST : 1, v.count = fewer(LANES, end - v.first);
+        v.space = (vec *)aligned(space);
+        for (int g = 0; g < ABREAST; g++)
+            regular[g] = ALL_LANES;
+        if (c->task == SF_PREDICT)
+            whole ? predict_members(&v, ABREAST, regular) : predict_members(&v, 1, regular);
+        else if (c->task == SF_UPDATE)
+            whole ? update_members(&v, ABREAST, regular) : update_members(&v, 1, regular);
+        else
+            regular[0] = c->task == SF_GATE ? gate_members(&v) : read_out_members(&v);
+        for (int g = 0; g < v.vectors; g++)
+            mark_irregular(c->irregular + v.first + g * LANES, v.count, regular[g]);
     }
     return status_after(poller, MEMBERS_AN_ITEM * bank_products(c));
 }

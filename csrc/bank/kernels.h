@@ -67,6 +67,7 @@ static inline sf_index sf_member_size(sf_index n)
     return n * (n + 5) / 2;
 }
 
+/* Scratch for as many vectors as hold SF_WIDEST_VECTOR members. */
 static inline sf_index sf_bank_size(sf_bank_call call)
 {
     sf_index side = call.n + call.m + call.q + 4;

@@ -7,7 +7,7 @@
 #include "../platform/threads.h"
 #include "kernels.h"
 
-enum { MEMBERS_AN_ITEM = 256 }; /* of work for a thread */
+enum { MEMBERS_AN_ITEM = 512 }; /* of work for a thread */
 
 /* body(n), compiled with its loops unrolled for each n up to SMALL_ORDER; or else `otherwise`. */
 enum { SMALL_ORDER = 6 };

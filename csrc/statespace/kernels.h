@@ -114,6 +114,6 @@ typedef struct {
     sf_index (*stationary_space)(sf_index n);
     sf_status (*stationary_start)(sf_index n, const double *f, const double *noise,
                                   const double *offset, const sf_index *which, sf_index count,
-                                  double *state, void *space);
+                                  double *state, double precision, void *space);
 } sf_statespace_kernels;
 #endif

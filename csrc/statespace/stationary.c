@@ -63,9 +63,12 @@ static index_t stationary_space(index_t n)
  * they are known to be zero. It returns SF_CONTRADICTION if the state `column` drives the state
  * `row`, and SF_INDEFINITE if they are not stable. */
 static sf_status stationary_start(index_t n, const real *f, const real *noise, const real *offset,
-                                  const index_t *which, index_t count, real *state, void *space)
+                                  const index_t *which, index_t count, real *state,
+                                  double precision, void *space)
 {
-    enum { MOST_DOUBLINGS = 46 }; /* a root that needs more is within 1e-12 of the unit circle */
+    /* A root that needs more is within 1e-12 of the unit circle, or within the rounding of float32.
+     */
+    int most_doublings = precision > EPSILON ? 26 : 46;
     real *rest = aligned(space), *first = rest;
     paired_matrix a, next, w, moved;
     matrix *parts[] = {&a.high, &a.low, &next.high,  &next.low,
@@ -96,7 +99,7 @@ static sf_status stationary_start(index_t n, const real *f, const real *noise, c
         if (sources.rows > 0)
             update(u, rows_of(sources), SF_AUTO, rest);
         real reach = multiply_paired(moved, w, a), power = multiply_paired(next, a, a);
-        if (doublings == MOST_DOUBLINGS || !(power <= LARGEST))
+        if (doublings == most_doublings || !(power <= LARGEST))
             return status(SF_INDEFINITE, 0, 0);
         if (!(reach <= LARGEST))
             return status(SF_OVERFLOW, 0, 0);

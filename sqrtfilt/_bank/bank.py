@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._core import bank
+from .._core.operands import Operand, filled, numbers, observing, operand, row_count, square
 from .._errors import NotPositiveDefiniteError, naming_member
 from .._filters.forms import UDFilter
 from .._inputs.arrays import (
@@ -21,7 +22,6 @@ from .._inputs.arrays import (
     reject,
     zeros,
 )
-from .._inputs.batches import Operand, numbers, operand, row_count, square
 from .._storage.stored import Stored
 from .members import Members
 
@@ -118,11 +118,11 @@ class FilterBank(Stored):
         mapping = shift = mean = None
         if G is not None:
             q = row_count(G := numbers(G, "G"), "G", -1)
-            mapping = operand(G, "G", count, dtype, *[(n,)] * (q == 1), (n, q))
+            mapping = operand(G, "G", count, dtype, ((n,), (n, q)) if q == 1 else ((n, q),))
         if offset is not None:
-            shift = operand(offset, "offset", count, dtype, (), (n,)).filled(n)
+            shift = filled(operand(offset, "offset", count, dtype, ((), (n,))), n)
         if x is not None:
-            mean = operand(x, "x", count, dtype, (n,))
+            mean = operand(x, "x", count, dtype, ((n,),))
         noise = square(Q, "Q", count, dtype, q)
         new = Members(n, np.empty_like(old.numbers), old.chi2, old.nobs, {})
         left = bank.predict(old.numbers, new.numbers, n, q, dynamics, noise, mapping, shift, mean)
@@ -137,17 +137,6 @@ class FilterBank(Stored):
         if len(left):
             new = new._replace(chi2=old.chi2.copy(), nobs=old.nobs.copy()).finish(left, step)
         self._replace(old, new)
-
-    def _observing(
-        self, old: Members, H: object, R: object, predicted: object
-    ) -> tuple[int, Operand, Operand, Operand | None]:
-        n, count, dtype = old.n, len(old.chi2), old.numbers.dtype
-        m = row_count(H := numbers(H, "H"), "H", -2)
-        design = operand(H, "H", count, dtype, *[(n,)] * (m == 1), (m, n))
-        noise = square(R, "R", count, dtype, m)
-        if predicted is None:
-            return m, design, noise, None
-        return m, design, noise, operand(predicted, "predicted", count, dtype, (m,))
 
     def update(
         self, H: ArrayLike, y: ArrayLike, R: ArrayLike = 1.0, *, predicted: ArrayLike | None = None
@@ -166,8 +155,8 @@ class FilterBank(Stored):
         """
         old = self._members
         n, count, dtype = old.n, len(old.chi2), old.numbers.dtype
-        m, design, noise, expected = self._observing(old, H, R, predicted)
-        seen = values = operand(y, "y", count, dtype, *[()] * (m == 1), (m,))
+        m, design, noise, expected = observing(H, R, predicted, count, dtype, n)
+        seen = values = operand(y, "y", count, dtype, ((), (m,)) if m == 1 else ((m,),))
         if expected is not None:
             with np.errstate(all="ignore"):
                 residual = np.subtract(seen.given, expected.given, dtype=DOUBLE)
@@ -183,7 +172,7 @@ class FilterBank(Stored):
             loglike[i] = f.update(design.of(i), seen.of(i), noise.of(i), predicted=_of(expected, i))
             return f
 
-        self._replace(old, new.finish(left, step))
+        self._replace(old, new.finish(left, step) if len(left) else new)
         return loglike
 
     def nis(
@@ -201,16 +190,17 @@ class FilterBank(Stored):
                [16.,  1.,  0.]])
         """
         members = self._members
-        m, design, noise, expected = self._observing(members, H, R, predicted)
+        count, dtype = len(members.chi2), members.numbers.dtype
+        m, design, noise, expected = observing(H, R, predicted, count, dtype, members.n)
         if (given := _rows(z, "z", m)).ndim != 2 or given.shape[1] != m:
             raise ValueError(
                 f"z must have shape (Z, {m}), a row for each candidate, not {given.shape}"
             )
         reject(np.isinf(given), given, "z", "it must be finite, or NaN if it is missing")
-        dtype, gaps = members.numbers.dtype, np.isnan(given)
+        gaps = np.isnan(given)
         if not noise.each:
             gaps |= np.isposinf(noise.given.diagonal() if noise.given.ndim == 2 else noise.given)
-        out = zeros((len(members.chi2), len(given)), dtype, "the result")
+        out = zeros((count, len(given)), dtype, "the result")
         if gaps.any():
             for absent in np.unique(gaps, axis=0):
                 alike, here = (gaps == absent).all(axis=1), ~absent

@@ -1,8 +1,8 @@
 from typing import Any
 
 from .._inputs.arrays import Array
-from .._inputs.batches import Operand
 from .._inputs.labels import Indices
+from .operands import Operand
 
 MOST_ORDER: int
 

@@ -1,17 +1,19 @@
 """Many small problems, across the lanes of the vectors; see csrc/bank/."""
 cimport numpy as cnp
-from libc.string cimport memset
+from libc.string cimport memchr, memset
 
 from .csrc cimport *
 from .native cimport *
 from .interrupts cimport *
 from .inputs cimport *
+from .operands cimport Operand
 
 import numpy as np
 
 cnp.import_array()
 
 MOST_ORDER = SF_MOST_LANE_ORDER
+cdef object NONE_LEFT = np.zeros(0, np.int64)
 
 
 cdef sf_stack stack_of(cnp.ndarray a, bint lower) noexcept:
@@ -60,7 +62,7 @@ def oldest(like):
     return kernels_for(like).bank.oldest
 
 
-cdef sf_operand described(operand) except *:
+cdef sf_operand described(Operand operand) noexcept:
     if operand is None:
         return sf_operand(NULL, 0, 0)
     cdef cnp.ndarray a = operand.lanes
@@ -95,7 +97,7 @@ cdef visited(sf_bank_call call, members):
     status = k.bank.visit(call, scratch, &poller)
     end_stoppable(thread)
     raise_if_interrupted(status)
-    return irregular.nonzero()[0]
+    return irregular.nonzero()[0] if memchr(call.irregular, True, count) else NONE_LEFT
 
 
 # These take the `numbers` of Members, and Operands whose shapes agree.

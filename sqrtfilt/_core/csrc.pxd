@@ -461,7 +461,7 @@ cdef extern from "kernels.h" nogil:
         sf_index stationary_space(sf_index n)
         sf_status stationary_start(sf_index n, const double *f, const double *noise,
                                    const double *offset, const sf_index *which, sf_index count,
-                                   double *state, void *space) nogil
+                                   double *state, double precision, void *space) nogil
 
     sf_model sf_model_of(const sf_model *model, sf_index k)
     sf_index sf_tape_size(sf_index n, sf_index diffuse)

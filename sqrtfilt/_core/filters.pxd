@@ -38,6 +38,7 @@ cdef class Filter(Factor):
     cdef int predict_stiffly(self, sf_transition t, bint passes_time, Arena *arena) except -1
     cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare,
                                    double *log_ratio) except *
+    cdef bint has_vague_states(self, Arena *arena) except -1
     cdef int settle_turns(self, sf_matrix *f, const sf_kernels *given, Arena *arena) except -1
     cdef int advance(self, sf_transition t, Chosen chosen, bint passes_time,
                      Arena *arena) except -1

@@ -341,7 +341,7 @@ cdef class Filter(Factor):
                             self.form == SF_INFORMATION, &arena)
             if self.drifted:
                 self.warn_of_drift()
-            if self.form == SF_INFORMATION and not t.diagonal:
+            if not t.diagonal:
                 self.settle_turns(&t.f, SINGLES if holds(F, cnp.NPY_FLOAT) else DOUBLES, &arena)
             if which is not None and x is not None:
                 estimate = take(&arena, self.k, n)
@@ -356,11 +356,24 @@ cdef class Filter(Factor):
         finally:
             self.leave(&arena)
 
+    cdef bint has_vague_states(self, Arena *arena) except -1:
+        """Whether any is undetermined, or is known so much less well than another as to be."""
+        cdef double least = INFINITY, most = 0, size
+        cdef sf_index j
+        if self.tracked is not None or (self.form == SF_INFORMATION
+                                        and not self.has_full_rank(arena)):
+            return True
+        self.measure(self.whole, 0)
+        for j in range(self.n):
+            size = number_at(self.k, data_of(self.sizes), j)
+            least, most = min(least, size if size > 0 else INFINITY), max(most, size)
+        return most > sf_stiff_ratio(self.k.epsilon) * least
+
     cdef int settle_turns(self, sf_matrix *f, const sf_kernels *given, Arena *arena) except -1:
         """See csrc/filter/turns.c. F may be the caller's own, so it changes in a copy."""
         cdef sf_index size = f.rows * f.rows
         if (self.k.filter.settle_turns(f.data, f.rows, given.epsilon, False)
-                and not self.has_full_rank(arena)):
+                and self.has_vague_states(arena)):
             f.data = memcpy(take(arena, self.k, size), f.data, size * self.k.bytes)
             self.k.filter.settle_turns(f.data, f.rows, given.epsilon, True)
         return 0

@@ -10,6 +10,7 @@ from .filters cimport *
 @cython.final
 cdef class Information(Filter):
     cdef double chain  # while it has `sizes`: a bound on its chained_spread
+    cdef bint regular  # whether that covers every pivot, and all the errors that it has
 
     cdef bint is_chained(self) noexcept
     cdef int whiten(self, Observed *o, R, Arena *arena) except -1

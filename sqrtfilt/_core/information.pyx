@@ -28,7 +28,7 @@ cdef class Information(Filter):
 
     cdef double measure(self, sf_triangle t, double noise) except -1:
         cdef double spread = Filter.measure(self, t, noise)
-        t.n = self.n
+        t.n, self.regular = self.n, False
         self.chain = self.k.stiff.chained_spread(t, self.form, data_of(self.sizes), self.scratch())
         return spread
 
@@ -36,6 +36,14 @@ cdef class Information(Filter):
         """Whether ratios that are each harmless multiply, in the triangle that has been measured.
         The test of rank would then take its light rows for errors."""
         return sf_is_chained(self.chain, self.k.epsilon)
+
+    cdef bint has_full_rank(self, Arena *arena) except -1:
+        """From one time update to the next, the chain spares the test. It is only an estimate."""
+        cdef double margin = 1024
+        if (self.has_sizes and self.regular and self.chain < sf_stiff_ratio(self.k.epsilon)
+                and margin * self.chain * self.noise() < 1):
+            return True
+        return Filter.has_full_rank(self, arena)
 
     cdef int adopt(self, tracked, double chi2=0) except -1:
         Filter.adopt(self, tracked, chi2)
@@ -181,7 +189,7 @@ cdef class Information(Filter):
         # Fraser: det(R + H P H') / det R is the factor by which det P changes.
         cdef double growth = 2 * (before.log - after.log if downdate else after.log - before.log)
         if downdate:
-            self.ceiling -= fabs(growth)
+            self.ceiling, self.regular = self.ceiling - fabs(growth), False
         elif after.zeros < before.zeros:
             growth = INFINITY
         likelihood[0] = Likelihood(o.present, change.residual ** 2, log_noise(o, self.k) + growth,
@@ -289,6 +297,7 @@ cdef class Information(Filter):
         cdef double roundings = self.roundings
         self.clear_history(3)
         self.ceiling, self.spread, self.has_sizes = -INFINITY, spread, True
+        self.regular = full and self.k.triangle.log_determinant(self.leading()).zeros == 0
         if not full:  # the errors in a dependence stay, where those in a variance die away
             self.roundings = roundings + self.n * growth * growth
         return True

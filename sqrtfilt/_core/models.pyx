@@ -174,8 +174,7 @@ def plain_model(sf_index n, F, H, Q, R, x0, P0, G, state_offset, obs_offset, sta
     if (start := start_of(x, &prior, n, stationary)) is None:
         return None
     cdef sf_index diffuse = <sf_index>(<double *>data_of(start))[0]
-    if diffuse > 0:
-        DOUBLES.filter.settle_turns(data_of(f), n, DOUBLES.epsilon, True)
+    DOUBLES.filter.settle_turns(data_of(f), n, DOUBLES.epsilon, True)
     cdef bint exact = False
     for j in range(m):
         exact |= root[j * m - j * (j - 1) // 2] == 0

@@ -63,6 +63,7 @@ cdef class Pass:
             first = first.next
         self.k, self.form, self.n, self.nobs = f.k, f.form, f.n, f.nobs
         self.chi2, self.most_error = self.present.chi2(), ERROR_MARGIN * sqrt(f.k.epsilon)
+        self.most_error /= 1 if f.k == DOUBLES else 16  # float32 has no digits to spare
 
     cdef int start(self, Arena *arena) except -1:
         cdef sf_index n = self.n

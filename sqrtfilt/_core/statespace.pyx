@@ -83,8 +83,9 @@ def find_roots(covariance, mapping, double precision, str argument, out):
     check(status, DOUBLES, argument)
 
 
-def start_stationary(model, cnp.ndarray which):
-    """Fill in the states `which`, in increasing order, of a start in which they are zero."""
+def start_stationary(model, cnp.ndarray which, double precision):
+    """Fill in the states `which`, in increasing order, of a start in which they are zero. F came in
+    that precision."""
     cdef sf_model p = model_of(model), own
     cdef sf_index series, count = len(which)
     cdef sf_index batch = len(model.start) if model.start.ndim > 1 else 1
@@ -95,7 +96,8 @@ def start_stationary(model, cnp.ndarray which):
         own = sf_model_of(&p, series)
         thread = begin_stoppable(p.n, 16 * p.n, True)
         status = STATESPACE.stationary_start(p.n, own.f.data, own.noise.data, own.state_offset.data,
-                                             chosen, count, <double *>own.start.data, scratch)
+                                             chosen, count, <double *>own.start.data, precision,
+                                             scratch)
         end_stoppable(thread)
         place = f" of series {series}" if status.code != SF_OK and model.each else ""
         if status.code == SF_CONTRADICTION:

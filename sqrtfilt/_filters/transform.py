@@ -91,5 +91,11 @@ def constrained(core: filters.Filter, H: object, y: object) -> filters.Filter:
             f"neither the data nor the conditions determine parameter {listing(lacking)}", lacking
         )
     exact = converted(soft, "sri", "src")
-    exact.observe(design, values, 0.0, None, False)
+    try:
+        exact.observe(design, values, 0.0, None, False)
+    except NotPositiveDefiniteError as error:
+        row = str(error).partition(" ")[0]
+        raise NotPositiveDefiniteError(
+            f"{row} contradicts the other conditions; leave it out, or correct it"
+        ) from None
     return exact

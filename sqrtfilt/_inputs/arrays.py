@@ -1,5 +1,6 @@
 """The slow path for input: whatever a user passes becomes a plain array, or a clear error."""
 
+import contextlib
 import math
 import numbers
 import operator
@@ -31,10 +32,23 @@ def _float_size(value: Any) -> int:
     return float_size(value)
 
 
+def _has_long_integers(value: Any) -> bool:
+    """Whether it is an array or a table of integers, of which float32 might round some."""
+    if not getattr(value, "shape", ()) or hasattr(value, "tocsr") or _float_size(value):
+        return False
+    with contextlib.suppress(TypeError, ValueError):  # its reader says what is wrong
+        array = _numeric(value, "")
+        return bool(np.fmax.reduce(array, None, initial=0) > 2**24) or bool(
+            np.fmin.reduce(array, None, initial=0) < -(2**24)
+        )
+    return False
+
+
 def choose_dtype(dtype: DTypeLike | None, *values: object) -> DType:
     """`dtype` if given; else float32 for float32 arrays with no wider one; else float64."""
     if dtype is None:
-        return SINGLE if max(map(_float_size, values), default=8) == 4 else DOUBLE
+        narrow = max(map(_float_size, values), default=8) == 4
+        return SINGLE if narrow and not any(map(_has_long_integers, values)) else DOUBLE
     chosen = np.dtype(dtype)
     if chosen.kind != "f" or chosen.itemsize not in (4, 8):
         raise TypeError(f"dtype must be float32 or float64, not {chosen}")
@@ -45,10 +59,11 @@ def _number(item: Any, argument: str) -> float:
     if item is None or item is getattr(sys.modules.get("pandas"), "NA", None):
         return math.nan
     is_complex = isinstance(item, numbers.Complex) and not isinstance(item, numbers.Real)
-    if is_complex or not isinstance(item, numbers.Number | np.bool_):
+    is_number = isinstance(item, numbers.Number | np.bool_) and not isinstance(item, np.timedelta64)
+    if is_complex or not is_number:
         raise TypeError(f"{argument} must hold real numbers, not {type(item).__name__}")
     try:
-        return float(item)  # type: ignore[arg-type]
+        return float(item)
     except OverflowError:
         raise ValueError(f"{argument} has an entry too large for float64") from None
 
@@ -261,5 +276,5 @@ def zero_square(n: int, dtype: DType) -> Array:
 
 
 def read_only(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -83,11 +83,10 @@ class _Argument:
         shapes = [str(shape).replace("'", "") for shape in sizes]
         axes = dict.fromkeys(str(axis) for f in forms for axis in f if axis and axis is not unset)
         advice, shape = "", self.array.shape
-        if self.name in ("Q", "R") and len(shape) == 2 and shape[1:] == sizes[1]:
-            advice = (
-                ". For variances that vary with time, give a matrix for each step: "
-                f"{self.name}[:, :, None] * np.eye({shape[1]})"
-            )
+        if self.name in ("Q", "R") and len(shape) in (1, 2) and (shape[1:] or (1,)) == sizes[1]:
+            each = f"[:, :, None] * np.eye({shape[1]})" if shape[1:] else "[:, None, None]"
+            advice = ". For variances that vary with time, give a matrix for each step: "
+            advice += self.name + each
         return ValueError(
             f"{self.name} must have shape {', '.join(shapes[:-2])} or {shapes[-2]}, not "
             f"{self.array.shape}; here {' and '.join(axes)}. For a model of each series, the shape "
@@ -208,7 +207,7 @@ def read_model(dtype: DTypeLike | None, stationary: object, **given: Any) -> Mod
     else:
         model, which = _read_any_model(dtype, stationary, given)
     if len(which):
-        statespace.start_stationary(model, which)
+        statespace.start_stationary(model, which, symmetry_tolerance(given["F"]) ** 2)
     return model
 
 
@@ -242,8 +241,7 @@ def _read_any_model(
         raise ValueError("a stationary start needs the first step's F, Q and offset, but has none")
     if len(which) and start.ndim == 1 and max(f.ndim - 1, noise.ndim, offsets[0].ndim) > 2:
         start = start[None].repeat(series.size, 0)
-    if start[..., 0].any():  # the number of diffuse states
-        filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
+    filter_inputs.settle_all_turns(f, symmetry_tolerance(given["F"]) ** 2)
     model = Model(f, h, noise, errors, *offsets, start, kind, states.labels, seen.labels)
     if a["H"].has_gaps or a["R"].has_gaps or a["obs_offset"].has_gaps:
         model = model.with_gaps()

@@ -234,3 +234,16 @@ def test_a_second_axis_that_has_a_meaning_is_no_column():
     with pytest.raises(ValueError, match="n = 1 from x0 and B = 2 from x0"):
         sf.StateSpace(np.eye(2), [1, 1], 1, 1, [[0], [0]], 1)
     assert sf.recursive_lstsq(A, Y[:, None]).x.shape == (*A.shape, 1)
+
+
+@pytest.mark.parametrize("table", [np.array, pd.DataFrame])
+def test_integers_that_float32_would_round_choose_float64(table):
+    t, y = np.array([0, 60, 120]), np.float32([0, 1, 2])
+    fit = sf.recursive_lstsq(table(np.c_[t**0, 1700000000 + t]), y)
+    assert np.asarray(fit.x)[-1, 1] == pytest.approx(1 / 60)
+    assert np.asarray(sf.recursive_lstsq(table(np.c_[t**0, t]), y).x).dtype == np.float32
+
+
+def test_durations_among_objects_are_not_numbers():
+    with pytest.raises(TypeError, match="timedelta64"):
+        sf.UDFilter([0], 1).update([1], np.array([np.timedelta64(5, "ns"), 1], object)[:1])

@@ -160,7 +160,7 @@ def test_many_series_and_responses():
 
 
 def test_a_bank():
-    bank = sf.FilterBank(np.zeros((30_000, 24)), 1.0)
+    bank = sf.FilterBank(np.zeros((60_000, 24)), 1.0)
     with interrupted():
         bank.predict(0.5 * np.eye(24) + 0.01, 1.0)
     assert (bank.std == 1).all()

@@ -157,3 +157,9 @@ def test_ctrl_c(rng, call, shape):
 def test_a_forecast_continues_a_regular_index(index):
     ahead = run("filter", y=pd.DataFrame(GOOD["y"], index[:4])).forecast(2)
     assert ahead.to_frame().index.equals(index[4:]) and ahead.to_frame().index.name == index.name
+
+
+@pytest.mark.parametrize("H, R", [(1, np.ones(6)), ([[1], [1]], np.ones((6, 2)))])
+def test_variances_for_each_step_get_advice(H, R):
+    with pytest.raises(ValueError, match="vary with time"):
+        sf.StateSpace(0.5, H, 1, R)

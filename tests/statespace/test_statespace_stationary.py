@@ -123,3 +123,10 @@ def test_arrays_that_are_already_right_give_the_model_that_lists_do(seed):
     lists = sf.StateSpace(**{k: v.tolist() for k, v in given.items()}, stationary=stationary)._model
     for name, value in vars(plain).items():
         assert_array_equal(value, getattr(lists, name), name, strict=isinstance(value, np.ndarray))
+
+
+def test_a_cycle_that_only_float32_has_damped_is_not_stable():
+    with pytest.raises(ValueError, match="stable"):
+        sf.StateSpace(np.float32([[0.28, -0.96], [0.96, 0.28]]), [1, 0], 1, 1, stationary=True)
+    model = sf.StateSpace(np.float32([[0.9999]]), 1, 1, 1, stationary=True)
+    assert model.filter([np.nan]).P[0, 0, 0] == pytest.approx(5000, rel=1e-3)

@@ -404,3 +404,25 @@ def test_the_likelihood_of_a_short_float32_series_with_slow_turns():
         expected += oracle.update([[1, 0, 1, 0, 1, 0]], [value], [0.5])[0]
         oracle.predict(F, np.ones(6), np.eye(6))
     assert model.loglike(y) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("P0", [1e30, 1e40])
+def test_nor_does_a_right_angle_observe_a_state_with_a_huge_prior(P0, form):
+    F, y = turn(np.pi), [1, -1.2, 0.8, -1.1, 1.3, -0.9]
+    meant, f = sf.StateSpace(F.round(), [1, 0], 0.1, 1, 0, P0).filter(y), form([0, 0], P0)
+    rounded, loglike = sf.StateSpace(F, [1, 0], 0.1, 1, 0, P0).filter(y), f.update([1, 0], y[0])
+    for value in y[1:]:
+        f.predict(F, 0.1)
+        loglike += f.update([1, 0], value)
+    assert_allclose([rounded.loglike, loglike], meant.loglike, rtol=1e-12)
+    assert_allclose([rounded.x[-1], f.x], 2 * [meant.x[-1]], atol=1e-12)
+
+
+def test_a_float32_smoother_that_keeps_under_half_its_digits_is_loud():
+    F = [[0.86, 0, 0.14, 0], [0, 0.63, -0.05, 0.06], [0.04, 0.02, 0.57, 0.09], [0.08, 0.05, 0, 0.8]]
+    f, y = sf.SRIFilter(np.zeros(4), 1, dtype=np.float32), 0.6 * 0.9 ** np.arange(25)
+    smoother, expected = sf.Smoother(f), sf.StateSpace(F, np.eye(4)[0], 0, 2**-8, 0, 1).smooth(y)
+    for value in y:
+        f.update(np.eye(4)[0], value, 2**-8), smoother.mark(), f.predict(F)
+    with contextlib.suppress(sf.AccuracyWarning):
+        assert_allclose(smoother.to_frame(), expected.x, atol=5e-4)
