@@ -39,9 +39,12 @@ INLINE vec *lanes_from(bank_visit *v, index_t count)
 OUTLINE void fill_operand(vec *out, const bank_visit *v, sf_operand a)
 {
     for (index_t g = 0; g < v->vectors; g++, out += v->apart) {
+        index_t first = v->first + g * LANES;
+        bool followed =
+            (v->call->count - first - LANES) * a.step >= LANES; /* so reads may run on */
         if (a.step > 0)
-            to_lanes(out, (const real *)a.data + (v->first + g * LANES) * a.step, a.step, v->count,
-                     a.size);
+            to_lanes(out, (const real *)a.data + first * a.step, a.step, v->count,
+                     followed ? padded(a.size) : a.size);
         for (index_t k = 0; a.step == 0 && k < a.size; k++)
             out[k] = splat(((const real *)a.data)[k]);
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -44,6 +45,29 @@ def _rows(value: object, argument: str, width: int) -> Array:
 
 def _of(value: Operand | None, member: int) -> Array | None:
     return None if value is None else value.of(member)
+
+
+def _predicted(
+    old: Members,
+    F: Operand,
+    Q: Operand,
+    G: Operand | None,
+    offset: Operand | None,
+    x: Operand | None,
+    i: int,
+) -> UDFilter:
+    f = old.filter(i)
+    f.predict(F.of(i), Q.of(i), G=_of(G, i), offset=_of(offset, i), x=_of(x, i))
+    return f
+
+
+def _updated(
+    old: Members, H: Operand, y: Operand, R: Operand, expected: Operand | None, out: Array, i: int
+) -> UDFilter:
+    """Its log-likelihood goes to out[i]."""
+    f = old.filter(i)
+    out[i] = f.update(H.of(i), y.of(i), R.of(i), predicted=_of(expected, i))
+    return f
 
 
 class FilterBank(Stored):
@@ -126,16 +150,9 @@ class FilterBank(Stored):
         noise = square(Q, "Q", count, dtype, q)
         new = Members(n, np.empty_like(old.numbers), old.chi2, old.nobs, {})
         left = bank.predict(old.numbers, new.numbers, n, q, dynamics, noise, mapping, shift, mean)
-
-        def step(i: int) -> UDFilter:
-            f = old.filter(i)
-            f.predict(
-                dynamics.of(i), noise.of(i), G=_of(mapping, i), offset=_of(shift, i), x=_of(mean, i)
-            )
-            return f
-
         if len(left):
-            new = new._replace(chi2=old.chi2.copy(), nobs=old.nobs.copy()).finish(left, step)
+            new = new._replace(chi2=old.chi2.copy(), nobs=old.nobs.copy())
+            new.finish(left, partial(_predicted, old, dynamics, noise, mapping, shift, mean))
         self._replace(old, new)
 
     def update(
@@ -166,13 +183,9 @@ class FilterBank(Stored):
         new = Members(n, np.empty_like(old.numbers), old.chi2.copy(), old.nobs.copy(), {})
         loglike = np.empty(count)
         left = bank.update(old.numbers, new, loglike, m, design, noise, values, values is not seen)
-
-        def step(i: int) -> UDFilter:
-            f = old.filter(i)
-            loglike[i] = f.update(design.of(i), seen.of(i), noise.of(i), predicted=_of(expected, i))
-            return f
-
-        self._replace(old, new.finish(left, step) if len(left) else new)
+        if len(left):
+            new.finish(left, partial(_updated, old, design, seen, noise, expected, loglike))
+        self._replace(old, new)
         return loglike
 
     def nis(
