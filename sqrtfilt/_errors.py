@@ -118,6 +118,14 @@ def asymmetric(argument: str, i: int, j: int) -> ValueError:
     )
 
 
+def asymmetric_matrix(place: str) -> ValueError:
+    return ValueError(f"{place} must be symmetric, but differs from its transpose")
+
+
+def indefinite_matrix(place: str) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(f"{place} is not positive semidefinite")
+
+
 def zero_pivot(index: int) -> RankDeficientError:
     return RankDeficientError(f"r is singular: its diagonal entry {index} is zero", [index])
 
@@ -222,6 +230,10 @@ def warn_of_unlike_noise(heavy: int, light: int) -> None:
     )
 
 
+def warn_of_unfitted_row(row: int) -> None:
+    _warn(f"the fit does not hold y[{row}] with this weight, so its w means nothing")
+
+
 def warn_of_foreign_row(row: int) -> None:
     _warn(
         f"the filter does not hold y[{row}] with this variance, so its w means nothing; "
@@ -289,6 +301,13 @@ def warn_of_dependent_insert(index: int) -> None:
 def warn_of_normal_equations(victim: str, *advice: str) -> None:
     remedies = ", ".join(['use method="qr"', *advice])
     _warn(f"normal equations have lost more than half the digits of {victim}; {remedies}")
+
+
+def warn_of_lost_cancellation(victim: str) -> None:
+    _warn(
+        f"{victim} is a small difference of far less certain parameters, and may have lost more "
+        "than half its digits; make the weights and variances less unequal"
+    )
 
 
 def warn_of_lost_pivot(squared: bool) -> None:

@@ -138,5 +138,6 @@ def calls(dtype):
     yield sf.Multigroup.solve, problem, {"on_singular": "drop"}
     yield sf.MultigroupFit.covariance, fit, {"i": [0, 3], "j": [[1], [5]]}
     yield sf.MultigroupFit.residuals, fit, DESIGN
+    yield sf.MultigroupFit.postfit, fit, DESIGN
     yield sf.MultigroupFit.local_index, fit, {"group": 4}
     yield sf.MultigroupFit.segment_index, fit, {"group": 6}

@@ -9,6 +9,7 @@
 #include "../update/batch.c"
 #include "design.c"
 #include "sketch.c"
+#include "ties.c"
 
 typedef struct {
     sf_contribution all; /* its errors are aligned, with room to spare after each vector */
@@ -18,6 +19,7 @@ typedef struct {
     sf_report report;  /* its roundings are those of the tail */
     real *space;       /* SF_BATCH + 1 aligned vectors */
     sparse_row sparse; /* scratch */
+    triangle ties;     /* with no data, if the priors have no exact rows */
     prefetch_queue ahead;
     sf_poller *poller;
     real *nodes;           /* SF_BATCH aligned vectors, for normal equations */
@@ -98,15 +100,16 @@ static sf_status assemble_batch(front *f, batch w, index_t from, index_t to, boo
     return status_after(f->poller, (double)(t.n + 32) * (double)((t.n + 32) * (w.count + 4)));
 }
 
-/* Takes in rows over the columns from `at`. */
-static sf_status assemble_prior(front *f, matrix prior, index_t at)
+/* Takes in the rows that are not exact, over the columns from `at`. */
+static sf_status assemble_prior(front *f, sf_prior given, index_t at)
 {
+    matrix prior = given.rows;
     sf_status result = success();
     for (index_t done = 0; done < prior.rows && result.code == SF_OK; done += SF_BATCH) {
         batch w = {f->space + padded(f->all.t.n), fewer(SF_BATCH, prior.rows - done)};
         row_list rows;
         for (index_t l = 0; l < w.count; l++)
-            rows.number[l] = done + l, rows.scale[l] = 1;
+            rows.number[l] = done + l, rows.scale[l] = !is_exact(given, done + l);
         gather_zeros(w, 0, at);
         gather_block(w, at, (sf_block){prior.data, prior.columns, prior.step, 1}, &rows);
         result = assemble_batch(f, w, at, at + prior.columns, true);

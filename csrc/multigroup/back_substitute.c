@@ -22,7 +22,7 @@ INLINE void substitute_node(triangle node, index_t count, real *v, real *x, bool
         for (index_t j = count - 1; j > i; j--)
             sum = fused(row[j], v[j], sum);
         dropped[i] = row[i] == 0;
-        x[i] = v[i] = dropped[i] ? 0 : (0 - sum) / row[i];
+        x[i] = v[i] = dropped[i] ? 0 : 0 - sum / row[i];
     }
 }
 

@@ -75,7 +75,7 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *
     e->report->roundings += c->report.roundings + (item > 0);
     if (c->report.worst > e->report->worst)
         e->report->worst = c->report.worst, e->report->worst_group = c->report.worst_group;
-    e->report->lost |= c->report.lost;
+    e->report->lost |= c->report.lost, e->report->ties += c->report.ties;
     e->report->lightest = fmin(e->report->lightest, c->report.lightest);
     e->report->heaviest = fmax(e->report->heaviest, c->report.heaviest);
     if (item == 0)
@@ -90,7 +90,7 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *
  * parameter gets a zero row.
  *
  * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
- * `space` holds sf_front_space numbers. */
+ * `space` holds sf_front_space and sf_ties_space numbers. */
 static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf_group *groups,
                                   index_t count, sf_contribution out, const index_t *slots,
                                   index_t n_global, bool stiff, sf_report *report, void *space,
@@ -109,7 +109,8 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
         n > SF_CHUNKED_ORDER ? INFINITY : n * n * (out.orthogonal ? 8 * n + 4000 : 400);
     e.chunks = chunks_of(count, products, fmax(joining, products / SF_MOST_THREADS));
     *report = (sf_report){.lightest = INFINITY};
-    index_t bytes = REAL_BYTES * sf_front_space(e.widest, out.t.n, n_global);
+    index_t bytes =
+        REAL_BYTES * (sf_front_space(e.widest, out.t.n, n_global) + sf_ties_space(priors));
     sf_items items = {chunk_count(e.chunks), eliminate_chunk, add_chunk, &e, products, bytes};
     return sf_for_each(items, space, poller);
 }

@@ -86,8 +86,18 @@ static sf_status absorb_queued(sf_contribution to, sf_contribution from, const i
 {
     index_t n = from.t.n;
     const real *norms = from.errors.data;
+    bool in_order = true;
+    for (index_t j = 1; j < n; j++)
+        in_order &= places[j - 1] < places[j];
     for (index_t i = 0; i < n; i++) {
         const real *row = line(from.t, i);
+        if (!to.orthogonal && !in_order) {
+            for (index_t j = i; j < n; j++) {
+                index_t first = fewer(places[i], places[j]);
+                line(to.t, first)[places[i] + places[j] - first] += row[j];
+            }
+            continue;
+        }
         if (!to.orthogonal) {
             real *sum = line(to.t, places[i]);
             unrolled_by_four (index_t j = i; j < n; j++)
@@ -125,7 +135,7 @@ static sf_status absorb_queued(sf_contribution to, sf_contribution from, const i
     return success();
 }
 
-/* Adds a contribution of the same kind, whose column j is places[j] in `to`. Those must increase.
+/* Adds a contribution of the same kind, whose column j is places[j] in `to`.
  * `seed` should differ each time, so that the probes of like contributions do not add up in step.
  * Normal equations need no scratch, and are never interrupted. */
 static sf_status absorb(sf_contribution to, sf_contribution from, const index_t *places,

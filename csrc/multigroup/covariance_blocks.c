@@ -16,7 +16,9 @@ OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *ro
 {
     for (index_t j = 0; j < tree.z.step; j += ROOT_VECTORS * LANES) {
         vec sums[ROOTED][ROOT_VECTORS] = {0};
-        for (index_t k = 0; k < g->globals && g->columns[k] < j + ROOT_VECTORS * LANES; k++) {
+        for (index_t k = 0; k < g->globals; k++) {
+            if (g->columns[k] >= j + ROOT_VECTORS * LANES)
+                continue;
             const real *z = matrix_row(tree.z, g->columns[k]) + j;
             unrolled_for (int p = 0; p < ROOTED; p++)
                 unrolled_for (int t = 0; t < ROOT_VECTORS; t++)

@@ -57,7 +57,7 @@ static void node_loadings(sf_tree tree, const sf_group *g, index_t k, matrix kno
         real *to = matrix_row(x, i);
         for (index_t j = 0; j < g->globals; j++)
             to[j] = fused(global[j], tree.units[g->columns[j]], to[j]);
-        to[known.columns + i] = -1;
+        to[known.columns + i] = row[i] > 0 ? -1 : 0;
         copy_numbers(to + known.columns + count, row + count, next);
     }
     solve_node(node, x, poller);

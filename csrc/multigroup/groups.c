@@ -51,6 +51,10 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     size_t size = (size_t)sf_node_size(count, t.n);
     v->norms = (real *)f->all.errors.data + at, v->step = f->all.errors.step;
     v->limit = amplification_limit(roundings, t.n, !f->all.orthogonal);
+    sf_contribution tail = {t, {v->norms, SF_ERROR_VECTORS, t.n, v->step}, f->all.orthogonal};
+    for (index_t i = 0; f->ties.data && i < count; i++)
+        if (pivot(f->ties, i) != 0)
+            substitute_tie(tail, f->ties, i, f->space);
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
     sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
@@ -59,6 +63,8 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
                  : has_lost_pivot(t, count, v, !f->all.orthogonal, roundings, f->report.heaviest);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
+    if (f->ties.data)
+        f->report.ties += settle_ties(f->ties, count, sf_packed(*node, t.n, true));
     *node += size;
     for (index_t i = 0; i < next; i++) {
         real *from = line(t, count + i), *to = line(t, i);
@@ -78,17 +84,25 @@ static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors,
     bool sparse = sparse_is_faster(f, d, bins[0], bins[bins_of(g)]);
     real *node = g->factor;
     double start = f->report.roundings, before_previous = start;
-    sf_status result = assemble_prior(f, priors.local, f->at.local);
+    sf_prior local = prior_at(priors.local, g - f->first);
+    sf_status result = assemble_prior(f, local, f->at.local);
+    if (f->ties.data)
+        f->ties = no_ties(f->ties.data, g->size + g->next);
     for (index_t k = 0; k < bins_of(g) && result.code == SF_OK; k++) {
         double before = f->report.roundings;
         result = (sparse ? assemble_sparse : assemble_dense)(f, d, bins[k], bins[k + 1]);
-        if (result.code == SF_OK && g->segments > 0)
-            result = assemble_prior(f, k + 1 < g->segments ? priors.inner : priors.last, 0);
+        if (result.code == SF_OK && g->segments > 0) {
+            sf_prior own = prior_at(k + 1 < g->segments ? priors.inner : priors.last, g->bin + k);
+            result = assemble_prior(f, own, 0);
+            add_ties(f->ties, own, f->space);
+        }
         if (result.code == SF_OK && g->segments > 0)
             result =
                 front_step(f, 0, g->size, g->next, f->report.roundings - before_previous, v, &node);
         before_previous = before;
     }
+    if (f->ties.data)
+        add_ties(f->ties = no_ties(f->ties.data, g->locals), local, f->space);
     if (result.code == SF_OK && g->locals > 0)
         result = front_step(f, f->at.local, g->locals, 0, f->report.roundings - start, v, &node);
     return result;
@@ -113,6 +127,8 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
     f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
     f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
     f.sparse.columns = matrix_from(&rest, 1, widest + 1).data;
+    if (sf_ties_space(priors) > 0)
+        f.ties.data = matrix_from(&rest, 1, sf_ties_space(priors) - SF_WIDEST_VECTOR).data;
     queue q = queue_for(out, rest);
     f.nodes = rest; /* only a factor uses the queue */
     f.space = out.orthogonal ? q.space : rest + SF_BATCH * padded(widest);
@@ -123,7 +139,8 @@ static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_
     for (const sf_group *g = groups + from; g < groups + to && result.code == SF_OK; g++) {
         if (g == groups + from || g->columns != g[-1].columns || g->globals != g[-1].globals)
             front_open(&f, d, g, places);
-        index_t run = out.orthogonal ? 0 : run_length(g, groups + to - g, bins);
+        bool alike = !out.orthogonal && !priors.local.each && !priors.local.exact;
+        index_t run = !alike ? 0 : run_length(g, groups + to - g, bins);
         if (run > 1 && !sparse_is_faster(&f, d, bins[0], bins[run])) {
             result = eliminate_run(&f, d, priors.local, g, run, bins, &v);
             g += run - 1, bins += run;

@@ -8,7 +8,9 @@
 #include "covariance_blocks.c"
 #include "covariances.c"
 #include "design.c"
+#include "fitted.c"
 #include "stiff.c"
+#include "whiten.c"
 #endif
 
 static const sf_multigroup_kernels MULTIGROUP = {
@@ -24,6 +26,9 @@ static const sf_multigroup_kernels MULTIGROUP = {
     .covariances = covariances,
     .eliminate_stiffly = eliminate_stiffly,
     .clear_residues = clear_residues,
+    .fitted_covariances = fitted_covariances,
+    .whiten_priors = whiten_priors,
+    .whiten_weights = whiten_weights,
     .inverse_row = inverse_row,
 #endif
 };

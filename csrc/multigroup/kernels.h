@@ -28,17 +28,25 @@ typedef struct {
     bool hasty; /* there is no sketch, so any pivot that is in doubt counts as lost */
 } sf_design;
 
-/* Rows that are observed to be zero. */
+/* Rows that are observed to be zero. If `each` group or bin has its own, as many follow for the
+ * next.
+ */
 typedef struct {
-    sf_matrix local;
-    sf_matrix inner, last; /* over [segment | next], for each segment but the last; and for that */
+    sf_matrix rows;
+    bool each;
+    const bool *exact; /* for each row; or NULL, if none is */
+} sf_prior;
+
+typedef struct {
+    sf_prior local;
+    sf_prior inner, last; /* over [segment | next], for each segment but the last; and for that */
 } sf_priors;
 
 /* Its factor is the node of each segment in turn, and then that of its local parameters. */
 typedef struct {
     sf_index locals, size, next; /* l; s; and s if segments are chained, otherwise 0 */
     sf_index segments, globals;
-    const sf_index *columns; /* the global parameters that it touches, in increasing order */
+    const sf_index *columns; /* the global parameters that it touches, as its nodes have them */
     double *factor;
     sf_index first;          /* its first parameter in the solution */
     sf_index bin;            /* and its first bin in the design */
@@ -62,6 +70,7 @@ typedef struct {
     double worst; /* squared amplification, among the pivots that were admitted */
     sf_index worst_group;
     bool lost;                 /* see has_lost_pivot */
+    sf_index ties;             /* exact rows of the priors that are independent */
     double lightest, heaviest; /* of the weighted rows, by their largest entries */
 } sf_report;
 
@@ -74,6 +83,9 @@ typedef struct {
     sf_matrix z;
     const double *units;
 } sf_tree;
+
+typedef sf_status (*sf_whitening)(const double *given, sf_index count, sf_index n, double tolerance,
+                                  double *out, bool *flags, void *space, sf_poller *poller);
 
 /* Only `eliminate` is there in float32 too. Those with a poller can return SF_INTERRUPTED. */
 typedef struct {
@@ -103,6 +115,10 @@ typedef struct {
     void (*clear_residues)(const sf_group *groups, sf_index count, double *sizes);
     sf_status (*inverse_row)(const sf_group *g, sf_index j, sf_triangle top, const bool *held,
                              double *own, double *global, void *space, sf_poller *poller);
+    sf_status (*fitted_covariances)(sf_tree tree, const sf_design *d, const sf_index *groups,
+                                    const sf_index *segments, sf_index count, sf_index b,
+                                    sf_index widest, double *out, void *space, sf_poller *poller);
+    sf_whitening whiten_priors, whiten_weights;
 } sf_multigroup_kernels;
 
 /* The order of a group's front. */
@@ -141,6 +157,25 @@ static inline sf_index sf_front_space(sf_index front, sf_index contribution, sf_
     return sf_contribution_space(front > contribution ? front : contribution) +
            sf_node_size(front, front) + sf_node_size(own, own) +
            (SF_ERROR_VECTORS + 4) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
+}
+
+/* More of that scratch, if the priors have exact rows. */
+static inline sf_index sf_ties_space(sf_priors priors)
+{
+    sf_index l = priors.local.rows.columns, s = 2 * priors.last.rows.columns, n = l > s ? l : s;
+    bool any = priors.local.exact || priors.inner.exact || priors.last.exact;
+    return any ? sf_node_size(n, n) + SF_WIDEST_VECTOR : 0;
+}
+
+static inline sf_index sf_whitening_space(sf_index n)
+{
+    return (n + 4) * sf_round_up(2 * n, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
+}
+
+/* Besides the most that a group needs of sf_loadings_space. */
+static inline sf_index sf_fitted_space(sf_index b, sf_index n_global, sf_index widest)
+{
+    return (b + 3) * sf_round_up(n_global + 2 * widest, SF_WIDEST_VECTOR) + SF_WIDEST_VECTOR;
 }
 
 static inline sf_index sf_stiff_front_space(sf_index front, sf_index contribution,

@@ -74,12 +74,13 @@ INLINE void sketch_row(front *f, const real *row, index_t count)
 }
 
 /* Eliminates a run of `count` groups from g. */
-static sf_status eliminate_run(front *f, const sf_design *d, matrix prior, const sf_group *g,
+static sf_status eliminate_run(front *f, const sf_design *d, sf_prior given, const sf_group *g,
                                index_t count, const index_t *bins, pivot_monitor *v)
 {
     triangle t = f->all.t;
     index_t l = g->locals;
-    sf_status result = assemble_prior(f, prior, 0);
+    matrix prior = given.rows;
+    sf_status result = assemble_prior(f, given, 0);
     batch w = gather_batch(f, d, bins[0], bins[count] - bins[0]);
     if (result.code == SF_OK)
         result = assemble_batch(f, w, l, t.n, false);

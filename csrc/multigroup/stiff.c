@@ -5,6 +5,7 @@
 #include "../stiff/observe.c"
 #include "back_substitute.c"
 #include "design.c"
+#include "ties.c"
 
 typedef struct {
     tracker t;
@@ -25,10 +26,12 @@ static void fold_row(stiff_front *f, pile top)
     clean_pile(subpile(top, 0, top.rows, 0, top.rows - 1)), clear_pile(row);
 }
 
-static void fold_prior(stiff_front *f, matrix prior, index_t at)
+static void fold_prior(stiff_front *f, sf_prior given, index_t at)
 {
+    matrix prior = given.rows;
     for (index_t l = 0; l < prior.rows; l++) {
         track(subpile(f->row, 0, 1, at, prior.columns), matrix_row(prior, l), NULL, EPSILON);
+        *f->row.infinite = is_exact(given, l);
         fold_row(f, f->top);
     }
 }
@@ -54,11 +57,12 @@ static void stiff_step(stiff_front *f, index_t at, index_t count, index_t next, 
     pile t = subpile(f->top, at, count + next, at, f->top.columns - at);
     for (index_t i = 0; i < count; i++)
         for (index_t k = i; k < t.columns; k++)
-            *(*node)++ = pile_row(t, i)[k].at[0];
+            *(*node)++ = t.infinite[i] ? 0 - pile_row(t, i)[k].at[0] : pile_row(t, i)[k].at[0];
     clear_pile(subpile(t, 0, count, 0, t.columns));
     for (index_t i = 0; i < next; i++)
         for (index_t k = count + i; k < t.columns; k++)
             pile_row(t, i)[k < count + next ? k - count : k] = pile_row(t, count + i)[k];
+    memcpy(t.infinite, t.infinite + count, (size_t)next);
     clear_pile(subpile(t, count, next, 0, t.columns));
 }
 
@@ -75,16 +79,16 @@ static sf_status eliminate_stiffly(const sf_design *d, sf_priors priors, const s
         real *rest = (real *)space + n_global, *node = g->factor;
         f.sparse = (sparse_row){(index_t *)rest, 0, rest + n + 1}, rest += 2 * (n + 1);
         f.top = pile_from(&rest, n, n), f.row = pile_from(&rest, 1, n > out.rows ? n : out.rows);
-        f.top.infinite = f.row.infinite = NULL;
         f.at = (front_layout){g->size, local, local + g->locals, n - 1, places, false};
         for (index_t j = 0; j < g->globals; j++)
             places[g->columns[j]] = j;
-        fold_prior(&f, priors.local, local);
+        fold_prior(&f, prior_at(priors.local, g - groups), local);
         for (index_t k = 0; k < bins_of(g) && !f.t.stopped; k++) {
             fold_design(&f, d, d->bins[g->bin + k], d->bins[g->bin + k + 1]);
             if (g->segments == 0)
                 break;
-            fold_prior(&f, k + 1 < g->segments ? priors.inner : priors.last, 0);
+            fold_prior(&f, prior_at(k + 1 < g->segments ? priors.inner : priors.last, g->bin + k),
+                       0);
             stiff_step(&f, 0, g->size, g->next, &node);
         }
         stiff_step(&f, local, g->locals, 0, &node);
@@ -135,12 +139,13 @@ static void substitute_tracked(tracker *t, triangle node, index_t count, tracked
             continue;
         for (index_t k = i; k < node.n - 1; k++) {
             real value = line(node, i)[k];
-            real terms = fmin(pivot(node, i), sf_stiff_ratio(EPSILON) * magnitude(value));
+            real terms =
+                fmin(magnitude(pivot(node, i)), sf_stiff_ratio(EPSILON) * magnitude(value));
             spare[k] = given(value, precision, t->draws >> 8);
             spare[k] = doubted(spare[k], EPSILON * terms, t->draws++);
         }
         tracked share = quotient(w[i], spare[i]);
-        out[i] = share.at[0];
+        out[i] = pivot(node, i) > 0 ? share.at[0] : 0;
         add_multiple(t, w + i + 1, negated(share), spare + i + 1, node.n - 2 - i);
     }
 }

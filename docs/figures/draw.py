@@ -83,6 +83,11 @@ def targets(figure: Figure) -> None:
     example.draw(figure, run, tracker)
 
 
+def global_solution(figure: Figure) -> None:
+    example = example_named("global_solution")
+    example.draw(figure, *example.solve())
+
+
 def rolling(figure: Figure) -> None:
     guide, axes = run_guide("recursive.md"), figure.subplots()
     slope, band = guide["rolling"].x[:, 1], 2 * guide["rolling"].stderr[:, 1]
@@ -128,6 +133,7 @@ def main() -> None:
         (nile, 3.3),
         (gnss, 3.3),
         (targets, 3.3),
+        (global_solution, 3.0),
         (rolling, 3.3),
         (shapes, 2.6),
     ]:

@@ -305,8 +305,13 @@ cdef extern from "kernels.h" nogil:
         const sf_index *bins
         bint hasty
 
+    ctypedef struct sf_prior:
+        sf_matrix rows
+        bint each
+        const sf_bool *exact
+
     ctypedef struct sf_priors:
-        sf_matrix local, inner, last
+        sf_prior local, inner, last
 
     ctypedef struct sf_group:
         sf_index locals, size, next, segments, globals
@@ -325,6 +330,7 @@ cdef extern from "kernels.h" nogil:
         double roundings, worst
         sf_index worst_group
         bint lost
+        sf_index ties
         double lightest, heaviest
 
     ctypedef struct sf_tree:
@@ -333,7 +339,16 @@ cdef extern from "kernels.h" nogil:
         sf_matrix z
         const double *units
 
+    ctypedef sf_status (*sf_whitening)(const double *given, sf_index count, sf_index n,
+                                       double tolerance, double *out, sf_bool *flags, void *space,
+                                       sf_poller *poller) noexcept nogil
+
     ctypedef struct sf_multigroup_kernels:
+        sf_whitening whiten_priors, whiten_weights
+        sf_status fitted_covariances(sf_tree tree, const sf_design *d, const sf_index *groups,
+                                     const sf_index *segments, sf_index count, sf_index b,
+                                     sf_index widest, double *out, void *space,
+                                     sf_poller *poller) nogil
         sf_status eliminate(sf_triangle a, sf_index count, void *work)
         sf_index find_columns(const sf_design *d, sf_group *groups, sf_index count,
                               sf_index n_global, sf_index *found, sf_index *marks) nogil
@@ -370,6 +385,9 @@ cdef extern from "kernels.h" nogil:
     sf_index sf_contribution_space(sf_index order)
     sf_index sf_front_space(sf_index front, sf_index contribution, sf_index n_global)
     sf_index sf_stiff_front_space(sf_index front, sf_index contribution, sf_index n_global)
+    sf_index sf_ties_space(sf_priors priors)
+    sf_index sf_whitening_space(sf_index n)
+    sf_index sf_fitted_space(sf_index b, sf_index n_global, sf_index widest)
     sf_index sf_loadings_size(const sf_group *g)
     sf_index sf_loadings_space(const sf_group *g)
 

@@ -298,6 +298,11 @@ cdef class Filter(Factor):
         cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, spare, NULL)
         return 0 - (likelihood.used * LOG_TWO_PI + likelihood.log_det + likelihood.nis) / 2
 
+    def observe_exactly(self, H, y):
+        """Returns how many of them were new, their nis, and log det H P Hᵀ."""
+        cdef Likelihood likelihood = self.take_or_remove(H, y, 0.0, None, False, False, NULL)
+        return likelihood.used, likelihood.nis, likelihood.log_det
+
     def innovation_statistics(self, H, y, R, predicted):
         """Copies of the checked arguments; and what a copy of the filter makes of them: their nis,
         the change in log det P, and whether that was stiff."""

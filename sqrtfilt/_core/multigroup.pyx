@@ -2,6 +2,7 @@
 every array: numbers are aligned float64, and indices are contiguous int64, in range."""
 cimport cython
 cimport numpy as cnp
+from libc.string cimport memcpy, memmove, memset
 
 from .csrc cimport *
 from .native cimport *
@@ -15,7 +16,8 @@ cnp.import_array()
 
 
 cdef const sf_multigroup_kernels *MULTIGROUP = DOUBLES.multigroup
-ERROR_VECTORS, PROBES = SF_ERROR_VECTORS, SF_PROBES
+cdef sf_index SPARE = 16  # after each vector of errors, since the kernels pass over whole registers
+ERROR_VECTORS, PROBES, SPARE_ERRORS = SF_ERROR_VECTORS, SF_PROBES, SPARE
 
 
 cdef sf_block block_of(array) noexcept:
@@ -35,8 +37,70 @@ cdef sf_contribution contribution_of(contribution) except *:
     return sf_contribution(t, matrix_of(contribution.errors), contribution.orthogonal)
 
 
+cdef sf_prior prior_of(prior) except *:
+    cdef cnp.ndarray rows = prior.rows
+    cdef sf_index columns = cnp.PyArray_DIM(rows, 2)
+    return sf_prior(sf_matrix(data_of(rows), cnp.PyArray_DIM(rows, 1), columns, columns),
+                    cnp.PyArray_DIM(rows, 0) > 1, <sf_bool *>data_of(prior.exact))
+
+
 cdef sf_priors priors_of(priors) except *:
-    return sf_priors(matrix_of(priors.local), matrix_of(priors.inner), matrix_of(priors.last))
+    return sf_priors(prior_of(priors.local), prior_of(priors.inner), prior_of(priors.last))
+
+
+def whiten(cnp.ndarray given, cnp.ndarray flags, double tolerance, bint are_weights):
+    """The rows for a stack of matrices, as in csrc/multigroup/whiten.c; and None, or else the place
+    of one that is unsound, and whether it is symmetric."""
+    cdef sf_whitening kernel = (MULTIGROUP.whiten_weights if are_weights
+                                else MULTIGROUP.whiten_priors)
+    cdef sf_index count = len(given), n = cnp.PyArray_DIM(given, 1)
+    cdef sf_poller poller = new_poller()
+    out = arrays.zeros((count, n, n), arrays.DOUBLE, "the roots of these matrices")
+    space = new_space(sf_whitening_space(n))
+    cdef PyThreadState *thread
+    cdef void *places[4]
+    places[:] = [data_of(given), data_of(out), data_of(flags), data_of(space)]
+    thread = begin_polled(&poller)
+    status = kernel(<double *>places[0], count, n, tolerance, <double *>places[1],
+                    <sf_bool *>places[2], places[3], &poller)
+    end_stoppable(thread)
+    raise_if_interrupted(status)
+    return out, None if status.code == SF_OK else (status.row, status.code == SF_INDEFINITE)
+
+
+cdef void move_parameters(double *to, sf_index new, const double *source, sf_index old) noexcept:
+    """From one packed triangle with y last to another, which may be a larger one in its place."""
+    cdef sf_index kept = min(old, new) - 1, i
+    cdef double y = source[old * (old + 1) // 2 - 1]
+    cdef double *row = to + kept * new - kept * (kept - 1) // 2
+    memset(row, 0, 8 * ((new - kept) * (new - kept + 1) // 2))
+    to[new * (new + 1) // 2 - 1] = y
+    for i in range(kept - 1, -1, -1):
+        row = to + i * new - i * (i - 1) // 2
+        y = source[(i + 1) * old - i * (i + 1) // 2 - 1]
+        memmove(row, source + i * old - i * (i - 1) // 2, 8 * (kept - i))
+        memset(row + kept - i, 0, 8 * (new - 1 - kept))
+        row[new - 1 - i] = y
+
+
+def move_contribution(to, source, cnp.ndarray errors):
+    """Give `to` the sums of `source`, at the order of these new `errors`. Parameters are added or
+    dropped before y. If the two are one, it grows in place, unless it is large enough. No Python
+    code runs meanwhile, so a signal handler sees it whole."""
+    cdef cnp.ndarray old_errors = source.errors, packed = to.packed
+    cdef sf_index old = cnp.PyArray_DIM(old_errors, 1) - SPARE, p
+    cdef sf_index new = cnp.PyArray_DIM(errors, 1) - SPARE
+    if to is source and new <= old:
+        return
+    if to is source:
+        packed.resize(new * (new + 1) // 2, refcheck=False)
+    move_parameters(<double *>data_of(packed), new, <double *>data_of(source.packed), old)
+    for p in range(SF_ERROR_VECTORS):
+        row = <double *>cnp.PyArray_GETPTR2(errors, p, 0)
+        old_row = <double *>cnp.PyArray_GETPTR2(old_errors, p, 0)
+        memcpy(row, old_row, 8 * (min(old, new) - 1))
+        row[new - 1] = old_row[old - 1]
+    to.errors = errors
 
 
 def reach_of_groups(group, segment, sf_index count):
@@ -151,7 +215,7 @@ def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray 
     cdef sf_report report
     cdef sf_poller poller = new_poller()
     cdef sf_index n_global = len(places)
-    space = new_space(sf_front_space(table.widest(), out.t.n, n_global))
+    space = new_space(sf_front_space(table.widest(), out.t.n, n_global) + sf_ties_space(known))
     cdef void *scratch = data_of(space)
     cdef sf_index *slots = <sf_index *>data_of(places)
     with nogil:
@@ -211,7 +275,7 @@ def factor_contribution(contribution, sf_index count, bint squared, double round
     """Factor the first rows in place, and return the worst amplification, and whether a pivot has
     lost its digits."""
     cdef sf_contribution s = contribution_of(contribution)
-    cdef sf_report report = sf_report(roundings, 0, 0, False, 0, 0)
+    cdef sf_report report = sf_report(roundings, 0, 0, False, 0, 0, 0)
     cdef sf_poller poller = new_poller()
     space = new_space(sf_contribution_space(s.t.n))
     cdef void *scratch = data_of(space)
@@ -261,14 +325,15 @@ def inverse_row(Groups table, sf_index index, packed, cnp.ndarray held):
 
 @cython.final
 cdef class Tree:
-    """Groups with the inverse of the global factor `packed`, which has no zero pivot."""
+    """Groups with the inverse of the global factor `packed`, which has no zero pivot; or is
+    `inverted` already."""
 
     cdef sf_tree tree
     cdef Groups table
     cdef object z, units, loadings
     cdef sf_index largest, scratch, total  # of a group's loadings, of their scratch, and of all
 
-    def __init__(self, Groups table, packed, cnp.ndarray units):
+    def __init__(self, Groups table, packed, cnp.ndarray units, bint inverted):
         cdef sf_index n = len(units), k
         cdef sf_triangle r = sf_packed(data_of(packed), n + 1, True)
         cdef sf_poller poller = new_poller()
@@ -281,6 +346,10 @@ cdef class Tree:
             self.total += sf_loadings_size(table.groups + k)
             self.largest = max(self.largest, sf_loadings_size(table.groups + k))
             self.scratch = max(self.scratch, sf_loadings_space(table.groups + k))
+        if inverted:
+            DOUBLES.triangle.copy(sf_dense(self.tree.z.data, n, self.tree.z.step, True), r)
+            self.z /= np.where(units > 0, units, 1)[:, None]
+            return
         space = new_space(sf_strip_size(n))
         cdef void *scratch = data_of(space)
         with nogil:
@@ -328,6 +397,27 @@ cdef class Tree:
         with nogil:
             status = MULTIGROUP.covariances(self.tree, down, height, across, width, count, result,
                                             scratch, room, &poller)
+        raise_if_interrupted(status)
+
+    def root_rows(self, columns):
+        """Those of the root of the global covariance."""
+        return self.z[columns, :self.tree.z.rows] * self.units[columns, None]
+
+    def fitted(self, rows, groups, cnp.ndarray out):
+        """Fill `out` with the covariances of blocks of rows, in the groups with these numbers."""
+        cdef sf_design d = design_of(rows, None, None)
+        cdef sf_index count = len(out), b = out.shape[1], widest = self.table.widest()
+        cdef sf_poller poller = new_poller()
+        if self.loadings is None:
+            self.make_room()
+        space = new_space(sf_fitted_space(b, self.tree.z.rows, widest) + self.scratch)
+        cdef const sf_index *numbers = <sf_index *>data_of(groups)
+        cdef const sf_index *segments = <sf_index *>data_of(rows.segment)
+        cdef double *result = <double *>data_of(out)
+        cdef void *scratch = data_of(space)
+        with nogil:
+            status = MULTIGROUP.fitted_covariances(self.tree, &d, numbers, segments, count, b,
+                                                   widest, result, scratch, &poller)
         raise_if_interrupted(status)
 
 

@@ -215,6 +215,9 @@ class Cholesky(Stored):
         """A read-only view of the row-packed factor, good until the factor next changes."""
         return read_only(self._factor.packed.view())
 
+    def __sizeof__(self) -> int:
+        return object.__sizeof__(self) + self.packed.nbytes
+
     @property
     def n(self) -> int:
         """The order of A."""

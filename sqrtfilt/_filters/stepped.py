@@ -448,6 +448,9 @@ class SteppedFilter(Stored):
         """A read-only view of the packed triangle, good until the filter next changes."""
         return read_only(self._core.packed.view())
 
+    def __sizeof__(self) -> int:
+        return object.__sizeof__(self) + self.packed.nbytes
+
     def _rank_facts(self) -> list[str]:
         return []
 

@@ -11,7 +11,7 @@ from .._inputs.arrays import as_count, reject
 from .._inputs.labels import Indices
 from .._inputs.limits import MOST_SEGMENTS, require_memory, require_order
 from .part import HALF_DIGITS, Contribution, Part
-from .priors import Priors
+from .priors import GivenPriors
 from .rows import Rows, width
 
 WIDE = 2.0**11  # a ratio of the rows' sizes whose square may cost half the digits
@@ -94,20 +94,20 @@ def _has_wide_weights(rows: Rows) -> bool:
 def eliminated(
     rows: Rows,
     n_segments: object,
-    priors: Priors,
+    given: GivenPriors,
     n_global: int,
     orthogonal: bool,
     may_drop: bool,
     room: int | None,
 ) -> tuple[Part, Contribution, Indices]:
-    """The groups; and what they say of the global parameters and y at the places given.
+    """The groups; and what they say of the global parameters that are given, and of y.
 
     What a sum with other calls could spoil stays loose in the part instead. That is what stiff rows
     say, and constraints if there is `room` for that many rows. With None, nothing stays."""
     rows.require_no_underflow()
     count = len(rows.labels) if rows.group is not None else 1
     segments = _count_segments(rows, n_segments, count)
-    chained = rows.next_block is not None or priors.has_steps
+    chained = rows.next_block is not None or given.has_steps
     spans, none = np.zeros((count, 2), np.int64), np.zeros(0, np.int64)
     locals_, size = width(rows.local_block), width(rows.segment_block)
     require_order(locals_ + size * (1 + chained))
@@ -115,10 +115,12 @@ def eliminated(
     purpose = f"the factor of {count:,} groups with {segments.sum():,} segments"
     require_memory(8 * (part.factor_size() + int(segments.sum())), purpose)
     # A row reaches two segments at most.
-    if not (may_drop or len(priors.inner)) and segments.sum() - 2 * len(rows.y) > _MOST_EMPTY:
+    if not (may_drop or given.hold_segments) and segments.sum() - 2 * len(rows.y) > _MOST_EMPTY:
         raise empty_segments(int(segments.sum()), len(rows.y))
 
-    order, bins = _bins(rows, segments)
+    part.local_names, part.segment_names = rows.local_names, rows.segment_names
+    priors, (order, bins) = given.laid_out(segments), _bins(rows, segments)
+    rows.hasty &= not priors.are_exact
     part.columns = multigroup.find_columns(rows, order, bins, part, n_global)
     require_memory(8 * (numbers := part.factor_size()), purpose)
     part.factor = np.empty(numbers)
@@ -135,7 +137,7 @@ def eliminated(
             rows, order, bins, priors, part, contribution, places, pivoting
         )
         if report is None and rows.fill_gaps():
-            return eliminated(rows, n_segments, priors, n_global, orthogonal, may_drop, room)
+            return eliminated(rows, n_segments, given, n_global, orthogonal, may_drop, room)
         y_norm = contribution.errors[0, len(touched)]
         if rows.hasty and (report is None or report["lost"] or y_norm > 1 / HALF_DIGITS):
             raise Doubt
@@ -160,7 +162,7 @@ def eliminated(
     part.roundings, part.worst_group = report["roundings"], report["worst_group"]
     part.worst = 0 if orthogonal else report["worst"]
     part.observations = len(rows.y) if rows.scale is None else int(np.count_nonzero(rows.scale))
-    part.observations += priors.count(count, int(segments.sum()), int(np.count_nonzero(segments)))
+    part.observations += priors.count + report["ties"]
     if not rows.labels:
         part.segments, part.spans, part.columns = segments[:0], spans[:0], none
-    return part, contribution, np.append(touched, n_global).astype(np.int64)
+    return part, contribution, touched.astype(np.int64, copy=False)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _errors
 from .._caching import cached_property
-from .._factors.packing import row_pivots
+from .._filters.postfit import Postfit
 from .._inputs.arrays import DOUBLE, Array, Integer, as_array, read_only, zeros
 from .._inputs.indices import as_indices
 from .._inputs.labels import Indices, as_names
@@ -20,10 +20,12 @@ from .._storage.stored import VERSION, Stored
 from .global_factor import GlobalFactor
 from .groups import Label
 from .layout import Layout
+from .names import global_names
 from .nodes import LocalNodes, Nodes
 from .part import HALF_DIGITS, Part
-from .residuals import residuals
-from .rows import columns_by_name, read_rows
+from .postfit import postfit
+from .residuals import match_names, residuals
+from .rows import Rows, read_rows
 from .stored import part_fields, restored_global_factor, restored_parts
 
 
@@ -62,7 +64,7 @@ class MultigroupFit(Stored):
         n = len(top.dropped)
         self._parts, self._top, self._nodes, self._layout = parts, top, nodes, Layout(n, parts)
         self._x, self._dropped, self._log_pivots = nodes.substitute()
-        self._log_pivots += float(np.log(top.packed[row_pivots(n + 1)[:n]]).sum())
+        self._log_pivots += top.log_pivots()
         if not np.isfinite(self._x).all():
             raise _errors.overflow("the estimate", 8)
 
@@ -81,6 +83,15 @@ class MultigroupFit(Stored):
         """The standard deviations, in time linear in the groups and segments. The stated weights
         are taken as true: these are not scaled by `variance_factor`."""
         return self._shown(self._nodes.deviations(), "a standard deviation")
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Those of the global parameters, which come first in `x`; or None."""
+        return tuple(self._names) or None
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self._names)}
 
     @property
     def groups(self) -> tuple[Label, ...]:
@@ -106,6 +117,9 @@ class MultigroupFit(Stored):
 
     def _indices(self, value: Any, argument: str) -> Indices:
         n = self._layout.n
+        index, names, _ = global_names(None, value, self._places, self._layout.n_global, argument)
+        if names is not None:
+            value = np.array([self._places[name] for name in names], np.int64)[index]
         if isinstance(value, slice) or as_array(value, argument).dtype == bool:
             if not isinstance(value, slice) and np.shape(value) != (n,):
                 raise ValueError(f"{argument} is a mask of shape {np.shape(value)}, not ({n},)")
@@ -119,7 +133,8 @@ class MultigroupFit(Stored):
         Parameters
         ----------
         i : (..., a) array_like of int
-            Indices into `x`. One index, a slice or a boolean mask also serves.
+            Indices into `x`. One index, a slice or a boolean mask also serves, and so do the
+            names of global parameters.
         j : (..., b) array_like of int, optional
             By default `i`. The leading axes are a batch, and broadcast with those of `i`.
 
@@ -159,13 +174,6 @@ class MultigroupFit(Stored):
         indices: list[int] = np.flatnonzero(self._dropped).tolist()
         return indices
 
-    def _chi2_is_lost(self) -> bool:
-        """Normal equations find chi2 as a difference of terms this large, squared."""
-        chi2, terms = self._top.chi2, self._top.chi2_terms
-        error = 16 * HALF_DIGITS**2 * terms * terms
-        # What may be an exact fit has no digits to lose, unless its error would show beside 1.
-        return chi2 < HALF_DIGITS * terms * terms and not chi2 <= error < 0.001
-
     @property
     def chi2(self) -> float:
         """The least weighted sum of squared residuals, the priors' included.
@@ -174,7 +182,7 @@ class MultigroupFit(Stored):
         """
         if math.isinf(self._top.chi2):
             raise _errors.overflow("chi2", 8)
-        if self._chi2_is_lost():
+        if self._top.chi2_is_lost():
             _errors.warn_of_normal_equations("chi2", "or sum the squares of `residuals`")
         elif math.sqrt(self._top.chi2) <= HALF_DIGITS * self._top.chi2_terms:
             return 0.0  # all that is left of an exact fit is rounding error
@@ -192,7 +200,8 @@ class MultigroupFit(Stored):
 
     @property
     def logdet(self) -> float:
-        """log det P, over the parameters that were estimated."""
+        """log det P, over what was estimated. Each exact constraint leaves out an eigenvalue of
+        zero. For each prior variance v that is zero, it is the limit of log det P - log v."""
         return 0 - 2 * self._log_pivots
 
     def residuals(
@@ -218,23 +227,67 @@ class MultigroupFit(Stored):
         `n_segments` on have no effect. A missing y gives NaN, as does NaN in a row of weight zero.
         A dropped parameter counts as zero.
         """
-        columns, _ = columns_by_name(A_global, columns, self._names, self._layout.n_global)
         design = A_global, columns, A_local, group, A_segment, A_next, segment
-        rows = read_rows(self._layout.n_global, y, *design, None)
+        try:
+            rows = self._rows(y, *design, None)
+        except ValueError:  # NaN is in order where the weight is zero
+            rows = self._rows(y, *design, weights)
+        return residuals(rows, self._layout, self._x)
+
+    def _rows(self, y: object, A_global: object, columns: object, *others: object) -> Rows:
+        """They are finite, and on the columns of this fit."""
+        n = self._layout.n_global
+        columns, names, _ = global_names(A_global, columns, self._places, n)
+        if names is not None and self._names:
+            columns = np.array([self._places[name] for name in names], np.int64)[columns]
+        rows = read_rows(n, y, A_global, columns, *others)
+        match_names(rows, self._layout)
         try:
             rows.require_finite()
         except ValueError:
-            rows = read_rows(self._layout.n_global, y, *design, weights)
             if not rows.fill_gaps():
                 raise
             rows.require_finite()
-        return residuals(rows, self._layout, self._x)
+        return rows
+
+    def postfit(
+        self,
+        y: ArrayLike,
+        *,
+        A_global: Any = None,
+        columns: ArrayLike | None = None,
+        A_local: ArrayLike | None = None,
+        group: Any = None,
+        A_segment: ArrayLike | None = None,
+        A_next: ArrayLike | None = None,
+        segment: ArrayLike | None = None,
+        n_segments: Integer | None = None,
+        weights: ArrayLike | None = None,
+        local_variance: ArrayLike = np.inf,
+        segment_variance: ArrayLike = np.inf,
+        step_variance: ArrayLike = np.inf,
+    ) -> Postfit:
+        """Return the residuals of rows that the fit holds, with their leverages and Baarda's w.
+
+        The keywords are those of `residuals`, and `weights` must be those that `add` was given. The
+        time is linear in the rows.
+
+        Examples
+        --------
+        >>> rows = dict(A_local=[1, 1, 1, 1, 1], weights=0.25)
+        >>> fit = sf.multigroup_lstsq([0, 0, 0, 0, 10], **rows)
+        >>> fit.postfit([0, 0, 0, 0, 10], **rows).standardized.round(2)
+        array([-1.12, -1.12, -1.12, -1.12,  4.47])
+        """
+        rows = self._rows(y, A_global, columns, A_local, group, A_segment, A_next, segment, weights)
+        worst = max([self._top.worst, *(part.worst for part in self._parts)])
+        return postfit(rows, self._layout, self._nodes, self._x, np.nan_to_num(self.std), worst)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each entry of `x`.
 
         Its columns are `block` ("global", "local" or "segment"), `group`, `segment`, `column` (in
-        the block), `x` and `std`.
+        the block), `x` and `std`; and `name`, if the global parameters have names.
         """
         import pandas as pd
 
@@ -242,7 +295,7 @@ class MultigroupFit(Stored):
         k, segment, column = layout.locate(np.arange(n, layout.n))
         segment = np.concatenate([np.full(n, -2), segment])
         group = np.array([None, *layout.labels], object)[np.concatenate([np.full(n, -1), k]) + 1]
-        blocks = ["global", "local", "segment"]
+        blocks, names = ["global", "local", "segment"], [*self._names, *[None] * len(k)]
         return pd.DataFrame(
             {
                 "block": pd.Categorical.from_codes(np.minimum(segment, 0) + 2, blocks),
@@ -251,12 +304,13 @@ class MultigroupFit(Stored):
                 "column": np.concatenate([np.arange(n), column]),
                 "x": self.x,
                 "std": self.std,
+                **({"name": pd.Series(names, dtype=object)} if self._names else {}),
             }
         )
 
     def __repr__(self) -> str:
         facts = [f"n={self._layout.n}", f"groups={len(self.groups)}", f"dof={self.dof}"]
-        if not self._chi2_is_lost():
+        if not self._top.chi2_is_lost():
             facts.append(f"chi2={self._top.chi2:.6g}")
         if self._rank < self._layout.n:
             facts.append(f"undetermined=[{_errors.listing(self.undetermined, 4)}]")

@@ -1,6 +1,8 @@
 """Where each group's parameters are in the flat solution."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -41,6 +43,13 @@ class Layout:
             raise ValueError(f"there is no group {label!r}; {known}")
         return self._numbers[label]
 
+    @cached_property
+    def _ends(self) -> list[int]:
+        return list(accumulate(len(part.labels) for part in self._parts))
+
+    def part_of(self, number: int) -> Part:
+        return self._parts[bisect_right(self._ends, number)]
+
     def local_index(self, group: object) -> Indices:
         k = self.number(as_label(group))
         return np.arange(self.first[k], self.first[k] + self.locals[k], dtype=np.int64)
@@ -67,9 +76,9 @@ class Layout:
         segment, column = np.divmod(place - self.locals[k], np.maximum(self.size[k], 1))
         return k, np.where(is_local, -1, segment), np.where(is_local, place, column)
 
-    def describe(self, index: int) -> str:
+    def describe(self, index: int, names: Sequence[str]) -> str:
         if index < self.n_global:
-            return f"global parameter {index}"
+            return f"global parameter {names[index] if names else index!r}"
         k, segment, column = (int(a[0]) for a in self.locate(np.array([index])))
         name = (
             f"local parameter {column}"

@@ -1,6 +1,7 @@
 """A multigroup problem in one call."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._inputs.arrays import Integer, as_real
 from .._inputs.indices import as_indices
+from .._inputs.labels import as_names
 from .._inputs.limits import MOST_PARAMETERS
 from .._inputs.tables import arrow_names, is_arrow_table
 from .elimination import Doubt
 from .fit import MultigroupFit
+from .names import global_names
 from .problem import Method, Multigroup, OnSingular, require_on_singular
 
 
@@ -31,6 +34,7 @@ def multigroup_lstsq(
     y: ArrayLike,
     *,
     n_global: Integer | None = None,
+    names: Iterable[str] | None = None,
     global_variance: ArrayLike = np.inf,
     method: Method = "cholesky",
     on_singular: OnSingular = "raise",
@@ -50,6 +54,7 @@ def multigroup_lstsq(
     """Make a `Multigroup`, add these rows, and solve it. The keywords are those of the three calls.
 
     By default `n_global` is the width of `A_global`, or one more than the largest of `columns`.
+    Names in `columns` are taken in the order in which they first come.
 
     Examples
     --------
@@ -60,10 +65,13 @@ def multigroup_lstsq(
     ((7, 9), array([ 2.,  1., 10.]))
     """
     require_on_singular(on_singular)
-    n = _global_count(A_global, columns) if n_global is None else n_global
+    names = as_names(names, None)
+    if names is None and columns is not None:
+        names = global_names(None, columns, {}, None)[1]
+    n = _global_count(A_global, columns) if n_global is None and names is None else n_global
 
     def fit(hasty: bool) -> MultigroupFit:
-        problem = Multigroup(n, global_variance=global_variance, method=method)
+        problem = Multigroup(n, names=names, global_variance=global_variance, method=method)
         problem._on_singular, problem._hasty = on_singular, hasty
         problem.add(
             y,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,10 +10,15 @@ from .._core import multigroup
 from .._inputs.arrays import DOUBLE, Array, zero_triangle
 from .._inputs.labels import Indices
 from .._inputs.limits import require_memory
+from .conditions import Conditions
 from .groups import Label
 
 HALF_DIGITS = 2.0**-26
-_SPARE = 16  # numbers after each vector of errors, since the kernels pass over whole registers
+_SPARE = multigroup.SPARE_ERRORS
+
+
+def _no_errors(order: int) -> Array:
+    return np.zeros((multigroup.ERROR_VECTORS, order + _SPARE))
 
 
 @dataclass(eq=False, repr=False)
@@ -26,16 +31,27 @@ class Contribution:
 
     @classmethod
     def empty(cls, order: int, orthogonal: bool) -> "Contribution":
-        errors = np.zeros((multigroup.ERROR_VECTORS, order + _SPARE))
-        return cls(zero_triangle(order, DOUBLE), errors, orthogonal)
+        return cls(zero_triangle(order, DOUBLE), _no_errors(order), orthogonal)
 
     @property
     def order(self) -> int:
         return len(self.errors[0]) - _SPARE
 
-    def copy(self) -> "Contribution":
-        require_memory(2 * self.packed.nbytes, "the global triangle with its copy")
-        return Contribution(self.packed.copy(), self.errors.copy(), self.orthogonal)
+    def copy(self, order: int | None = None) -> "Contribution":
+        """At another order, parameters are added or left out just before y."""
+        order = order or self.order
+        size = order * (order + 1) // 2
+        require_memory(self.packed.nbytes + 8 * size, "the global triangle with its copy")
+        new = Contribution(np.empty(size), self.errors, self.orthogonal)
+        multigroup.move_contribution(new, self, _no_errors(order))
+        return new
+
+    def make_room(self, order: int) -> None:
+        """In place, and with some to spare, so that parameters can join a few at a time."""
+        if order > self.order:
+            order += order // 16
+            require_memory(4 * order * (order + 1), f"a triangle of {order:,} global parameters")
+            multigroup.move_contribution(self, self, _no_errors(order))
 
     def error_scales(self) -> Array:
         """The sizes to which the rounding errors of its columns are in proportion."""
@@ -69,6 +85,8 @@ class Part:
     loose: Array = field(default_factory=lambda: np.zeros((0, 1)))
     loose_columns: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     slack: float = 0
+    local_names: list[str] | None = None
+    segment_names: list[str] | None = None
 
     @property
     def is_stiff(self) -> bool:
@@ -87,6 +105,10 @@ class Part:
     def factor_size(self) -> int:
         return int(self._sizes().sum())
 
+    def renumbered(self, places: Indices) -> "Part":
+        """Where global parameter j is places[j]. It shares the factor."""
+        return replace(self, columns=places[self.columns], loose_columns=places[self.loose_columns])
+
     def select(self, groups: Indices) -> "Part":
         """Enough of some of the groups to find their covariances."""
         ends = np.cumsum(np.append(0, self._sizes())).astype(np.int64)
@@ -96,6 +118,19 @@ class Part:
         spans = np.column_stack([np.cumsum(counts) - counts, counts])
         labels, shape = [self.labels[k] for k in groups], (self.locals, self.size, self.chained)
         return Part(labels, *shape, self.segments[groups], spans, np.concatenate(columns), factor)
+
+
+@dataclass(eq=False, repr=False)
+class Share:
+    """What a call or another problem brings. Its global parameters have those `names`; or with
+    none, they are the problem's own."""
+
+    parts: list[Part]
+    contributions: list[Contribution]
+    touched: Indices  # the global parameters of the contributions
+    conditions: Conditions
+    names: list[str] | None
+    by_table: bool  # then names that are all strange to a problem go by position
 
 
 def labels_of(parts: Iterable[Part]) -> tuple[Label, ...]:

@@ -1,18 +1,21 @@
 """The design keywords of one call, checked and put in the form that C reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._inputs.arrays import Array, as_real, reject, require_finite
+from .._inputs.arrays import DOUBLE, Array, as_real, choose_dtype, reject, require_finite, zeros
 from .._inputs.indices import as_indices
-from .._inputs.labels import Indices, RowReader, column_labels
+from .._inputs.labels import Indices, RowReader, by_row
 from .._inputs.limits import MOST_SEGMENTS
 from .._inputs.observations import checked_weights
 from .._inputs.tables import as_flat
+from .conditions import NO_CONDITIONS, Conditions
 from .groups import Label, read_labels
+from .names import places_of, spread, table_names
+from .weights import block_roots, require_shared
 
 
 @dataclass(eq=False, repr=False)
@@ -31,6 +34,11 @@ class Rows:
     segment: Indices | None
     labels: list[Label]  # sorted; empty if the rows have only global parameters
     group: Indices | None  # each row's place among the labels, if there can be several
+    local_names: list[str] | None = None  # of the columns of those blocks
+    segment_names: list[str] | None = None
+    exact: NDArray[np.bool_] | None = None  # the rows of infinite weight, whose scale is zero
+    roots: Array | None = None  # of blocks of weights; the scale then only shows which rows count
+    unknown: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # rows that had NaN
     hasty: bool = False  # whether to make no sketch of them, and raise Doubt if one is needed
 
     def fill_gaps(self) -> bool:
@@ -38,6 +46,8 @@ class Rows:
         if self.scale is None:
             return False
         found, absent = False, self.scale == 0
+        if self.exact is not None:
+            absent &= ~self.exact
         for name in ("global_block", "local_block", "segment_block", "next_block"):
             if (block := getattr(self, name)) is None:
                 continue
@@ -46,7 +56,8 @@ class Rows:
                 row = np.repeat(row, np.diff(self.row_starts))
             if (gaps := np.isnan(block) & absent[row, None]).any():
                 setattr(self, name, np.where(gaps, 0, block))
-                self.missing[row[gaps.any(axis=1)]] = found = True
+                self.unknown = np.union1d(self.unknown, row[gaps.any(axis=1)])
+                self.missing[self.unknown] = found = True
         return found
 
     def weighted_globals(self, places: Indices, count: int) -> Array:
@@ -60,6 +71,34 @@ class Rows:
             np.add.at(dense, (row, places[self.columns]), self.global_block[:, 0])
         dense[:, count] = self.y
         return dense if self.scale is None else dense * self.scale[:, None]
+
+    def conditions(self) -> Conditions:
+        """The rows of infinite weight."""
+        if self.exact is None or not self.exact.any():
+            return NO_CONDITIONS
+        self.fill_gaps()
+        self.require_finite()
+        for block in self.local_block, self.segment_block, self.next_block:
+            if block is not None and (own := self.exact & block.any(axis=1)).any():
+                raise ValueError(
+                    f"weights[{own.argmax()}] is inf, but only a row with A_global alone can be "
+                    "exact; give it a large weight, or give its parameters a singular prior"
+                )
+        if self.global_block is None:
+            raise ValueError("weights has inf, but an exact constraint needs A_global")
+        if self.row_starts is None:
+            values = self.global_block[self.exact]
+            columns = np.broadcast_to(self.columns, self.global_block.shape)[self.exact]
+            row = np.arange(len(values))[:, None]
+        else:
+            row = np.repeat(np.arange(len(self.y)), np.diff(self.row_starts))
+            values, columns = self.global_block[self.exact[row], 0], self.columns[self.exact[row]]
+            row = (np.cumsum(self.exact) - 1)[row[self.exact[row]]]
+        touched, y = np.unique(columns), self.y[self.exact]
+        dense = zeros((len(y), len(touched) + 1), DOUBLE, "the exact constraints")
+        np.add.at(dense, (row, np.searchsorted(touched, columns)), values)
+        dense[:, -1] = y
+        return Conditions(dense, touched)
 
     def require_finite(self) -> None:
         require_finite(self.y, "y")
@@ -125,23 +164,6 @@ def _compressed(matrix: Any, count: int) -> tuple[Array, Indices, Indices, int]:
     return values[: starts[-1], None], columns, starts, csr.shape[1]
 
 
-def columns_by_name(
-    A_global: object, columns: Any, known: list[str], n_global: int
-) -> tuple[Any, list[str]]:
-    """The `columns` of a table that has the known names, in any order; and the names, if it is the
-    first to have one for each global parameter."""
-    labels = column_labels(A_global) if len(getattr(A_global, "shape", ())) == 2 else None
-    if columns is not None or labels is None or not all(isinstance(name, str) for name in labels):
-        return columns, []
-    names = list(map(str, labels))
-    if not len(names) == len(set(names)) == n_global:
-        return columns, []
-    if names != known and set(names) == set(known):
-        place = {name: j for j, name in enumerate(known)}
-        return [place[name] for name in names], []
-    return columns, names
-
-
 def _global_part(
     reader: _Reader, A_global: object, columns: object, n_global: int
 ) -> tuple[Array | None, Indices, Indices | None]:
@@ -159,7 +181,7 @@ def _global_part(
         if count != n_global:
             raise ValueError(
                 f"A_global has {count} columns for {n_global} global parameters; "
-                "give `columns` to say which they are"
+                "give `columns`, or a table with named columns, to say which they are"
             )
         return block, np.arange(count, dtype=np.int64) if entries is None else entries, starts
     chosen = np.atleast_1d(as_indices(columns, "columns", n_global, "global parameters"))
@@ -181,18 +203,29 @@ def _segments(reader: _Reader, segment: object) -> Indices:
     return reader.each(numbers, segment, "segment")
 
 
-def _scale(reader: _Reader, weights: object, missing: NDArray[np.bool_]) -> Array | None:
+def _weigh(rows: Rows, reader: _Reader, weights: object) -> None:
+    missing = rows.missing
     if weights is None:
-        return 1.0 - missing if missing.any() else None
+        rows.scale = 1.0 - missing if missing.any() else None
+        return
     given = as_real(weights, "weights")
+    if given.ndim == 3 or (given.ndim == 2 and given.shape[1] != 1):
+        own = choose_dtype(None, weights)
+        rows.roots = block_roots(by_row(weights, "weights", reader.leader, own), missing)
+        require_shared(rows.group, rows.roots.shape[1], "group")
+        require_shared(rows.segment, rows.roots.shape[1], "segment")
+        rows.scale = rows.roots.any(axis=1).ravel().astype(DOUBLE)
+        return
     array = reader.each(given, weights, "weights")
     if not 0 <= given.min(initial=0) <= given.max(initial=0) < np.inf:
-        array = np.broadcast_to(
-            checked_weights(array if given.ndim else given, missing), len(array)
+        exact = array == np.inf
+        rows.exact = exact & ~missing if exact.any() else None
+        finite = np.where(
+            exact if given.ndim else given == np.inf, 0, array if given.ndim else given
         )
-    scale: Array = np.sqrt(array, order="C")
-    scale[missing] = 0
-    return scale
+        array = np.broadcast_to(checked_weights(finite, missing), len(array))
+    rows.scale = np.sqrt(array, order="C")
+    rows.scale[missing] = 0
 
 
 def read_rows(
@@ -217,7 +250,10 @@ def read_rows(
     missing = np.isnan(values)
     global_block, chosen, starts = _global_part(reader, A_global, columns, n_global)
     local, own = reader.block(A_local, "A_local"), reader.block(A_segment, "A_segment")
-    following = reader.block(A_next, "A_next")
+    following, names = reader.block(A_next, "A_next"), table_names(A_segment, "A_segment")
+    if following is not None and names:
+        places = places_of(table_names(A_next, "A_next"), names, "A_next")
+        following = spread(following, places, len(names))
     if own is None and (A_next is not None or segment is not None):
         raise ValueError(f"{'segment' if A_next is None else 'A_next'} needs A_segment")
     if following is not None and width(following) != width(own):
@@ -230,10 +266,10 @@ def read_rows(
         places = reader.arranged(places, group, "group")
     if local is None and own is None:
         labels, places = [], None
-    return Rows(
+    rows = Rows(
         np.where(missing, 0, values) if missing.any() else values,
         missing,
-        _scale(reader, weights, missing),
+        None,
         global_block,
         chosen,
         starts,
@@ -243,4 +279,8 @@ def read_rows(
         numbers if width(own) else None,
         labels,
         places,
+        table_names(A_local, "A_local"),
+        names,
     )
+    _weigh(rows, reader, weights)
+    return rows

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._inputs.arrays import Array, as_real, reject, require_finite
+from .._inputs.arrays import Array, as_array, as_real, reject, require_finite
 from .._inputs.labels import Indices
 from .._inputs.tables import as_flat
+from .groups import as_dates, is_date
 
 
 def _from_first_knot(t: NDArray[Any], knots: NDArray[Any]) -> tuple[Array, Array] | None:
@@ -25,6 +26,38 @@ def _from_first_knot(t: NDArray[Any], knots: NDArray[Any]) -> tuple[Array, Array
     return np.asarray(t.astype(object) - first, float), (knots.astype(object) - first).astype(float)
 
 
+def _has_dates(array: NDArray[Any]) -> bool:
+    kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
+    return bool(kinds) and all(map(is_date, kinds))
+
+
+def _counted(dates: NDArray[Any], unit: np.dtype[Any]) -> NDArray[Any]:
+    """In Python's integers, if int64 cannot hold them. Months and years go by their days."""
+    dates = dates.astype(np.result_type(dates, "M8[D]"))
+    counts, step = dates.astype(np.int64), int(np.ones((), dates.dtype).astype(unit).astype("i8"))
+    fits = int(np.abs(counts).max(initial=0)) * step < 2**63
+    return np.asarray(counts * step) if fits else np.asarray(counts.astype(object) * step, object)
+
+
+def _unless_dates(t: Any, knots: Any) -> tuple[Any, Any]:
+    """Dates become counts of their common unit."""
+    if not _has_dates(given := as_array(knots, "knots")):
+        return t, knots
+    if not _has_dates(times := as_array(t, "t")):
+        raise TypeError(f"t must hold dates, as knots does, not {times.dtype.name}")
+    times, edges = as_dates(times, "t"), as_dates(given, "knots")
+    unit = np.result_type(times, edges, "M8[D]")
+    now, then = _counted(times, unit), _counted(edges, unit)
+    if edges.ndim == 1 and len(edges) > 1:
+        reject(np.append(False, then[1:] <= then[:-1]), edges, "knots", "the knots must increase")
+        outside = np.asarray((now < then[0]) | (now > then[-1]), bool)
+        reject(outside, times, "t", f"the knots run from {edges[0]} to {edges[-1]}")
+    if object in (now.dtype, then.dtype):
+        first = int(then.flat[0]) if then.size else 0
+        now, then = (np.asarray(a.astype(object) - first, float) for a in (now, then))
+    return now, then
+
+
 def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array]:
     """Return, for each time, its segment and the weights of that knot and the next.
 
@@ -37,7 +70,7 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     t : array_like
         In any order, and none outside the knots. The last knot belongs to the last interval.
     knots : (k,) array_like
-        At least two, increasing.
+        At least two, increasing. These and `t` may both be dates; one with no time zone is UTC.
 
     Returns
     -------
@@ -49,7 +82,8 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     >>> sf.linear_spline([0, 1.5, 4], knots=[0, 2, 4])
     (array([0, 0, 1]), array([1.  , 0.25, 0.  ]), array([0.  , 0.75, 1.  ]))
     """
-    times, edges = as_real(t, "t"), as_real(knots := as_flat(knots), "knots")
+    t, knots = _unless_dates(t, as_flat(knots))
+    times, edges = as_real(t, "t"), as_real(knots, "knots")
     if np.abs(edges).max(initial=0) >= 2**53 and not np.isnan(times).any():
         times, edges = _from_first_knot(np.asarray(t), np.asarray(knots)) or (times, edges)
     if edges.ndim != 1 or len(edges) < 2:

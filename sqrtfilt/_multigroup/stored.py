@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._core import multigroup
-from .._factors.packing import row_pivots
 from .._inputs.arrays import packed_order
+from .._inputs.labels import Indices, as_names
 from .._inputs.limits import MOST_PARAMETERS, MOST_SEGMENTS
 from .._storage.checks import (
     require_keys,
@@ -19,35 +19,66 @@ from .._storage.checks import (
     stored_number,
     stored_tracked,
 )
+from .conditions import Conditions
 from .global_factor import GlobalFactor
+from .groups import Label, as_label
 from .part import Contribution, Part, labels_of
 
 
 def part_fields(parts: Sequence[Part]) -> list[dict[str, Any]]:
     """The arrays are shared, since they never change."""
-    return [dict(vars(part)) for part in parts]
+    return [{**vars(part), "labels": _plain_labels(part.labels)} for part in parts]
+
+
+def _plain_labels(labels: list[Label]) -> list[Any]:
+    """The labels of a part are of one kind."""
+    is_dated = labels and isinstance(labels[0], np.datetime64)
+    return [["datetime64", str(label)] for label in labels] if is_dated else labels
+
+
+def _restored_labels(labels: Any) -> list[Label]:
+    require_sound(type(labels) is list, "labels")
+    if {*map(type, labels)} == {list}:
+        require_sound(all(kind == "datetime64" and type(s) is str for kind, s in labels), "labels")
+        return [as_label(np.datetime64(text)) for _, text in labels]
+    require_sound({*map(type, labels)} <= {int, str, NoneType}, "labels")
+    return list(labels)
+
+
+def _distinct_columns(value: Any, key: str, n_global: int) -> Indices:
+    columns = stored_array(value, key, None, np.int64)
+    require_sound((np.diff([-1, *np.sort(columns), n_global]) > 0).all(), key)
+    return columns
 
 
 def _require_columns(part: Part, n_global: int) -> None:
-    """Each group's must be in range, and increase."""
+    """Each group's must be in range, and differ."""
     columns, (starts, counts) = part.columns, part.spans.T
     require_sound(((columns >= 0) & (columns < n_global)).all(), "columns")
     require_sound(((part.spans >= 0) & (part.spans <= len(columns))).all(), "spans")
     require_sound((starts + counts <= len(columns)).all(), "spans")
-    falls = np.cumsum(np.append(0, np.diff(columns) <= 0))
-    starts, counts = starts[counts > 0], counts[counts > 0]
-    require_sound((falls[starts] == falls[starts + counts - 1]).all(), "columns")
+    order = np.argsort(columns, kind="stable")
+    twins = np.flatnonzero(np.diff(columns[order]) == 0)
+    repeats = np.full(len(columns) + 1, len(columns))  # the first repeat from each place on
+    repeats[order[twins]] = order[twins + 1]
+    require_sound(
+        (np.minimum.accumulate(repeats[::-1])[::-1][starts] >= starts + counts).all(), "columns"
+    )
+
+
+def _block_names(names: Any, count: int) -> list[str] | None:
+    require_sound(isinstance(names, list | None), "names")
+    return None if names is None else list(as_names(names, count) or ())
 
 
 def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
     none = np.zeros(0, np.int64)
     fields = {"loose": np.zeros((0, 1)), "loose_columns": none, "slack": 0, **fields}
+    fields = {"local_names": None, "segment_names": None, **fields}
     require_keys(fields, *(field.name for field in dataclasses.fields(Part)))
-    columns = stored_array(fields["loose_columns"], "loose_columns", None, np.int64)
-    require_sound((np.diff([-1, *columns, n_global]) > 0).all(), "loose_columns")
+    columns = _distinct_columns(fields["loose_columns"], "loose_columns", n_global)
     stored_loose = stored_tracked if np.ndim(fields["loose"]) == 3 else stored_array
-    labels = fields["labels"]
-    require_sound(type(labels) is list and {*map(type, labels)} <= {int, str, NoneType}, "labels")
+    labels = _restored_labels(fields["labels"])
     part = Part(
         labels,
         stored_number(fields["locals"], "locals", int, MOST_PARAMETERS),
@@ -65,6 +96,8 @@ def _restored_part(fields: dict[str, Any], n_global: int) -> Part:
         columns,
         stored_number(fields["slack"], "slack"),
     )
+    part.local_names = _block_names(fields["local_names"], part.locals)
+    part.segment_names = _block_names(fields["segment_names"], part.size)
     most = MOST_SEGMENTS if part.size else 0
     require_sound(((part.segments >= 0) & (part.segments <= most)).all(), "segments")
     require_sound(labels or part.worst == 0, "worst")
@@ -81,10 +114,11 @@ def restored_parts(fields: list[dict[str, Any]], n_global: int) -> list[Part]:
 
 
 def contribution_fields(contribution: Contribution | None) -> dict[str, Any] | None:
+    """Of a copy, whose triangle it takes."""
     if contribution is None:
         return None
     return {
-        "packed": contribution.packed.copy(),
+        "packed": contribution.packed,
         "errors": contribution.errors[:, : contribution.order].copy(),
     }
 
@@ -103,8 +137,15 @@ def restored_contribution(fields: dict[str, Any], n_global: int, orthogonal: boo
     return contribution
 
 
+def restored_conditions(fields: dict[str, Any], n_global: int) -> Conditions:
+    require_keys(fields, "rows", "columns")
+    columns = _distinct_columns(fields["columns"], "constraints", n_global)
+    shape = len(fields["rows"]), len(columns) + 1
+    return Conditions(stored_array(fields["rows"], "constraints", shape), columns)
+
+
 def restored_global_factor(fields: dict[str, Any]) -> GlobalFactor:
-    fields = {"stiff": False, **fields}
+    fields = {"stiff": False, "inverted": False, **fields}
     require_keys(fields, "parts", "x", *(field.name for field in dataclasses.fields(GlobalFactor)))
     order = packed_order(np.shape(fields["packed"]), "packed")
     if fields["squared"] is False:  # then these mean nothing, and may be NaN
@@ -116,8 +157,9 @@ def restored_global_factor(fields: dict[str, Any]) -> GlobalFactor:
         stored_number(fields["chi2_terms"], "chi2_terms", most=math.inf),
         stored_number(fields["worst"], "worst", most=math.inf),
         stored_number(fields["squared"], "squared", bool, 1),
-        stored_number(fields["priors"], "priors", int, order - 1),
+        stored_number(fields["priors"], "priors", int, 2 * order),
         stored_number(fields["stiff"], "stiff", bool, 1),
+        stored_number(fields["inverted"], "inverted", bool, 1),
     )
-    require_sound((top.packed[row_pivots(order)[:-1]] > 0).all(), "packed")
+    require_sound(top.inverted or (top.packed[top.pivots()] > 0).all(), "packed")
     return top

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.arrays import choose_dtype
 from .checks import require_sound
 
-VERSION = 7  # a reader tells the earlier formats by their keys
+VERSION = 8  # a reader tells the earlier formats by their keys
 
 _Self = TypeVar("_Self", bound="Stored")
 

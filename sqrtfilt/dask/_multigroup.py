@@ -1,7 +1,8 @@
 """Multigroup least squares over parts that workers load, eliminate and keep."""
 
-import functools
+from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,32 +17,45 @@ from ._nodes import RemoteNodes
 from ._resident import visit
 
 
-def _needs_cluster(part: Delayed) -> bool:
-    """Whether its graph has a future, or a key that only the cluster knows."""
-    graph = dict(part.__dask_graph__())
-    needed = (key for task in graph.values() for key in getattr(task, "dependencies", ()))
-    return bool(futures_of(part)) or any(key not in graph for key in needed)
+def _needs_cluster(part: Delayed, uses: Counter[Any]) -> bool:
+    """Whether its graph has annotations, a future, a key that only the cluster knows, or a task
+    that another part uses too."""
+    graph = part.__dask_graph__()
+    tasks, layers = dict(graph), getattr(graph, "layers", {})
+    needed = (key for task in tasks.values() for key in getattr(task, "dependencies", ()))
+    return (
+        bool(futures_of(part))
+        or any(layer.annotations for layer in layers.values())
+        or any(key not in tasks for key in needed)
+        or any(uses[key] > 1 for key in tasks)
+    )
 
 
-def _loader(part: Any, number: int, client: Client) -> Any:
-    """A part is loaded in the task that eliminates it, so that its rows never travel; unless it is
-    made of data that are on the cluster already."""
-    if isinstance(part, Delayed) and _needs_cluster(part):
-        return client.compute(part)
-    if isinstance(part, Delayed):
-        return functools.partial(part.compute, scheduler="synchronous")
-    if not callable(part):
-        raise TypeError(
-            f"part {number} must be a function of no arguments or a dask.delayed, "
-            f"not {type(part).__name__}"
-        )
-    return functools.partial(part)
+def _loaders(parts: list[Any], client: Client) -> list[Any]:
+    """A part is loaded in the task that eliminates it, so that its rows never travel; unless it
+    needs the cluster."""
+    delayed = {k: part for k, part in enumerate(parts) if isinstance(part, Delayed)}
+    uses = Counter(key for part in delayed.values() for key in part.__dask_graph__())
+    for number, part in enumerate(parts):
+        if not (callable(part) or isinstance(part, Delayed | Future)):
+            raise TypeError(
+                f"part {number} must be a function of no arguments, a dask.delayed or a future, "
+                f"not {type(part).__name__}"
+            )
+    remote = {k: part for k, part in delayed.items() if _needs_cluster(part, uses)}
+    loaders = {k: partial(part.compute, scheduler="synchronous") for k, part in delayed.items()}
+    loaders |= zip(remote, client.compute([*remote.values()]) if remote else (), strict=True)
+    return [
+        loaders[k] if k in loaders else part if isinstance(part, Future) else partial(part)
+        for k, part in enumerate(parts)
+    ]
 
 
 def multigroup(
     parts: Iterable[Any],
-    n_global: int,
+    n_global: int | None = None,
     *,
+    names: Iterable[str] | None = None,
     global_variance: ArrayLike = np.inf,
     method: Method = "cholesky",
     on_singular: OnSingular = "raise",
@@ -50,15 +64,15 @@ def multigroup(
     """Solve a multigroup problem whose parts are loaded and eliminated on a Dask cluster.
 
     Each worker keeps the factors of its groups. It sends what they say of the global parameters,
-    gets the global factor back, and does its own back-substitution. The answer is that of one
-    `Multigroup` that adds the parts in order.
+    gets back the block that they touch, and does its own back-substitution. The answer is that of
+    one `Multigroup` that adds the parts in order.
 
     Parameters
     ----------
-    parts : iterable of callables or of dask.delayed
+    parts : iterable of callables, of dask.delayed or of futures
         Each gives a dict of the arguments of `Multigroup.add`, and holds whole groups. It is loaded
         again if its worker is lost, and must then give the same rows.
-    n_global, global_variance, method, on_singular
+    n_global, names, global_variance, method, on_singular
         As for `Multigroup` and its `solve`.
     client : distributed.Client, optional
         By default the current one.
@@ -69,12 +83,13 @@ def multigroup(
         Its `std` and `covariance` are found on the workers, so they need the cluster. To pickle,
         copy or save it gathers all the factors.
     """
-    problem = Multigroup(n_global, global_variance=global_variance, method=method)
+    problem = Multigroup(n_global, names=names, global_variance=global_variance, method=method)
     require_on_singular(on_singular)
     client = client or get_client()
-    loaders = [_loader(part, number, client) for number, part in enumerate(parts)]
+    loaders = _loaders(list(parts), client)
+    settings = {"n_global": n_global, "names": problem.names or None, "method": method}
     futures = [
-        client.submit(eliminate, load, number, n_global, method, on_singular, pure=False)
+        client.submit(eliminate, load, number, settings, on_singular, pure=False)
         for number, load in enumerate(loaders)
     ]
     kept: list[tuple[Future, Fingerprint]] = []
@@ -82,9 +97,9 @@ def multigroup(
         reports = visit(client, report_of, [(future, ()) for future in futures])
         for future, (report, fingerprint) in zip(futures, reports, strict=True):
             with naming(len(kept)):
-                problem._take([report.part], [report.contribution], report.places, report.names)
+                problem._take(report)
             kept.append((future, fingerprint))
-        return problem._solve(on_singular, functools.partial(RemoteNodes, client, kept))
+        return problem._solve(on_singular, partial(RemoteNodes, client, kept))
     except BaseException:
         client.cancel(futures)
         raise

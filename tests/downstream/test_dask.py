@@ -104,6 +104,51 @@ def test_parts_from_data_on_the_cluster(client):
         assert_allclose([sfd.multigroup([p], 1).x for p in (part, part.persist())], 1)
 
 
+def named_day(k, g=200, c=12):
+    """Two groups that touch a few of many named parameters."""
+    rows = load(k + 10, groups=2) | {"A_global": np.random.default_rng(k).normal(size=(160, c))}
+    return rows | {"columns": [f"p{j}" for j in np.random.default_rng(k).choice(g, c, False)]}
+
+
+@pytest.mark.parametrize("names", [None, [f"p{j}" for j in range(200)]])
+@pytest.mark.parametrize("exact", [False, True])
+def test_parts_with_their_own_names(client, names, exact):
+    parts = [functools.partial(named_day, k) for k in range(12)]
+    if exact:
+        some = named_day(3)["columns"]
+        parts += [lambda: {"y": 1, "A_global": [[1] * 12], "columns": some, "weights": np.inf}]
+    problem = sf.Multigroup(names=names, global_variance=4)
+    for part in parts:
+        problem.add(**part())
+    fit, expected = sfd.multigroup(parts, names=names, global_variance=4), problem.solve()
+    assert fit.names == expected.names and len(fit.names) > 64
+    assert_allclose([fit.x, fit.std], [expected.x, expected.std], atol=1e-13)
+    mixed = np.random.default_rng(0).integers(len(fit.x), size=(2, 60, 2))
+    for index in [mixed, (fit.local_index(13000), np.arange(5)), (fit.local_index(),)]:
+        assert_allclose(fit.covariance(*index), expected.covariance(*index), atol=1e-13)
+    assert_allclose(*(f.postfit(**named_day(3)).leverage for f in (fit, expected)))
+    assert_allclose(pickle.loads(pickle.dumps(fit)).std, expected.std, atol=1e-13)
+
+
+def counted(mark, value, failures=0):
+    with open(mark, "a") as file:
+        file.write(".")
+    if os.path.getsize(mark) <= failures:
+        raise OSError("not yet")
+    return value
+
+
+def test_parts_are_tasks_like_any_other(client, tmp_path):
+    y = dask.delayed(counted)(tmp_path / "shared", np.arange(3.0))
+    parts = [dask.delayed(dict)(y=y, A_global=np.ones(3)) for _ in range(3)]
+    rows = {"y": [1], "A_global": [1]}
+    with dask.annotate(retries=2):
+        parts.append(dask.delayed(counted)(tmp_path / "flaky", rows, 1))
+    assert_allclose(sfd.multigroup([*parts, client.submit(dict, **rows)], 1).x, 1)
+    assert [(tmp_path / name).read_text() for name in ("shared", "flaky")] == [".", ".."]
+    assert dask.sizeof.sizeof(sf.SRIFilter.empty(1000)) > 4e6
+
+
 def test_lstsq_matches_an_index(client):
     pd = pytest.importorskip("pandas")
     y, R = pd.Series([0, 101], ["a", "b"]), pd.Series([100, 1], ["b", "a"])

@@ -78,6 +78,24 @@ def test_real_delays_as_b3d(data, monkeypatch, elimination):
                 assert solution.fit.chi2 == pytest.approx(chi2, rel=0.01)
 
 
+def test_the_leverages_of_real_delays(data, monkeypatch, elimination):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    import network
+
+    delays = network.read_delays(data("vlbi/delays.csv"))
+    model = network.Model(delays, "WETTZELL")
+    fit = network.MultigroupSolution(model, delays, False, elimination).fit
+    splines, constants = model.partials(delays)
+    segment, w0, w1 = sf.linear_spline(delays.hour, model.knots)
+    blocks = {"A_segment": w0[:, None] * splines, "A_next": w1[:, None] * splines}
+    found = fit.postfit(
+        delays.residual, A_global=constants, **blocks, segment=segment, weights=delays.sigma**-2
+    )
+    rows = np.r_[model.design(delays) / delays.sigma[:, None], model.steps() / network.WANDER]
+    Q = scipy.linalg.qr(rows, mode="economic")[0][: len(delays)]
+    np.testing.assert_allclose(found.leverage, (Q**2).sum(axis=1), rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("source", ["simulated", "real"])
 def test_the_reduced_solution_is_a_dense_refit(data, monkeypatch, source):
     monkeypatch.syspath_prepend(EXAMPLE.parent)

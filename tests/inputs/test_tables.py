@@ -99,8 +99,8 @@ def test_global_columns_are_matched_by_name(tmp_path):
     assert_allclose(fit.x, plain.x)
     assert_allclose(fit.residuals(Y, A_global=table[NAMES[::-1]]), plain.residuals(Y, A_global=A))
     other.add(Y, A_global=table[NAMES[::-1]])
-    with pytest.raises(ValueError, match="in the order 'slope', 'level'"):
-        problem.merge(other)
+    problem.merge(other)
+    assert_allclose([problem.solve().x, 2 * problem.solve().std ** 2], [plain.x, plain.std**2])
 
 
 def test_the_rows_of_a_square_table_follow_its_columns():
@@ -159,7 +159,6 @@ def test_dates_are_not_numbers(table, when):
         lambda: sf.recursive_lstsq(alone["t"], [1, 2]),
         lambda: sf.StateSpace(1, 1, 1, 1, 0, 1).loglike(alone),
         lambda: sf.multigroup_lstsq([1, 2], A_local=mixed),
-        lambda: sf.multigroup_lstsq([1, 2], A_local=[1, 1], group=alone["t"]),
         lambda: sf.multigroup_lstsq([1, 2], A_segment=[1, 1], segment=alone),
     ):
         with pytest.raises(TypeError, match="must hold"):

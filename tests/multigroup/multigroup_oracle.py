@@ -36,28 +36,37 @@ def random_variance(rng, n):
 
 
 def prior_rows(variance, n):
+    """Those that are observed to be zero, and those that are exactly zero."""
     matrix = as_matrix(variance, n)
     known = np.isfinite(matrix.diagonal())
-    root = scipy.linalg.cholesky(matrix[np.ix_(known, known)], lower=True)
-    return np.linalg.solve(root, np.eye(n)[known])
+    values, vectors = np.linalg.eigh(matrix[np.ix_(known, known)])
+    rows, free = vectors.T @ np.eye(n)[known], values > 1e-14 * values.max(initial=0)
+    return rows[free] / np.sqrt(values[free])[:, None], rows[~free]
 
 
 class Dense:
     """The whitened rows [A y] of some calls, with the priors, in the order of the solution."""
 
     def __init__(self, g, calls, global_variance=np.inf):
-        self.n, self.pieces, self.labels, self.locals, self.segments = g, [], [], {}, {}
-        self.put(prior_rows(global_variance, g), np.arange(g))
+        self.n, self.labels, self.locals, self.segments = g, [], {}, {}
+        self.pieces, self.constraints, self.given = [], [], []
+        self.put_prior(global_variance, np.arange(g))
         for call in calls:
             self.add(g, call)
-        self.rows = np.zeros((sum(len(rows) for rows, _ in self.pieces), self.n + 1))
-        start = 0
-        for rows, columns in self.pieces:
-            self.rows[start : start + len(rows), columns] = rows
-            start += len(rows)
+        self.rows, self.exact = self.joined(self.pieces), self.joined(self.constraints)
 
-    def put(self, rows, columns):
-        self.pieces.append((rows, np.asarray(columns, int).ravel()))
+    def joined(self, pieces):
+        whole, start = np.zeros((sum(len(rows) for rows, _ in pieces), self.n + 1)), 0
+        for rows, columns in pieces:
+            whole[start : start + len(rows), np.asarray(columns, int).ravel()] = rows
+            start += len(rows)
+        return whole
+
+    def put_prior(self, variance, columns, number=0, step=False):
+        variance = variance[number] if np.ndim(variance) == 3 else variance
+        both = prior_rows(variance, np.shape(columns)[-1])
+        for rows, pieces in zip(both, (self.pieces, self.constraints), strict=True):
+            pieces.append((np.c_[-rows, rows] if step else rows, columns))
 
     def add(self, g, call):
         y = np.asarray(call["y"], float)
@@ -70,31 +79,70 @@ class Dense:
 
         A = block("A_global")
         np.add.at(shared, (np.arange(m)[:, None], call.get("columns", np.arange(A.shape[1]))), A)
-        scale = np.sqrt(call.get("weights", 1.0)) * ~np.isnan(y)
+        weights, present = np.asarray(call.get("weights", 1.0)), ~np.isnan(y)
         local, own, following = map(block, ("A_local", "A_segment", "A_next"))
         s, group = own.shape[1], np.broadcast_to(np.array(call.get("group"), object), m)
         segment = np.broadcast_to(call.get("segment", 0), m)
+        raw = np.c_[shared, local, own, following, y]
+        white, exact = np.zeros_like(raw), np.zeros(m, bool)
+        if weights.ndim == 3:
+            for k, noise in enumerate(np.linalg.inv(weights)):
+                seen = present.reshape(len(weights), -1)[k]
+                these = k * len(noise) + np.flatnonzero(seen)
+                root = np.linalg.cholesky(noise[np.ix_(seen, seen)])
+                white[these] = np.linalg.solve(root, raw[these])
+        else:
+            present &= weights > 0
+            exact |= present & (weights == np.inf)
+            white = np.sqrt(np.where(exact, 0, weights))[:, None] * raw
         if "A_local" not in call and "A_segment" not in call:
-            self.put((scale[:, None] * np.c_[shared, y])[scale > 0], [*range(g), -1])
+            self.pieces.append((white[present & ~exact], [*range(g), -1]))
+            self.constraints.append((raw[exact], [*range(g), -1]))
             return
-        for label in sorted(set(group)):
+        knots_before = 0
+        for number, label in enumerate(sorted(set(group))):
             here = group == label
             count = call.get("n_segments", segment[here].max() + 1 + ("A_next" in call)) if s else 0
             ours = self.locals[label] = self.n + np.arange(local.shape[1])
             knots = self.n + len(ours) + np.arange(count * s).reshape(count, s)
             self.segments[label], self.n = knots, self.n + len(ours) + count * s
             self.labels.append(label)
-            self.put(prior_rows(call.get("local_variance", np.inf), len(ours)), ours)
-            steps = prior_rows(call.get("step_variance", np.inf), s)
+            self.put_prior(call.get("local_variance", np.inf), ours, number)
             for k in range(count):
-                self.put(prior_rows(call.get("segment_variance", np.inf), s), knots[k])
+                self.put_prior(call.get("segment_variance", np.inf), knots[k], knots_before + k)
                 if k > 0:
-                    self.put(np.c_[-steps, steps], knots[k - 1 : k + 1])
+                    step = knots_before - number + k - 1
+                    self.put_prior(call.get("step_variance", np.inf), knots[k - 1 : k + 1], step, 1)
+            knots_before += count
             for k in range(max(count, 1)):
-                reach = knots[k : k + 1 + ("A_next" in call)].ravel()
-                rows = np.c_[shared, local, np.c_[own, following][:, : len(reach)], y]
-                rows = (scale[:, None] * rows)[here & (segment == k) & (scale > 0)]
-                self.put(rows, [*range(g), *ours, *reach, -1])
+                columns = [*range(g), *ours, *knots[k : k + 1 + ("A_next" in call)].ravel(), -1]
+                these, used = here & (segment == k) & present, [*range(len(columns) - 1), -1]
+                self.pieces.append((white[these][:, used], columns))
+                self.given.append((np.flatnonzero(these), raw[these][:, used], columns))
+
+    def constrained(self):
+        """x, P, chi2 and dof, in the null space of the exact rows."""
+        C, A, y = self.exact[:, :-1], self.rows[:, :-1], self.rows[:, -1]
+        Z = scipy.linalg.null_space(C, 1e-11) if len(C) else np.eye(self.n)
+        start = np.linalg.lstsq(C, self.exact[:, -1], 1e-11)[0] if len(C) else np.zeros(self.n)
+        solver = Z @ np.linalg.pinv(A @ Z)
+        x = start + solver @ (y - A @ start)
+        return x, solver @ solver.T, np.sum((y - A @ x) ** 2), len(A) - Z.shape[1]
+
+    def check_constrained(self, fit, condition=3e3):
+        x, P, chi2, dof = self.constrained()
+        assert fit.dof == dof and not fit.undetermined
+        assert_close([*fit.x, 1], [*x, 1], condition=condition)
+        assert_close([*fit.std**2, 1], [*P.diagonal(), 1], condition=condition)
+        assert_close(1 + fit.covariance(slice(None)), 1 + P, condition=condition)
+        assert_close([fit.chi2, 1], [chi2, 1], condition=condition)
+
+    def design(self, count):
+        """The rows of the only call that has groups, as they were given."""
+        whole = np.zeros((count, self.n + 1))
+        for these, rows, columns in self.given:
+            whole[np.ix_(these, columns)] = rows
+        return whole[:, :-1]
 
     def check(self, fit, condition=300, dropped=()):
         kept = np.setdiff1d(np.arange(self.n), dropped)

@@ -257,7 +257,7 @@ def test_one_large_group(A):
         fit.std  # noqa: B018
 
     def ask_too(frame):
-        if frame.f_code.co_name == "covariances" and not seen:
+        if frame.f_code.co_name == "<lambda>" and not seen:
             seen.append(fit.covariance(0))
 
     with handling(ask_too):

@@ -578,7 +578,8 @@ def recursive(draw):
         draw.same_number(r.chi2[t], float(fit.chi2), f"chi2 {t}", fit)
 
 
-def multigroup(draw, method):
+def multigroup(draw, method, exact=False):
+    """If `exact`, with variances of zero, and perhaps an exact constraint."""
     g, groups, s = draw.random.randint(1, 2), draw.random.randint(1, 2), draw.random.randint(0, 1)
     count, each = draw.random.randint(3, 10), 1 + 2 * s
     truth, blocks = draw.integers(g + groups * each), draw.design(count, g + each)
@@ -589,8 +590,10 @@ def multigroup(draw, method):
     A[:, :g] = blocks[:, :g]
     A[np.arange(count)[:, None], g + each * group[:, None] + np.arange(each)] = blocks[:, g:]
     prior = dict(zip(("global", "local", "segment"), draw.variances(3, np.inf), strict=True))
+    if exact:
+        prior = {name: 0.0 if draw.chance(0.3) else value for name, value in prior.items()}
     P = np.array(g * [prior["global"]] + groups * [prior["local"], *2 * s * [prior["segment"]]])
-    truth, variances = truth * (draw.blunders | (P > 0.01)), draw.variances(count)
+    truth, variances = truth * (draw.blunders | (P > 0.01)) * (P > 0), draw.variances(count)
     y = draw.observed(A @ truth + draw.integers(count) * (variances > 0.01), variances, False)
     rows = {
         "A_global": blocks[:, :g],
@@ -606,8 +609,12 @@ def multigroup(draw, method):
         problem.add(y[chosen], **{key: value[chosen] for key, value in rows.items()}, **priors)
     oracle = Gaussian(0 * truth, P)
     oracle.update(A, y, variances)
+    if constrained := exact and prior["global"] > 0 and draw.chance(0.6):
+        row = np.r_[1, draw.integers(g - 1), np.zeros(len(truth) - g)][None]
+        problem.add(row @ truth, A_global=row[:, :g], weights=np.inf)
+        oracle.update(row, row @ truth, np.zeros(1))
     fit = problem.solve("drop")
-    if draw.chance(0.5) and np.isfinite(oracle.moments()[1]).all():
+    if not constrained and draw.chance(0.5) and np.isfinite(oracle.moments()[1]).all():
         fit = sf.multigroup_lstsq(
             y, **rows, **priors, global_variance=prior["global"], method=method
         )
@@ -660,6 +667,7 @@ PROBLEMS = {
     "recursive": recursive,
     "multigroup": lambda draw: multigroup(draw, "cholesky"),
     "multigroup_qr": lambda draw: multigroup(draw, "qr"),
+    "multigroup_exact": lambda draw: multigroup(draw, draw.random.choice(["cholesky", "qr"]), True),
 }
 
 

@@ -189,7 +189,7 @@ def test_newer_files(path):
         ("Cholesky", {}, {"attributes": {}}),
         ("Multigroup", {}, {"method": "lu"}),
         ("Multigroup", {"parts.segments": np.full(4, 10**7)}, {}),
-        ("Multigroup", {"parts.columns": np.array([0, 1, 0])}, {}),
+        ("Multigroup", {"parts.columns": np.array([0, 2, 0])}, {}),
         ("MultigroupFit", {"parts.spans": np.full(8, 2**62)}, {}),
     ],
 )

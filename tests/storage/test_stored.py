@@ -207,6 +207,25 @@ def test_tracked_numbers_with_and_without_low_digits(version):
         assert_close([*g.x, *problem.solve().x, *fit.x], [1, 3, 1.5, 2.5, 1.5, 2.5])
 
 
+def named_samples():
+    """Names in another order, a date, a variance of zero and an exact constraint."""
+    problem = sf.Multigroup()
+    problem.add([1], A_global=[1], columns=["a"])
+    rows = {"A_global": np.eye(2), "columns": ["b", "a"], "group": np.datetime64("2020-02-29")}
+    problem.add([5, 3], **rows, A_local=[1, 1], local_variance=0)
+    problem.add([10], A_global=[[1, 1]], columns=["a", "b"], weights=np.inf)
+    return problem, problem.solve()
+
+
+def test_names_and_constraints_in_format_8():
+    stored = (Path(__file__).parents[1] / "stored" / "format8.pickle").read_bytes()
+    for problem, fit in pickle.loads(stored), named_samples():
+        assert_close([fit.x, fit.std**2], [[3, 7, 0], [1 / 3, 1 / 3, 0]])
+        assert fit.groups == (np.datetime64("2020-02-29"),)
+        problem.add([4], A_global=[1], columns=["c"])
+        assert_close(problem.solve().x, [3, 7, 4, 0])
+
+
 def test_a_restored_filter_goes_on_bit_for_bit(form, rng, dtype):
     f, F = form(rng.normal(size=3), 2, dtype=dtype), rng.normal(size=(3, 3))
     f.update(F, [1, 2, 3])
