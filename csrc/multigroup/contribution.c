@@ -52,7 +52,8 @@ static sf_status factor_contribution(sf_contribution s, index_t count, bool squa
 {
     pivot_monitor v =
         monitor_of(s, 0, amplification_limit(report->roundings, s.t.n, squared), GLOBAL_SEED);
-    sf_status result = finish_node(s.t, count, s.orthogonal, &v, aligned(space), poller);
+    sf_status result = s.orthogonal ? screen_rows(s.t, count, &v, aligned(space), poller)
+                                    : eliminate_by_panels(s.t, count, &v, aligned(space), poller);
     report->worst = v.worst;
     report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, report->roundings, 0);
     return result;

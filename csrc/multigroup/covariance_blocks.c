@@ -1,12 +1,14 @@
-/* Standard deviations and blocks of the covariance, from the loadings of the groups. For parameters
+/* Blocks of the covariance, from the loadings of the groups. For parameters
  * p and q it is (G[p] z) . (G[q] z); in one group, plus W[p] . W[q]; and in its segments a <= b,
  * plus T[p] T(a + 1) ... T(b - 1) L(b) . L[q]. */
 #ifndef SQRTFILT_MULTIGROUP_COVARIANCE_BLOCKS_C
 #define SQRTFILT_MULTIGROUP_COVARIANCE_BLOCKS_C
 #include "../triangle/matrix.c"
 #include "../triangle/measure.c"
+#include "../triangle/symmetric.c"
 #include "chunks.c"
 #include "covariances.c"
+#include "row_products.c"
 
 enum { ROOTED = 4, ROOT_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 }; /* rows and vectors at a time */
 
@@ -16,7 +18,9 @@ OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *ro
 {
     for (index_t j = 0; j < tree.z.step; j += ROOT_VECTORS * LANES) {
         vec sums[ROOTED][ROOT_VECTORS] = {0};
-        for (index_t k = 0; k < g->globals && g->columns[k] < j + ROOT_VECTORS * LANES; k++) {
+        for (index_t k = 0; k < g->globals; k++) {
+            if (g->columns[k] >= j + ROOT_VECTORS * LANES)
+                continue; /* z is triangular */
             const real *z = matrix_row(tree.z, g->columns[k]) + j;
             unrolled_for (int p = 0; p < ROOTED; p++)
                 unrolled_for (int t = 0; t < ROOT_VECTORS; t++)
@@ -30,7 +34,7 @@ OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *ro
     }
 }
 
-/* A request, whose chunks are of groups, or of pairs of lists of parameters. */
+/* A request, whose chunks are of pairs of lists of parameters. */
 typedef struct {
     sf_tree tree;
     chunking chunks;
@@ -38,51 +42,6 @@ typedef struct {
     const index_t *rows, *columns;
     index_t height, width;
 } request;
-
-static sf_status deviations_of_chunk(void *context, index_t item, void *space, sf_poller *poller)
-{
-    const request *asked = context;
-    sf_tree tree = asked->tree;
-    const sf_group *end = tree.groups + chunk_end(asked->chunks, item);
-    index_t n = tree.z.rows;
-    real *found = aligned(space), *rest = found + ROOTED * tree.z.step, *out = asked->out;
-    for (const sf_group *g = tree.groups + item * asked->chunks.each; g < end; g++) {
-        matrix loadings = loadings_matrix(g, rest);
-        if (group_loadings(tree, g, loadings, rest + padded(sf_loadings_size(g)), poller).code !=
-            SF_OK)
-            return status(SF_INTERRUPTED, 0, 0);
-        for (index_t i = 0; i < loadings.rows; i += ROOTED) {
-            const real *rows[ROOTED];
-            int count = (int)fewer(ROOTED, loadings.rows - i);
-            for (int p = 0; p < count; p++)
-                rows[p] = matrix_row(loadings, i + p);
-            global_roots(tree, g, rows, count, found);
-            for (int p = 0; p < count; p++)
-                out[g->first + i + p] = length(norm(found + p * tree.z.step, n),
-                                               norm(rows[p] + g->globals, g->locals + g->size));
-            if (interrupted(poller, (double)(ROOTED * (g->globals + 32) * (n + 32))))
-                return status(SF_INTERRUPTED, 0, 0);
-        }
-    }
-    return success();
-}
-
-/* out <- the standard deviation of every parameter. The `room` numbers of `space` hold ROOTED rows
- * of z, and the most that any group needs of sf_loadings_size and sf_loadings_space together. */
-static sf_status all_deviations(sf_tree tree, real *out, void *space, index_t room,
-                                sf_poller *poller)
-{
-    index_t n = tree.z.rows;
-    double products = 0;
-    for (index_t j = 0; j < n; j++)
-        out[j] = tree.units[j] * norm(matrix_row(tree.z, j), n);
-    for (const sf_group *g = tree.groups; g < tree.groups + tree.count; g++)
-        products += (double)sf_loadings_size(g) * (double)(n + 128);
-    request asked = {tree, chunks_of(tree.count, products, 0), .out = out};
-    sf_items items = {chunk_count(asked.chunks), deviations_of_chunk, NULL, &asked, products,
-                      room * REAL_BYTES};
-    return sf_for_each(items, space, poller);
-}
 
 /* A parameter that is asked for. */
 typedef struct {
@@ -119,14 +78,15 @@ static bool require_loadings(sf_tree tree, sf_group *g, real *space, sf_poller *
     return true;
 }
 
-/* Finds the parameters, and leaves each one's G z in `roots`. */
+/* Finds the parameters, and leaves each one's G z in `roots`; but that of a global one only if
+ * `all`. */
 static sf_status locate_parameters(sf_tree tree, const index_t *which, parameter_place *places,
-                                   matrix roots, real *space, sf_poller *poller)
+                                   matrix roots, bool all, real *space, sf_poller *poller)
 {
     for (index_t i = 0; i < roots.rows; i++) {
         sf_group *g = which[i] < tree.z.rows ? NULL : group_of(tree, which[i]);
         places[i] = (parameter_place){g, NULL, -1};
-        for (index_t j = 0; !g && j < roots.step; j += LANES)
+        for (index_t j = 0; all && !g && j < roots.step; j += LANES)
             store(matrix_row(roots, i) + j,
                   tree.units[which[i]] * load(matrix_row(tree.z, which[i]) + j));
         if (!g)
@@ -175,16 +135,27 @@ static index_t add_chain(parameter_place q, const parameter_place *others, index
     return (own - lowest) * (s + 32) * 16;
 }
 
-/* The part of a covariance that does not come down a chain. */
-INLINE real direct_covariance(parameter_place p, const real *p_root, parameter_place q,
-                              const real *q_root, index_t n)
+/* The part of a covariance that comes neither from the global parameters nor down a chain. */
+INLINE real own_covariance(parameter_place p, parameter_place q)
 {
-    real sum = dot(p_root, q_root, n);
     const sf_group *g = p.group;
     if (!g || g != q.group)
-        return sum;
+        return 0;
     bool together = p.place >= 0 && q.place >= 0 && p.place / g->size == q.place / g->size;
-    return sum + dot(p.row + g->globals, q.row + g->globals, g->locals + (together ? g->size : 0));
+    return dot(p.row + g->globals, q.row + g->globals, g->locals + (together ? g->size : 0));
+}
+
+/* out <- the block of these parameters with themselves, but for chains. It may be abandoned.
+ * Scratch: SF_PANEL aligned vectors. */
+static void symmetric_block(sf_tree tree, const index_t *which, const parameter_place *places,
+                            matrix roots, real *out, real *space)
+{
+    index_t count = roots.rows;
+    row_products(sf_dense(out, count, count, true), tree, which, roots, space);
+    for (index_t i = 0; i < count && !abandoned(i, places[i].group ? 128 * count : 0); i++)
+        for (index_t j = i; places[i].group && j < count; j++)
+            out[i * count + j] += own_covariance(places[i], places[j]);
+    fill_lower(out, count);
 }
 
 static sf_status covariances_of_chunk(void *context, index_t item, void *space, sf_poller *poller)
@@ -198,21 +169,25 @@ static sf_status covariances_of_chunk(void *context, index_t item, void *space, 
     enum { CACHED = 16 }; /* columns that meet every row in turn */
     real *rest = aligned(space);
     bool same = asked->rows == asked->columns && height == width;
+    bool tiled = same && height > CACHED;
     matrix left = matrix_from(&rest, height, tree.z.step);
     matrix right = same ? left : matrix_from(&rest, width, tree.z.step);
     parameter_place *down = matrix_from(&rest, 1, 3 * (height + width)).data;
     parameter_place *across = same ? down : down + height;
     for (; count > 0; count--, rows += height, columns += width, out += height * width) {
-        if (locate_parameters(tree, rows, down, left, rest, poller).code != SF_OK ||
-            (!same && locate_parameters(tree, columns, across, right, rest, poller).code != SF_OK))
+        if (locate_parameters(tree, rows, down, left, !tiled, rest, poller).code != SF_OK ||
+            (!same &&
+             locate_parameters(tree, columns, across, right, true, rest, poller).code != SF_OK))
             return status(SF_INTERRUPTED, 0, 0);
-        for (index_t first = 0; first < width; first += CACHED) {
+        if (tiled)
+            symmetric_block(tree, rows, down, left, out, rest);
+        for (index_t first = 0; !tiled && first < width; first += CACHED) {
             for (index_t i = 0; i < (same ? fewer(first + CACHED, height) : height); i++)
                 for (index_t j = same && i > first ? i : first; j < fewer(first + CACHED, width);
                      j++)
                     out[i * width + j] = out[same ? j * width + i : i * width + j] =
-                        direct_covariance(down[i], matrix_row(left, i), across[j],
-                                          matrix_row(right, j), tree.z.rows);
+                        dot(matrix_row(left, i), matrix_row(right, j), tree.z.rows) +
+                        own_covariance(down[i], across[j]);
             if (interrupted(poller, (double)(CACHED * height * (tree.z.rows + 128) * 4)))
                 return status(SF_INTERRUPTED, 0, 0);
         }
@@ -229,8 +204,8 @@ static sf_status covariances_of_chunk(void *context, index_t item, void *space, 
 
 /* For each of `count` pairs of lists of parameters, out <- their height x width block. If the lists
  * are the same, it is exactly symmetric. For each parameter in one pair, `space` holds a row of z
- * and three numbers; and the most that any group needs of sf_loadings_space and of its parameters.
- */
+ * and three numbers; and the most that any group needs of sf_loadings_space and of its parameters;
+ * and sf_panel_size(height, n). The poller must be the watcher too. */
 static sf_status covariances(sf_tree tree, const index_t *rows, index_t height,
                              const index_t *columns, index_t width, index_t count, real *out,
                              void *space, index_t room, sf_poller *poller)

@@ -13,8 +13,7 @@
 #define SQRTFILT_MULTIGROUP_COVARIANCES_C
 #include "../triangle/block.c"
 #include "../triangle/matrix.c"
-#include "../triangle/solve.c"
-#include "../triangle/strip.c"
+#include "../triangle/strips.c"
 #include "../filter/orthogonalize.c"
 #include "back_substitute.c"
 
@@ -57,7 +56,7 @@ static void node_loadings(sf_tree tree, const sf_group *g, index_t k, matrix kno
         real *to = matrix_row(x, i);
         for (index_t j = 0; j < g->globals; j++)
             to[j] = fused(global[j], tree.units[g->columns[j]], to[j]);
-        to[known.columns + i] = -1;
+        to[known.columns + i] = row[i] > 0 ? -1 : 0; /* an exact row has no error of its own */
         copy_numbers(to + known.columns + count, row + count, next);
     }
     solve_node(node, x, poller);
@@ -108,19 +107,27 @@ static sf_status group_loadings(sf_tree tree, const sf_group *g, matrix out, rea
     return status_after(poller, (double)(l * (l + 32) * (shared + 32) * 4));
 }
 
-/* z <- diag(R) inv(R) in a matrix of zeros. No pivot may be zero. Scratch: one strip. */
-static sf_status invert_globals(triangle r, matrix z, void *space, sf_poller *poller)
+/* z <- diag(R) inv(R) in a matrix of zeros. No pivot may be zero. It may be abandoned. Scratch:
+ * sf_panel_size. */
+static void invert_globals(triangle r, matrix z, void *space)
 {
-    real *x = aligned(space);
-    for (index_t first = 0; first < r.n; first += TILE_WIDTH) {
-        index_t end = fewer(first + TILE_WIDTH, r.n);
-        inverse_strip(r, first, end, x);
-        for (index_t i = 0; i < end; i++)
-            for (index_t k = 0; k < end - first; k += LANES)
-                store(matrix_row(z, i) + first + k, pivot(r, i) * load(x + i * TILE_WIDTH + k));
-        if (interrupted(poller, (double)(end * end * TILE_WIDTH)))
-            return status(SF_INTERRUPTED, 0, 0);
+    for (index_t first = 0; first < r.n && !abandoned(0, 16 * SF_PANEL * first);
+         first += SF_PANEL) {
+        index_t end = fewer(first + SF_PANEL, r.n);
+        strips x;
+        x.data = aligned(space), x.step = end * TILE_WIDTH, x.columns = end - first;
+        for (index_t s = 0, j = 0; j < x.columns; s++, j += TILE_WIDTH) {
+            x.from[s] = 0, x.to[s] = fewer(first + j + TILE_WIDTH, end);
+            strip_clear(strips_row(&x, 0, j), end);
+        }
+        for (index_t j = 0; j < x.columns; j++)
+            strips_row(&x, first + j, j)[j % TILE_WIDTH] = 1;
+        strips_substitute(leading(r, end), false, &x);
+        for (index_t i = 0; i < end; i++) {
+            real *row = matrix_row(z, i) + first, d = pivot(r, i);
+            for (index_t j = 0; j < x.columns; j += LANES)
+                store(row + j, d * load(strips_row(&x, i, j) + j % TILE_WIDTH));
+        }
     }
-    return success();
 }
 #endif

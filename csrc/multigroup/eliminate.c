@@ -9,6 +9,7 @@
 #include "../triangle/cholesky.c"
 #include "../triangle/gram.c"
 #include "../triangle/measure.c"
+#include "../triangle/panel_product.c"
 #include "../conditioning/pivot_monitor.c"
 
 enum { ELIMINATED = 32 }; /* rows in one panel */
@@ -62,6 +63,32 @@ static sf_status eliminate_monitored(triangle a, index_t count, pivot_monitor *v
             return status(SF_INTERRUPTED, 0, 0);
     }
     return success();
+}
+
+/* The same with probes, for a matrix of any size: the rows of a deep panel are finished a few
+ * at a time, and only then reach the rest of A. The poller must be the watcher too. Scratch:
+ * SF_PANEL aligned vectors. */
+static inline sf_status eliminate_by_panels(triangle a, index_t count, pivot_monitor *v,
+                                            real *space, sf_poller *poller)
+{
+    enum { STEP = 2 * TILE_ROWS };
+    index_t first = 0;
+    for (; count - first >= SF_PANEL && a.n - first > CACHED_ORDER; first += SF_PANEL) {
+        batch w = {space, SF_PANEL};
+        for (index_t done = 0; done < SF_PANEL; done += STEP) {
+            if (done > 0)
+                panel_product(a, w, done, -1, first + done, first + done + STEP);
+            for (index_t p = 0; p < STEP; p++)
+                eliminate_row(a, (batch){space + done * LANES, SF_PANEL}, first + done + p, p, v);
+        }
+        panel_product(a, w, SF_PANEL, -1, first + SF_PANEL, a.n);
+        if (interrupted(poller, 0))
+            return status(SF_INTERRUPTED, 0, 0);
+    }
+    v->norms += first;
+    sf_status result = eliminate_monitored(trailing(a, first), count - first, v, space, poller);
+    v->norms -= first;
+    return result;
 }
 
 /* The same for a matrix whose first `count` rows must be positive definite, by the rule of

@@ -8,6 +8,7 @@
 #include "covariance_blocks.c"
 #include "covariances.c"
 #include "design.c"
+#include "deviations.c"
 #include "stiff.c"
 #endif
 

@@ -6,6 +6,7 @@
 #define SQRTFILT_MULTIGROUP_KERNELS_H
 #include "../conditioning/kernels.h"
 #include "../stiff/kernels.h"
+#include "../triangle/kernels.h"
 
 enum { SF_ROOT_UNIT = 32 }; /* the widest tile that reads a row of sf_tree's z */
 
@@ -90,9 +91,9 @@ typedef struct {
                                      sf_report *report, void *space, sf_poller *poller);
     sf_status (*substitute_groups)(const sf_group *groups, sf_index count, double *x, bool *dropped,
                                    double *log_pivots, void *space, sf_poller *poller);
-    sf_status (*invert_globals)(sf_triangle r, sf_matrix z, void *space, sf_poller *poller);
-    sf_status (*all_deviations)(sf_tree tree, double *out, void *space, sf_index room,
-                                sf_poller *poller);
+    void (*invert_globals)(sf_triangle r, sf_matrix z, void *space);
+    sf_status (*all_deviations)(sf_tree tree, double *out, double *products, void *space,
+                                sf_index room, sf_poller *poller);
     sf_status (*covariances)(sf_tree tree, const sf_index *rows, sf_index height,
                              const sf_index *columns, sf_index width, sf_index count, double *out,
                              void *space, sf_index room, sf_poller *poller);
@@ -122,6 +123,8 @@ static inline sf_index sf_factor_size(const sf_group *g)
     return g->segments * sf_node_size(g->size, sf_front_order(g)) +
            sf_node_size(g->locals, g->locals + g->globals + 1);
 }
+
+_Static_assert(SF_PANEL <= 2 * SF_BATCH, "factoring a contribution takes a panel");
 
 /* Scratch to absorb into a contribution of that order, or to factor one. */
 static inline sf_index sf_contribution_space(sf_index order)
@@ -159,5 +162,26 @@ static inline sf_index sf_loadings_space(const sf_group *g)
 {
     sf_index width = sf_round_up(sf_front_order(g) + 2 * g->size, SF_WIDEST_VECTOR);
     return (3 * g->locals + 5 * g->size + 8) * width + SF_WIDEST_VECTOR;
+}
+
+/* The products that a group's deviations save if z z' is at hand, for n global parameters; see
+ * deviations.c. Fetching an entry of it counts as 64. */
+static inline double sf_block_saving(const sf_group *g, sf_index n)
+{
+    double rows = (double)(g->locals + g->segments * g->size), c = (double)g->globals;
+    return c * (rows * ((double)n - c - 64) - 64 * c) / 2;
+}
+
+enum { SF_BLOCK_ROWS = 64 }; /* of the loadings, which meet a group's part of z z' at once */
+
+static inline sf_index sf_block_space(const sf_group *g)
+{
+    return (g->globals + SF_BLOCK_ROWS + 1) * sf_round_up(g->globals, SF_WIDEST_VECTOR);
+}
+
+/* Room for z z', and to form it. */
+static inline sf_index sf_products_size(sf_index n)
+{
+    return sf_node_size(n, n) + sf_panel_size(n, n);
 }
 #endif

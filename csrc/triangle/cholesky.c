@@ -1,8 +1,9 @@
-/* The Cholesky factorisation, a strip of columns at a time. */
+/* The Cholesky factorisation, a strip of columns or a panel of rows at a time. */
 #ifndef SQRTFILT_TRIANGLE_CHOLESKY_C
 #define SQRTFILT_TRIANGLE_CHOLESKY_C
 #include "../platform/status.h"
 #include "block.c"
+#include "panel_product.c"
 #include "strip.c"
 
 /* A squared pivot is rounding error if it is no larger than this share of its diagonal entry. */
@@ -29,10 +30,11 @@ static index_t factor_diagonal_block(real *a, index_t width, const real *diagona
     return width;
 }
 
-/* A <- R with R'R = A. On failure A is partly overwritten. Scratch: one strip. */
-static sf_status cholesky(triangle a, void *work)
+/* If A is a Schur complement, its pivots are judged by the `original` diagonal; otherwise that is
+ * NULL. */
+static sf_status factor_strips(triangle a, const real *original, real *x)
 {
-    real *x = aligned(work), diagonal[TILE_WIDTH];
+    real diagonal[TILE_WIDTH];
     for (index_t first = 0; first < a.n; first += TILE_WIDTH) {
         if (abandoned(0, first * first * TILE_WIDTH))
             return status(SF_INTERRUPTED, 0, 0);
@@ -41,7 +43,7 @@ static sf_status cholesky(triangle a, void *work)
         real *corner = x + first * TILE_WIDTH;
         block_get(a, columns, x, TILE_WIDTH);
         for (index_t c = 0; c < width; c++)
-            diagonal[c] = corner[c * TILE_WIDTH + c];
+            diagonal[c] = original ? original[first + c] : corner[c * TILE_WIDTH + c];
         if (first > 0) {
             strip_substitute(leading(a, first), true, x);
             strip_product(corner, width, -1, x, x, first);
@@ -50,6 +52,42 @@ static sf_status cholesky(triangle a, void *work)
         if (done < width)
             return status(SF_INDEFINITE, first + done, first + done);
         block_put(a, columns, x, TILE_WIDTH);
+    }
+    return success();
+}
+
+/* A <- R with R'R = A. On failure A is partly overwritten. Scratch: one strip. */
+static sf_status cholesky(triangle a, void *work)
+{
+    return factor_strips(a, NULL, aligned(work));
+}
+
+/* The same, but a large row layout passes through memory once for each panel of rows, and not for
+ * each strip. Scratch: sf_panel_size(n + SF_WIDEST_STRIP, n) + n. */
+static sf_status cholesky_by_panels(triangle a, void *work)
+{
+    if (!a.by_rows || a.n <= CACHED_ORDER)
+        return cholesky(a, work);
+    real *original = work, *x = aligned(original + a.n);
+    batch w = {x + SF_PANEL * TILE_WIDTH, SF_PANEL};
+    for (index_t i = 0; i < a.n; i++)
+        original[i] = pivot(a, i);
+    for (index_t first = 0; first < a.n; first += SF_PANEL) {
+        index_t end = fewer(first + SF_PANEL, a.n);
+        triangle corner = trailing(leading(a, end), first);
+        sf_status result = factor_strips(corner, original + first, x);
+        if (result.code != SF_OK)
+            return status(result.code, first + result.row, first + result.column);
+        for (index_t j = end; j < a.n; j += TILE_WIDTH) {
+            if (abandoned(0, SF_PANEL * SF_PANEL * TILE_WIDTH))
+                return status(SF_INTERRUPTED, 0, 0);
+            block b = {first, SF_PANEL, j, fewer(TILE_WIDTH, a.n - j)};
+            block_get(a, b, x, TILE_WIDTH);
+            strip_substitute(corner, true, x);
+            block_put(a, b, x, TILE_WIDTH);
+            strip_to_batch(w, j, x, b.columns);
+        }
+        panel_product(a, w, SF_PANEL, -1, end, a.n);
     }
     return success();
 }

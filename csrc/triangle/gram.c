@@ -49,18 +49,30 @@ INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, in
     }
 }
 
-INLINE void gram_tile(triangle a, batch w, real sign, index_t from, index_t i, index_t j,
-                      int vectors, prefetch_queue *ahead)
+INLINE void gram_tile(triangle a, batch w, index_t depth, real sign, index_t from, index_t i,
+                      index_t j, int vectors, prefetch_queue *ahead)
 {
-    multipliers m = {.step = LANES, .count = w.count};
+    multipliers m = {.step = LANES, .count = depth};
     operand x = {batch_vector(w, 0, j), LANES, LANES * w.count};
     tile y;
     unrolled_for (int p = 0; p < TILE_ROWS; p++)
         m.line[p] = TILE_ROWS <= LANES
                         ? batch_entry(w, 0, i) + p
                         : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
-    tile_gather_fetching(&y, vectors, m, x, true, prefetch_next(ahead, w.count, x.data));
+    tile_gather_fetching(&y, vectors, m, x, true, prefetch_next(ahead, depth, x.data));
     tile_add(a, &y, sign, from, i, j, vectors);
+}
+
+/* The tile at row i whose whole vectors fill the columns j:end. */
+INLINE void gram_columns(triangle a, batch w, index_t depth, real sign, index_t from, index_t i,
+                         index_t j, index_t end, prefetch_queue *ahead)
+{
+    if (TILE_VECTORS > 2 && end - j > 2 * LANES)
+        gram_tile(a, w, depth, sign, from, i, j, TILE_VECTORS, ahead);
+    else if (end - j > LANES)
+        gram_tile(a, w, depth, sign, from, i, j, 2, ahead);
+    else
+        gram_tile(a, w, depth, sign, from, i, j, 1, ahead);
 }
 
 /* A[from:, from:] += sign W[:, from:]'W[:, from:], in a row layout. The columns of W count as those
@@ -72,12 +84,7 @@ OUTLINE void gram(triangle a, batch w, real sign, index_t from, prefetch_queue *
         for (index_t i = top; i < fewer(end, a.n); i += TILE_ROWS) {
             index_t j = end - TILE_WIDTH > left ? end - TILE_WIDTH : left;
             j = i - i % LANES > j ? i - i % LANES : j;
-            if (TILE_VECTORS > 2 && end - j > 2 * LANES)
-                gram_tile(a, w, sign, from, i, j, TILE_VECTORS, ahead);
-            else if (end - j > LANES)
-                gram_tile(a, w, sign, from, i, j, 2, ahead);
-            else
-                gram_tile(a, w, sign, from, i, j, 1, ahead);
+            gram_columns(a, w, w.count, sign, from, i, j, end, ahead);
         }
 }
 #endif

@@ -7,6 +7,7 @@
 #include "rows.c"
 #include "solve.c"
 #include "storage.c"
+#include "symmetric.c"
 
 static const sf_triangle_kernels TRIANGLE = {
     .abs_sum = abs_sum,
@@ -22,7 +23,9 @@ static const sf_triangle_kernels TRIANGLE = {
     .symmetrize = symmetrize,
     .multiply = multiply,
     .cholesky = cholesky,
+    .cholesky_by_panels = cholesky_by_panels,
     .solve = solve,
+    .solve_by_panels = solve_by_panels,
     .estimate = estimate,
     .set_estimate = set_estimate,
     .invert = invert,

@@ -5,7 +5,7 @@
 #include "../platform/status.h"
 #include "block.c"
 #include "measure.c"
-#include "strip.c"
+#include "strips.c"
 #include "substitute.c"
 
 /* Solving with R' multiplies a column by the solution, which may underflow where both are small. */
@@ -31,9 +31,30 @@ static void substitute_magnified(triangle r, real *x)
         x[i] *= size;
 }
 
-/* B <- inv(R) B or inv(R') B, for a contiguous B of `count` columns. Scratch: one strip, or
- * one vector for one column. */
-static sf_status solve(triangle r, bool transpose, void *columns, index_t count, void *work)
+/* Solves for `width` columns of a matrix whose rows are `step` apart. */
+static void solve_panel(triangle r, bool transpose, real *b, index_t step, index_t width,
+                        real *space)
+{
+    strips x;
+    x.data = space, x.step = r.n * TILE_WIDTH, x.columns = width;
+    for (index_t s = 0; s * TILE_WIDTH < width; s++)
+        x.from[s] = 0, x.to[s] = r.n;
+    for (index_t i = 0; i < r.n; i++)
+        for (index_t j = 0; j < width; j += TILE_WIDTH)
+            unrolled_for (int c = 0; c < TILE_WIDTH; c += LANES)
+                store(strips_row(&x, i, j) + c, load_span(b + i * step + j + c, 0, width - j - c));
+    strips_substitute(r, transpose, &x);
+    for (index_t i = 0; i < r.n; i++)
+        for (index_t j = 0; j < width; j += TILE_WIDTH)
+            unrolled_for (int c = 0; c < TILE_WIDTH; c += LANES)
+                if (j + c < width)
+                    store_span(b + i * step + j + c, 0, width - j - c,
+                               load(strips_row(&x, i, j) + c));
+}
+
+/* Takes up to `most` columns at a time. */
+static sf_status solve_columns(triangle r, bool transpose, void *columns, index_t count,
+                               index_t most, void *work)
 {
     real *b = columns, *x = aligned(work);
     index_t zero = first_zero_pivot(r);
@@ -43,7 +64,7 @@ static sf_status solve(triangle r, bool transpose, void *columns, index_t count,
     for (index_t first = 0, width; first < count; first += width) {
         /* A strip costs about as much as this many single vectors. */
         enum { FEW = TILE_WIDTH / 4 > 1 ? TILE_WIDTH / 4 : 1 };
-        width = delicate || count - first <= FEW ? 1 : fewer(TILE_WIDTH, count - first);
+        width = delicate || count - first <= FEW ? 1 : fewer(most, count - first);
         if (abandoned(first, width == 1 ? sweep_work(r.n) : r.n * r.n * TILE_WIDTH))
             break;
         if (width == 1) {
@@ -54,15 +75,22 @@ static sf_status solve(triangle r, bool transpose, void *columns, index_t count,
                 b[i * count + first] = x[i];
             continue;
         }
-        for (index_t i = 0; i < r.n; i++)
-            for (index_t c = 0; c < TILE_WIDTH; c += LANES)
-                store(x + i * TILE_WIDTH + c, load_span(b + i * count + first + c, 0, width - c));
-        strip_substitute(r, transpose, x);
-        for (index_t i = 0; i < r.n; i++)
-            for (index_t c = 0; c < width; c += LANES)
-                store_span(b + i * count + first + c, 0, width - c, load(x + i * TILE_WIDTH + c));
+        solve_panel(r, transpose, b + first, count, width, x);
     }
     return all_finite(b, r.n * count) ? success() : status(SF_OVERFLOW, 0, 0);
+}
+
+/* B <- inv(R) B or inv(R') B, for a contiguous B of `count` columns. Scratch: one strip, or
+ * one vector for one column. */
+static sf_status solve(triangle r, bool transpose, void *b, index_t count, void *work)
+{
+    return solve_columns(r, transpose, b, count, TILE_WIDTH, work);
+}
+
+/* The same, and faster for a large R. Scratch: sf_panel_size, or one vector for one column. */
+static sf_status solve_by_panels(triangle r, bool transpose, void *b, index_t count, void *work)
+{
+    return solve_columns(r, transpose, b, count, r.n > CACHED_ORDER ? SF_PANEL : TILE_WIDTH, work);
 }
 
 /* x <- inv(R) z for the triangle [R z; 0 e]. */

@@ -86,29 +86,4 @@ static void relayout(void *packed, index_t n, bool to_rows)
     if (!to_rows)
         reverse(packed, n * (n + 1) / 2);
 }
-
-/* to <- the upper triangle of (A + A') / 2, for a contiguous A and a row layout. Fails where A is
- * not finite, or where A[i, j] and A[j, i] differ by more than tolerance sqrt(A[i, i] A[j, j]).
- * Scratch: one vector. */
-static sf_status symmetrize(triangle to, const void *dense, double tolerance, void *work)
-{
-    const real *a = dense;
-    real *roots = work;
-    index_t n = to.n;
-    for (index_t i = 0; i < n; i++)
-        if (!((roots[i] = root(magnitude(a[i * n + i]))) <= LARGEST))
-            return status(SF_NOT_FINITE, i, i);
-    for (index_t top = 0; top < n && !abandoned(0, 16 * PATCH * (n - top)); top += PATCH)
-        for (index_t left = top; left < n; left += PATCH)
-            for (index_t i = top; i < fewer(top + PATCH, n); i++) {
-                real *row = line(to, i), allowed = (real)tolerance * roots[i];
-                for (index_t j = left > i ? left : i; j < fewer(left + PATCH, n); j++) {
-                    real upper = a[i * n + j], gap = a[j * n + i] - upper;
-                    if (!likely(magnitude(gap) <= allowed * roots[j]))
-                        return status(all_finite(a, n * n) ? SF_ASYMMETRIC : SF_NOT_FINITE, i, j);
-                    row[j] = upper + gap / 2;
-                }
-            }
-    return success();
-}
 #endif

@@ -2,6 +2,7 @@
  * Factoring, inverting and solving for many columns are all loops over strips. */
 #ifndef SQRTFILT_TRIANGLE_STRIP_C
 #define SQRTFILT_TRIANGLE_STRIP_C
+#include "row_batch.h"
 #include "substitute.c"
 #include "tile.h"
 
@@ -86,6 +87,14 @@ OUTLINE void strip_product(real *out, index_t rows, real sign, const real *a, re
                     store(place, madd(splat(sign), y.at[p][t], load(place)));
             }
     }
+}
+
+/* W[:, j:j + width] <- the first rows of a strip. */
+INLINE void strip_to_batch(batch w, index_t j, const real *x, index_t width)
+{
+    for (index_t c = 0; c < width; c += LANES)
+        for (index_t l = 0; l < w.count; l++)
+            store(batch_vector(w, l, j + c), load(x + l * TILE_WIDTH + c));
 }
 
 static void strip_clear(real *x, index_t rows)

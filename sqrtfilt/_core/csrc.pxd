@@ -108,6 +108,9 @@ cdef extern from "kernels.h" nogil:
         sf_status solve(sf_triangle r, bint transpose, void *b, sf_index count, void *work)
         sf_status estimate(sf_triangle r, void *x)
         void set_estimate(sf_triangle r, const void *x, bint add)
+        sf_status cholesky_by_panels(sf_triangle a, void *work)
+        sf_status solve_by_panels(sf_triangle r, bint transpose, void *b, sf_index count,
+                                  void *work)
         sf_status invert(sf_triangle r, void *work)
         sf_status deviations(sf_triangle r, sf_form form, void *out, void *work)
         sf_status covariance(sf_triangle r, sf_form form, const sf_index *which, sf_index count,
@@ -348,9 +351,9 @@ cdef extern from "kernels.h" nogil:
         sf_status substitute_groups(const sf_group *groups, sf_index count, double *x,
                                     sf_bool *dropped, double *log_pivots, void *space,
                                     sf_poller *poller) nogil
-        sf_status invert_globals(sf_triangle r, sf_matrix z, void *space, sf_poller *poller) nogil
-        sf_status all_deviations(sf_tree tree, double *out, void *space, sf_index room,
-                                 sf_poller *poller) nogil
+        void invert_globals(sf_triangle r, sf_matrix z, void *space)
+        sf_status all_deviations(sf_tree tree, double *out, double *products, void *space,
+                                 sf_index room, sf_poller *poller)
         sf_status covariances(sf_tree tree, const sf_index *rows, sf_index height,
                               const sf_index *columns, sf_index width, sf_index count, double *out,
                               void *space, sf_index room, sf_poller *poller) nogil
@@ -372,6 +375,9 @@ cdef extern from "kernels.h" nogil:
     sf_index sf_stiff_front_space(sf_index front, sf_index contribution, sf_index n_global)
     sf_index sf_loadings_size(const sf_group *g)
     sf_index sf_loadings_space(const sf_group *g)
+    double sf_block_saving(const sf_group *g, sf_index n)
+    sf_index sf_block_space(const sf_group *g)
+    sf_index sf_products_size(sf_index n)
 
     ctypedef struct sf_regression:
         sf_series a, y, weights
@@ -484,13 +490,14 @@ cdef extern from "kernels.h" nogil:
         const sf_statespace_kernels *statespace
 
     enum:
-        SF_WIDEST_VECTOR, SF_CACHE_LINE, SF_ROWS_A_ROUNDING
+        SF_WIDEST_VECTOR, SF_WIDEST_STRIP, SF_CACHE_LINE, SF_ROWS_A_ROUNDING
 
     sf_index sf_round_up(sf_index n, sf_index unit)
     sf_index sf_predict_size(sf_index n, sf_index sources, bint diagonal, bint information)
     sf_index sf_work_size(sf_index n, sf_index rows)
     sf_index sf_strip_size(sf_index n)
     sf_index sf_backup_size(sf_index n)
+    sf_index sf_panel_size(sf_index n, sf_index count)
     sf_index sf_covariance_size(sf_index n, sf_index count)
     sf_triangle sf_packed(void *data, sf_index n, bint by_rows)
     sf_triangle sf_dense(void *data, sf_index n, sf_index stride, bint by_rows)

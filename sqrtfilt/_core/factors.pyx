@@ -21,6 +21,7 @@ from sqrtfilt._inputs import arrays, limits
 cnp.import_array()
 
 cdef double MOST_LOST_SHARE = 1e-6  # of a tracked pivot, by its cautious samples of error
+cdef sf_index HUGE_PAGES = 1 << 19  # NumPy asks for them from this many numbers, and malloc never
 
 
 cdef int refuse_overlap() except -1:
@@ -274,15 +275,23 @@ cdef class Factor:
         """inv(R'R) b"""
         cdef Arena arena
         cdef cnp.ndarray x = copy_columns(b, self.k, self.n)
+        cdef sf_index count = column_count(x)
         self.enter_reading(&arena)
         try:
             self.require_full_rank(&arena)
             self.warn_if_nearly_singular(&arena)
-            scratch = strip_work(None, self.k, self.n, column_count(x), self.packed, &arena)
-            solve_in_place(self.k, self.leading(), True, x, scratch)
-            solve_in_place(self.k, self.leading(), False, x, scratch)
+            scratch = take(&arena, self.k, sf_panel_size(self.n, count) if count > 1
+                           else sf_work_size(self.n, 1))
+            r = self.leading()
+            thread = begin_stoppable(self.n, count, True)
+            status = self.k.triangle.solve_by_panels(r, True, cnp.PyArray_DATA(x), count, scratch)
+            if status.code == SF_OK:
+                status = self.k.triangle.solve_by_panels(r, False, cnp.PyArray_DATA(x), count,
+                                                         scratch)
+            end_stoppable(thread)
         finally:
             self.leave_reading(&arena)
+        check(status, self.k, "the solution")
         return x
 
     def covariance(self, cnp.ndarray which):
@@ -296,7 +305,9 @@ cdef class Factor:
             r = self.readable(&form, &arena)
             self.warn_if_nearly_singular(&arena)
             out = arrays.zero_square(count, dtype_of(self.k))
-            space = take(&arena, self.k, sf_covariance_size(self.n, count))
+            size = sf_covariance_size(self.n, count)
+            large = new_space(size * self.k.bytes // 8 + 1) if size > HUGE_PAGES else None
+            space = take(&arena, self.k, size) if large is None else data_of(large)
             thread = begin_stoppable(self.n, count, True)
             status = self.k.triangle.covariance(r, form, <sf_index *>cnp.PyArray_DATA(which), count,
                                                 cnp.PyArray_DATA(out), space)

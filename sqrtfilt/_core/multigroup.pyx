@@ -215,9 +215,9 @@ def factor_contribution(contribution, sf_index count, bint squared, double round
     cdef sf_poller poller = new_poller()
     space = new_space(sf_contribution_space(s.t.n))
     cdef void *scratch = data_of(space)
-    with nogil:
-        status = MULTIGROUP.factor_contribution(s, count, squared, &report, scratch, &poller)
-    raise_if_interrupted(status)
+    thread = begin_polled(&poller)
+    MULTIGROUP.factor_contribution(s, count, squared, &report, scratch, &poller)
+    end_stoppable(thread)
     return report.worst, report.lost
 
 
@@ -281,22 +281,31 @@ cdef class Tree:
             self.total += sf_loadings_size(table.groups + k)
             self.largest = max(self.largest, sf_loadings_size(table.groups + k))
             self.scratch = max(self.scratch, sf_loadings_space(table.groups + k))
-        space = new_space(sf_strip_size(n))
+        space = new_space(sf_panel_size(n, n))
         cdef void *scratch = data_of(space)
-        with nogil:
-            status = MULTIGROUP.invert_globals(r, self.tree.z, scratch, &poller)
-        raise_if_interrupted(status)
+        thread = begin_polled(&poller)
+        MULTIGROUP.invert_globals(r, self.tree.z, scratch)
+        end_stoppable(thread)
 
     def deviations(self):
         cdef sf_poller poller = new_poller()
+        cdef sf_index n = self.tree.z.rows, block = 0, k
+        cdef double saving = 0
+        for k in range(self.tree.count):
+            if sf_block_saving(self.tree.groups + k, n) > 0:
+                saving += sf_block_saving(self.tree.groups + k, n)
+                block = max(block, sf_block_space(self.tree.groups + k))
+        products = new_space(sf_products_size(n)) if saving > <double>n * n * n / 6 else None
         out = new_space(self.table.end)
-        space = new_space(4 * self.tree.z.step + self.largest + self.scratch + SF_ROOT_UNIT)
+        space = new_space(4 * self.tree.z.step + self.largest + self.scratch + SF_ROOT_UNIT
+                          + (0 if products is None else block))
         cdef double *result = <double *>data_of(out)
+        cdef double *shared = <double *>data_of(products)
         cdef void *scratch = data_of(space)
         cdef sf_index room = len(space)
-        with nogil:
-            status = MULTIGROUP.all_deviations(self.tree, result, scratch, room, &poller)
-        raise_if_interrupted(status)
+        thread = begin_polled(&poller)
+        MULTIGROUP.all_deviations(self.tree, result, shared, scratch, room, &poller)
+        end_stoppable(thread)
         return out
 
     cdef int make_room(self) except -1:
@@ -316,19 +325,20 @@ cdef class Tree:
         """Fill the (count, height, width) `out`, for (count, height) and (count, width) indices."""
         cdef sf_index count = len(out), height = out.shape[1], width = out.shape[2]
         cdef sf_poller poller = new_poller()
+        cdef const sf_index *down = <sf_index *>data_of(rows)
+        cdef const sf_index *across = <sf_index *>data_of(columns)
         if self.loadings is None:
             self.make_room()
         space = new_space((height + (0 if columns is rows else width)) * self.tree.z.step
-                          + 3 * (height + width) + self.largest + self.scratch + SF_ROOT_UNIT)
-        cdef const sf_index *down = <sf_index *>data_of(rows)
-        cdef const sf_index *across = <sf_index *>data_of(columns)
+                          + 3 * (height + width) + self.largest + self.scratch + SF_ROOT_UNIT
+                          + (sf_panel_size(height, self.tree.z.rows) if down == across else 0))
         cdef double *result = <double *>data_of(out)
         cdef void *scratch = data_of(space)
         cdef sf_index room = len(space)
-        with nogil:
-            status = MULTIGROUP.covariances(self.tree, down, height, across, width, count, result,
-                                            scratch, room, &poller)
-        raise_if_interrupted(status)
+        thread = begin_polled(&poller)
+        MULTIGROUP.covariances(self.tree, down, height, across, width, count, result, scratch, room,
+                               &poller)
+        end_stoppable(thread)
 
 
 def eliminate(packed, count, work):

@@ -8,8 +8,6 @@ cdef bint describe_dense(cnp.ndarray a, bint lower, sf_triangle *r) noexcept
 cdef cnp.ndarray read_dense(cnp.ndarray a, bint lower, sf_triangle *r)
 cdef int require_named_triangle(const sf_kernels *k, sf_triangle r, bint lower) except -1
 cdef void copy_triangle(const sf_kernels *k, sf_triangle to, sf_triangle source) noexcept
-cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.ndarray b,
-                        void *scratch) except -1
 cdef int require_weights(const sf_kernels *k, sf_triangle ud, str argument) except -1
 
 

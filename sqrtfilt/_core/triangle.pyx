@@ -128,6 +128,30 @@ def cholesky(packed, layout, work, str argument, bint stoppable=True):
     transform_packed(packed, argument, layout, work, False, stoppable)
 
 
+def is_plain_square(a):
+    """Whether it is a square matrix of either precision that C can read as it lies."""
+    return ((holds(a, cnp.NPY_DOUBLE) or holds(a, cnp.NPY_FLOAT))
+            and is_square(<cnp.ndarray>a) and cnp.PyArray_ISONESEGMENT(<cnp.ndarray>a))
+
+
+def factor_symmetric(cnp.ndarray a, double tolerance, str argument):
+    """The row-packed Cholesky factor of a checked square array."""
+    cdef sf_triangle r
+    cdef Arena arena
+    packed = pack_symmetric(a, tolerance, argument)
+    cdef const sf_kernels *k = open_packed(packed, argument, True, True, &r)
+    arena_open(&arena)
+    try:
+        scratch = take(&arena, k, sf_panel_size(r.n + SF_WIDEST_STRIP, r.n) + r.n)
+        thread = begin_stoppable(r.n, r.n >> 2, True)
+        status = k.triangle.cholesky_by_panels(r, scratch)
+        end_stoppable(thread)
+    finally:
+        arena_close(&arena)
+    check(status, k, argument)
+    return packed
+
+
 def invert(packed, layout, work, bint stoppable=True):
     transform_packed(packed, "r", layout, work, True, stoppable)
 
@@ -141,15 +165,6 @@ def estimate(packed):
     return x
 
 
-cdef int solve_in_place(const sf_kernels *k, sf_triangle r, bint transpose, cnp.ndarray b,
-                        void *scratch) except -1:
-    cdef sf_index count = column_count(b)
-    cdef PyThreadState *thread = begin_stoppable(r.n, count, True)
-    cdef sf_status status = k.triangle.solve(r, transpose, cnp.PyArray_DATA(b), count, scratch)
-    end_stoppable(thread)
-    return check(status, k, "the solution")
-
-
 def solve(packed, b, transpose, layout, work):
     cdef sf_triangle r
     cdef Arena arena
@@ -160,9 +175,13 @@ def solve(packed, b, transpose, layout, work):
     try:
         scratch = strip_work(work, k, r.n, column_count(x), <cnp.ndarray>packed, &arena)
         require_apart(work, b, "b")
-        solve_in_place(k, r, is_true(transpose, "transpose"), x, scratch)
+        forward, count = is_true(transpose, "transpose"), column_count(x)
+        thread = begin_stoppable(r.n, count, True)
+        status = k.triangle.solve(r, forward, cnp.PyArray_DATA(x), count, scratch)
+        end_stoppable(thread)
     finally:
         arena_close(&arena)
+    check(status, k, "the solution")
     return x
 
 

@@ -63,15 +63,16 @@ class Cholesky(Stored):
     __slots__ = ("_factor",)
 
     def __init__(self, A: ArrayLike, dtype: DTypeLike | None = None) -> None:
-        chosen = choose_dtype(dtype, A)
-        matrix = as_square(
-            A if row_labels(A) is None else symmetric_by_label(A, "A", chosen), "A", chosen
-        )
+        if dtype is None and triangle.is_plain_square(A):
+            matrix, tolerance = A, symmetry_tolerance(A)
+        else:
+            chosen = choose_dtype(dtype, A)
+            matrix = as_square(
+                A if row_labels(A) is None else symmetric_by_label(A, "A", chosen), "A", chosen
+            )
+            tolerance = max(symmetry_tolerance(A), symmetry_tolerance(matrix))
         require_order(len(matrix), least=1)
-        tolerance = max(symmetry_tolerance(A), symmetry_tolerance(matrix))
-        packed = triangle.pack_symmetric(matrix, tolerance, "A")
-        triangle.cholesky(packed, "row", None, "A")
-        self._factor = factors.Factor(packed)
+        self._factor = factors.Factor(triangle.factor_symmetric(matrix, tolerance, "A"))
 
     @classmethod
     def _owning(cls: type[_Self], packed: Array) -> _Self:
