@@ -272,3 +272,27 @@ def predict_growth() -> Table:
             "power of n": math.log(growth, large / small),
             "growth over that of an update": growth / (times[3] / times[2]),
         }
+
+
+@race("costs")
+def stiff_steps() -> Table:
+    """An update beside an observation of variance 1e-40, over the same beside one of variance 1."""
+
+    def update(form: str, H: np.ndarray, variance: float) -> Work:
+        f = new_filter(form, np.eye(H.shape[1]))
+        f.update(H[0], 0, variance)
+
+        def run(f: Any) -> Any:
+            for row in H[1:]:
+                f.update(row, 0)
+            return f
+
+        rows = np.r_[np.eye(f.n), H[1:]]
+        P = np.linalg.inv(rows.T @ rows)
+        expected = P.diagonal() - (P @ H[0]) ** 2 / (H[0] @ P @ H[0] + variance)
+        return Work(run, f.copy, len(H) - 1, check=lambda f: require_close(f.std**2, expected))
+
+    for n in map(sized, (6, 15, 100)):
+        H = np.random.default_rng(n).normal(size=(21, n))
+        times = {form: best_times(update(form, H, 1e-40), update(form, H, 1)) for form in FORMS}
+        yield {"case": f"n = {n}", **{f"`{form}`": a / b for form, (a, b) in times.items()}}

@@ -8,6 +8,7 @@
 #include "covariance_blocks.c"
 #include "covariances.c"
 #include "design.c"
+#include "deviations.c"
 #include "fitted.c"
 #include "stiff.c"
 #include "whiten.c"
