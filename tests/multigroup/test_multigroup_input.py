@@ -159,7 +159,7 @@ def test_a_damaged_state_is_refused(rng):
 
 @pytest.mark.parametrize("call", ["add", "solve", "std", "covariance"])
 def test_a_signal_stops_a_long_call(rng, elimination, call):
-    g = 1500
+    g = 2500
     problem = sf.Multigroup(g, global_variance=1, method=elimination)
     rows = {"y": np.ones(800), "A_global": rng.normal(size=(800, g)), "A_local": np.ones(800)}
     problem.add(rows["y"][:9], A_global=rows["A_global"][:9])
