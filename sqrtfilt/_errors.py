@@ -230,6 +230,10 @@ def warn_of_unlike_noise(heavy: int, light: int) -> None:
     )
 
 
+def warn_of_unmet_condition(row: int, misfit: float) -> None:
+    _warn(f"y[{row}] differs by {misfit:.2g} from what the other conditions imply, and is not met")
+
+
 def warn_of_unfitted_row(row: int) -> None:
     _warn(f"the fit does not hold y[{row}] with this weight, so its w means nothing")
 

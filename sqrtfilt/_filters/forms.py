@@ -154,7 +154,8 @@ class SRIFilter(Filter):
         RankDeficientError
             If some parameter is still undetermined.
         NotPositiveDefiniteError
-            If the conditions contradict each other.
+            If the conditions contradict each other. A difference in only the last half of their
+            digits gives an `AccuracyWarning`.
 
         Examples
         --------

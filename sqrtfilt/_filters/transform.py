@@ -5,7 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._core import filters, parameters, triangle
-from .._errors import NO_ZERO_VARIANCE, Names, NotPositiveDefiniteError, RankDeficientError, listing
+from .._errors import (
+    NO_ZERO_VARIANCE,
+    Names,
+    NotPositiveDefiniteError,
+    RankDeficientError,
+    listing,
+    warn_of_unmet_condition,
+)
 from .._inputs.arrays import DOUBLE, Array, as_real, require_finite, zero_square
 from .._inputs.labels import Indices, as_names, design_by_name, row_labels
 from .._inputs.limits import require_order
@@ -13,6 +20,8 @@ from .._inputs.observations import observations
 from .._inputs.transition import unless_sparse
 from .conversion import converted
 from .prior import new_core
+
+_AGREEMENT = 4096  # roundings, by which conditions that repeat each other may differ
 
 
 def _names_after(T: object, names: Iterable[str] | None, count: int, old: Names) -> Names:
@@ -91,11 +100,19 @@ def constrained(core: filters.Filter, H: object, y: object) -> filters.Filter:
             f"neither the data nor the conditions determine parameter {listing(lacking)}", lacking
         )
     exact = converted(soft, "sri", "src")
+    before = np.abs(exact.estimate())
     try:
-        exact.observe(design, values, 0.0, None, False)
+        used, _, _ = exact.observe_exactly(design, values)
     except NotPositiveDefiniteError as error:
         row = str(error).partition(" ")[0]
         raise NotPositiveDefiniteError(
             f"{row} contradicts the other conditions; leave it out, or correct it"
         ) from None
+    if used < len(design):  # the filter lets a repeated one pass that agrees to half its digits
+        with np.errstate(all="ignore"):
+            x, rounding = exact.estimate(), _AGREEMENT * np.finfo(design.dtype).eps
+            misfit = np.abs(values - (design * x).sum(axis=1))
+            unmet = misfit > rounding * (np.abs(design) * (before + np.abs(x))).sum(axis=1)
+        if unmet.any():
+            warn_of_unmet_condition(int(unmet.argmax()), float(misfit[unmet][0]))
     return exact

@@ -153,3 +153,24 @@ def test_a_tenth_of_a_millimetre_contradicts_at_the_radius_of_the_earth():
     problem.add([*x, x[0] - x[1]], A_global=[[1, 0], [0, 1], [1, -1]], weights=np.inf)
     with refused(problem, sf.NotPositiveDefiniteError, "contradicts"):
         problem.add([36.4001], A_global=[[1, -1]], weights=np.inf)
+    f, H = sf.SRIFilter.empty(2), [[1, 0], [0, 1], [1, -1]]
+    assert_close(f.constrained(H, [*x, 36.4]).x, x)
+    with pytest.warns(sf.AccuracyWarning, match=r"y\[2\] differs by 0.001"):
+        f.constrained(H, [*x, 36.401])
+
+
+def test_many_globals_in_any_order_with_exact_rows(elimination):
+    """So many groups touch so few parameters that `std` comes from blocks of the covariance."""
+    rng, names = np.random.default_rng(4), np.array([f"p{j}" for j in range(260)])
+    problem = sf.Multigroup(global_variance=2, method=elimination)
+    for day in range(60):
+        call = random_call(rng, "B1B3D", 20, [day], (4, 6), 12, 14)
+        alone = sf.Multigroup(global_variance=2, method=elimination)
+        zeros = {"local_variance": [1, 0, 2, np.inf], "step_variance": [0, 1, 1, 1, 1, 1]}
+        alone.add(**call, **zeros, columns=rng.choice(names, 20, replace=False))
+        problem.merge(alone)
+    problem.add([1, 2], A_global=[[1, 0], [1, 1]], columns=problem.names[5:7], weights=np.inf)
+    fit = problem.solve()
+    each = fit.covariance(np.arange(len(fit.x))[:, None]).ravel()
+    assert_close(fit.std**2, each, condition=300)
+    assert not fit.std[fit.local_index()[:, 1]].any() and fit.std[5:7].max() < 1e-15
