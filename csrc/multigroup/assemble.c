@@ -8,6 +8,7 @@
 #include "../conditioning/pivot_monitor.c"
 #include "../update/batch.c"
 #include "design.c"
+#include "queue.c"
 #include "sketch.c"
 #include "ties.c"
 
@@ -25,13 +26,15 @@ typedef struct {
     real *nodes;           /* SF_BATCH aligned vectors, for normal equations */
     real shares[SF_BATCH]; /* of the last batch's rows in the sketch */
     index_t sketched;      /* a place in the sequence of probes */
-    const sf_group *first;
+    sf_contribution out;   /* of the call */
+    index_t *targets;      /* the column there of each that is in the tail */
+    queue waiting;         /* on its way there, if it is a factor */
 } front;
 
 INLINE void note_worst(front *f, const pivot_monitor *v, const sf_group *g)
 {
     if (v->worst > f->report.worst)
-        f->report.worst = v->worst, f->report.worst_group = g - f->first;
+        f->report.worst = v->worst, f->report.worst_group = g->number;
 }
 
 /* Normal equations are safe while the norms of their columns are zero or within these bounds. The
@@ -79,17 +82,22 @@ static bool add_norms(real *norms, batch w, index_t from, index_t to)
     return finite;
 }
 
+INLINE void sketch_batch(front *f, batch w, index_t from, index_t to)
+{
+    if (f->hasty)
+        return;
+    index_t end = fewer(to, f->all.t.n - 1);
+    sketch_shares(&f->report, f->shares, w, end, f->sketched += SF_BATCH);
+    sketch_rows(f->all.errors, w, f->shares, 0, w.count, from, end);
+}
+
 /* Takes in a batch that is zero outside the columns from:to, and has been filled up to there. */
 static sf_status assemble_batch(front *f, batch w, index_t from, index_t to, bool stiff)
 {
     triangle t = f->all.t;
     if (!add_norms(f->all.errors.data, w, from, to))
         return status(SF_OVERFLOW, 0, 0);
-    if (!f->hasty) {
-        index_t end = fewer(to, t.n - 1);
-        sketch_shares(&f->report, f->shares, w, end, f->sketched += SF_BATCH);
-        sketch_rows(f->all.errors, w, f->shares, 0, w.count, from, end);
-    }
+    sketch_batch(f, w, from, to);
     if (f->all.orthogonal) {
         gather_zeros(w, to, t.n);
         reflect_batch(t, w, 1, stiff, true, f->space, (triangle){0});

@@ -57,15 +57,16 @@ static sf_status eliminate_chunk(void *context, index_t item, void *space, sf_po
     index_t n = e->out.t.n;
     c->rest = aligned(c + 1), c->contribution = e->out;
     c->places = matrix_from(&c->rest, 1, e->n_global + 1).data;
+    memset(c->places, 0, (size_t)e->n_global * sizeof(index_t));
     if (item > 0) {
         real *start = c->rest;
         c->contribution.errors = matrix_from(&c->rest, SF_ERROR_VECTORS, n + LANES);
         c->contribution.t.data = matrix_from(&c->rest, 1, sf_node_size(n, n)).data;
         vector_clear(start, c->rest - start);
     }
-    return eliminate_range(e->d, e->priors, e->groups, item * e->chunks.each,
-                           chunk_end(e->chunks, item), e->widest, c->contribution, e->slots,
-                           c->places, e->stiff, &c->report, c->rest, poller);
+    return eliminate_range(e->d, e->priors, e->groups + item * e->chunks.each,
+                           e->groups + chunk_end(e->chunks, item), e->widest, c->contribution,
+                           e->slots, c->places, e->stiff, &c->report, c->rest, poller);
 }
 
 static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *poller)
@@ -85,9 +86,10 @@ static sf_status add_chunk(void *context, index_t item, void *space, sf_poller *
     return absorb(e->out, c->contribution, c->places, CHUNK_SEED + item, c->rest, poller);
 }
 
-/* Fills the factor of each group, and adds what they leave to `out`, by its method. The groups have
- * blocks of the same sizes. slots[j] is the column in `out` of global parameter j. A dependent
- * parameter gets a zero row.
+/* Fills the factor of each group, and puts what they leave in `out`, which is zero, by its method.
+ * The groups have blocks of the same sizes. slots[j] is the column in `out` of global parameter j.
+ * For normal equations the slots increase, and the groups are in the order of their bins. A
+ * dependent parameter gets a zero row.
  *
  * SF_OVERFLOW means that an entry is not finite, or that the method cannot hold a column's norm.
  * `space` holds sf_front_space and sf_ties_space numbers. */
@@ -101,8 +103,11 @@ static sf_status eliminate_groups(const sf_design *d, sf_priors priors, const sf
     for (const sf_group *g = groups; g < groups + count; g++) {
         index_t order = sf_front_order(g), rows = d->bins[g->bin + bins_of(g)] - d->bins[g->bin];
         e.widest = order > e.widest ? order : e.widest;
-        rows += g->locals + g->segments * (g->size + 4) + 8;
-        products += (double)rows * (double)((order + 32) * (order + 32)) / 2;
+        index_t listed = order - g->globals + d->global.width; /* in a row that is not compressed */
+        double front = (double)(order + 32),
+               row = out.orthogonal || d->row_starts ? front : fmin(front, (double)(listed + 32));
+        products += (double)rows * row * row / 2;
+        products += (double)(g->locals + g->segments * (g->size + 4) + 8) * front * front / 2;
     }
     /* A chunk should be several times the work of adding its contribution, as counted here. */
     double joining =

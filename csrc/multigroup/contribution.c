@@ -3,9 +3,9 @@
 #define SQRTFILT_MULTIGROUP_CONTRIBUTION_C
 #include "../triangle/matrix.c"
 #include "../conditioning/pivot_monitor.c"
-#include "../update/update.c"
 #include "eliminate.c"
 #include "kernels.h"
+#include "queue.c"
 #include "sketch.c"
 
 /* Places in the sequence of probes, far beyond those that groups reach. */
@@ -17,23 +17,29 @@ INLINE pivot_monitor monitor_of(sf_contribution s, index_t from, real limit, ind
     return (pivot_monitor){(real *)s.errors.data + from, s.errors.step, limit, 0, seen};
 }
 
-/* Judges the first `count` pivots of a factor. The row of one that is not admitted becomes zero,
- * and what it said of the later columns stays in theirs. Scratch: one vector. */
+/* Judges pivot i of a factor. */
+INLINE bool admits_row(triangle r, index_t i, pivot_monitor *v)
+{
+    real t[SF_PROBES] = {0};
+    const real *row = line(r, i);
+    if (!monitor_admits(v, i, row[i], t))
+        return false;
+    for (index_t k = i - i % LANES; k < r.n; k += LANES)
+        monitor_propagate(v, t, k, load_span(row + k, i - k, r.n - k));
+    return true;
+}
+
+/* Judges the first `count` pivots. The row of one that is not admitted becomes zero, and what it
+ * said of the later columns stays in theirs. Scratch: one vector. */
 static sf_status screen_rows(triangle r, index_t count, pivot_monitor *v, real *spare,
                              sf_poller *poller)
 {
-    for (index_t i = 0; i < count; i++) {
-        real t[SF_PROBES] = {0};
-        const real *row = line(r, i);
-        if (!monitor_admits(v, i, row[i], t)) {
+    for (index_t i = 0; i < count; i++)
+        if (!admits_row(r, i, v)) {
             clear_row(r, i, spare);
             if (interrupted(poller, (double)(r.n - i) * (double)(r.n - i) * 8))
                 return status(SF_INTERRUPTED, 0, 0);
-            continue;
         }
-        for (index_t k = i - i % LANES; k < r.n; k += LANES)
-            monitor_propagate(v, t, k, load_span(row + k, i - k, r.n - k));
-    }
     return success();
 }
 
@@ -55,30 +61,32 @@ static sf_status factor_contribution(sf_contribution s, index_t count, bool squa
     sf_status result = s.orthogonal ? screen_rows(s.t, count, &v, aligned(space), poller)
                                     : eliminate_by_panels(s.t, count, &v, aligned(space), poller);
     report->worst = v.worst;
-    report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, report->roundings, 0);
+    report->lost = has_lost_pivot(s.t, fewer(count, s.t.n - 1), &v, squared, pivot(s.t, s.t.n - 1),
+                                  report->roundings, 0);
     return result;
 }
 
-/* Rows on their way into a factor, which takes many at once much faster. */
-typedef struct {
-    matrix rows;
-    real *space; /* SF_BATCH + 1 vectors */
-} queue;
-
-INLINE queue queue_for(sf_contribution to, real *space)
+/* The multiples in which the probes and the sketch of one contribution go into another. */
+INLINE void error_shares(real shares[SF_ERROR_VECTORS], index_t seed)
 {
-    matrix rows = matrix_from(&space, SF_BATCH, to.t.n);
-    rows.rows = 0;
-    return (queue){rows, space};
+    unrolled_for (int p = 1; p <= SF_PROBES; p++)
+        shares[p] = (real)(2 * (int)(scrambled(SF_PROBES * seed + p) >> 63) - 1);
+    shares[SF_SKETCH] = probe(SF_PROBES * seed);
 }
 
-static sf_status queue_empty(queue *q, sf_contribution to, sf_poller *poller)
+/* Column j of `from` is places[j] in `to`. */
+INLINE void absorb_errors(matrix to, matrix from, const index_t *places, index_t seed)
 {
-    sf_rows rows = rows_of(q->rows);
-    if (rows.count > 0)
-        update(to.t, rows, SF_AUTO, q->space);
-    q->rows.rows = 0;
-    return status_after(poller, (double)to.t.n * (double)(to.t.n * rows.count));
+    real *norms = to.data, *terms = matrix_row(to, SF_SKETCH_TERMS), shares[SF_ERROR_VECTORS];
+    error_shares(shares, seed);
+    for (index_t j = 0; j < from.columns; j++) {
+        index_t k = places[j];
+        norms[k] = length(norms[k], matrix_row(from, 0)[j]);
+        unrolled_for (int p = 1; p <= SF_SKETCH; p++)
+            matrix_row(to, p)[k] += shares[p] * matrix_row(from, p)[j];
+        real sum = magnitude(matrix_row(to, SF_SKETCH)[k]);
+        terms[k] = larger(terms[k], larger(sum, matrix_row(from, SF_SKETCH_TERMS)[j]));
+    }
 }
 
 /* As `absorb`, but rows may stay in the queue. */
@@ -86,53 +94,32 @@ static sf_status absorb_queued(sf_contribution to, sf_contribution from, const i
                                index_t seed, queue *q, sf_poller *poller)
 {
     index_t n = from.t.n;
-    const real *norms = from.errors.data;
     bool in_order = true;
     for (index_t j = 1; j < n; j++)
         in_order &= places[j - 1] < places[j];
     for (index_t i = 0; i < n; i++) {
         const real *row = line(from.t, i);
-        if (!to.orthogonal && !in_order) {
+        if (to.orthogonal) {
+            if (queue_make_room(q, 1, poller).code != SF_OK)
+                return status(SF_INTERRUPTED, 0, 0);
+            queue_row(q, row, i, n, places, from.errors.data);
+        } else if (in_order && places[n - 1] - places[i] == n - 1 - i) {
+            real *restrict sum = line(to.t, places[i]) + places[i] - i;
+            for (index_t j = i; j < n; j++)
+                sum[j] += row[j];
+        } else if (in_order) {
+            real *sum = line(to.t, places[i]);
+            unrolled_by_four (index_t j = i; j < n; j++)
+                sum[places[j]] += row[j];
+        } else {
             for (index_t j = i; j < n; j++) {
                 index_t first = fewer(places[i], places[j]);
                 line(to.t, first)[places[i] + places[j] - first] += row[j];
             }
-            continue;
         }
-        if (!to.orthogonal) {
-            real *sum = line(to.t, places[i]);
-            unrolled_by_four (index_t j = i; j < n; j++)
-                sum[places[j]] += row[j];
-            continue;
-        }
-        /* Fewer observations than parameters leave rows that are only rounding error. */
-        index_t j = i;
-        while (j < n && magnitude(row[j]) <= 2 * EPSILON * norms[j])
-            j++;
-        if (j == n)
-            continue;
-        real *waiting = matrix_row(q->rows, q->rows.rows++);
-        vector_clear(waiting, to.t.n);
-        for (j = i; j < n; j++)
-            waiting[places[j]] = row[j];
-        if (q->rows.rows == SF_BATCH && queue_empty(q, to, poller).code != SF_OK)
-            return status(SF_INTERRUPTED, 0, 0);
     }
-    for (index_t j = 0; j < n; j++)
-        ((real *)to.errors.data)[places[j]] = length(((real *)to.errors.data)[places[j]], norms[j]);
-    for (int p = 1; p <= SF_PROBES; p++) {
-        real *sums = matrix_row(to.errors, p), sign = probe(SF_PROBES * seed + p) < 0 ? -1 : 1;
-        for (index_t j = 0; j < n; j++)
-            sums[places[j]] += sign * matrix_row(from.errors, p)[j];
-    }
-    real *sketch = matrix_row(to.errors, SF_SKETCH),
-         *terms = matrix_row(to.errors, SF_SKETCH_TERMS);
-    for (index_t j = 0; j < n; j++) {
-        real sum = sketch[places[j]] +=
-            probe(SF_PROBES * seed) * matrix_row(from.errors, SF_SKETCH)[j];
-        real most = larger(magnitude(sum), matrix_row(from.errors, SF_SKETCH_TERMS)[j]);
-        terms[places[j]] = larger(terms[places[j]], most);
-    }
+    from.errors.columns = n;
+    absorb_errors(to.errors, from.errors, places, seed);
     return success();
 }
 
@@ -144,8 +131,8 @@ static sf_status absorb(sf_contribution to, sf_contribution from, const index_t 
 {
     if (!to.orthogonal)
         return absorb_queued(to, from, places, seed, NULL, NULL);
-    queue q = queue_for(to, aligned(space));
+    queue q = queue_for(to.t, false, aligned(space));
     sf_status result = absorb_queued(to, from, places, seed, &q, poller);
-    return result.code == SF_OK ? queue_empty(&q, to, poller) : result;
+    return result.code == SF_OK ? queue_close(&q, poller) : result;
 }
 #endif

@@ -35,6 +35,11 @@ INLINE listed_row global_row(const sf_design *d, index_t row)
 static void sort_columns(index_t *found, index_t count, const index_t *marks, index_t mark,
                          index_t n_global)
 {
+    bool sorted = true;
+    for (index_t k = 1; k < count; k++)
+        sorted &= found[k - 1] < found[k];
+    if (sorted)
+        return;
     if (count * count > 4 * n_global) {
         for (index_t j = 0, k = 0; k < count; j++)
             found[k] = j, k += marks[j] == mark;
@@ -64,8 +69,8 @@ INLINE index_t count_entries(const sf_design *d, index_t place, index_t stride)
 /* Gives each group the global parameters on which it has an entry that is not zero, as a part of
  * `found`; neighbours with the same ones share it. Where all rows have the same columns and a group
  * touches most of them, it takes them all. Returns how much of `found` is used, which is at most
- * the entries of `global`, or its width for each group. `marks` is n_global zeros, and is spoilt.
- */
+ * the entries of `global`, or its width for each group. `marks` is n_global zeros, and stays
+ * zero for the parameters that no group has. */
 static index_t find_columns(const sf_design *d, sf_group *groups, index_t count, index_t n_global,
                             index_t *found, index_t *marks)
 {

@@ -9,9 +9,12 @@
 #include "contribution.c"
 #include "design.c"
 #include "small_groups.c"
+#include "thin_groups.c"
 
-/* Lays out an empty front for the group. `places` has room for every global parameter. */
-static void front_open(front *f, const sf_design *d, const sf_group *g, index_t *places)
+/* Lays out the front for the group. `places` has room for every global parameter, and parameter j
+ * is column slots[j] of the contribution. */
+static void front_lay_out(front *f, const sf_design *d, const sf_group *g, const index_t *slots,
+                          index_t *places)
 {
     index_t n = sf_front_order(g), local = g->size + g->next;
     f->all.t = sf_packed(f->all.t.data, n, true);
@@ -19,27 +22,24 @@ static void front_open(front *f, const sf_design *d, const sf_group *g, index_t 
     f->at = (front_layout){
         g->size, local,  local + g->locals,
         n - 1,   places, !d->row_starts && d->columns_step == 0 && g->globals == d->global.width};
-    for (index_t j = 0; j < g->globals; j++) {
-        places[g->columns[j]] = j;
-        f->at.direct = f->at.direct && d->columns[j] == g->columns[j];
+    index_t *targets = f->targets + f->at.global;
+    for (index_t j = 0, count = g->globals; j < count; j++) {
+        index_t column = g->columns[j];
+        places[column] = j, targets[j] = slots[column];
     }
-    memset(f->all.t.data, 0, (size_t)sf_node_size(n, n) * sizeof(real));
-    vector_clear(f->all.errors.data, SF_ERROR_VECTORS * f->all.errors.step);
+    for (index_t j = 0; f->at.direct && j < g->globals; j++)
+        f->at.direct = d->columns[j] == g->columns[j];
+    f->targets[n - 1] = f->out.t.n - 1;
 }
 
-/* Adds the tail to the contribution of the call, in which parameter j is column slots[j]. */
-static sf_status front_close(front *f, const sf_group *g, sf_contribution out, const index_t *slots,
-                             index_t seed, queue *q)
+/* Adds the tail to the contribution of the call. */
+static sf_status front_close(front *f, index_t seed)
 {
-    sf_contribution tail = {trailing(f->all.t, f->at.global), f->all.errors, out.orthogonal};
+    sf_contribution tail = {trailing(f->all.t, f->at.global), f->all.errors, f->out.orthogonal};
     tail.errors.data = (real *)tail.errors.data + f->at.global;
-    if (!out.orthogonal && !norms_in_range(tail.errors.data, tail.t.n))
+    if (!tail.orthogonal && !norms_in_range(tail.errors.data, tail.t.n))
         return status(SF_OVERFLOW, 0, 0);
-    index_t *places = f->sparse.columns;
-    for (index_t j = 0; j < g->globals; j++)
-        places[j] = slots[g->columns[j]];
-    places[g->globals] = out.t.n - 1;
-    return absorb_queued(out, tail, places, seed, q, f->poller);
+    return absorb_queued(f->out, tail, f->targets + f->at.global, seed, &f->waiting, f->poller);
 }
 
 /* Eliminates the `count` parameters from column `at` into *node, and moves that on. The `next`
@@ -58,9 +58,9 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
     if (!f->all.orthogonal && !norms_in_range(v->norms, count))
         return status(SF_OVERFLOW, 0, 0);
     sf_status result = finish_node(t, count, f->all.orthogonal, v, f->space, f->poller);
-    f->report.lost |=
-        f->hasty ? has_doubtful_pivot(t, count, v)
-                 : has_lost_pivot(t, count, v, !f->all.orthogonal, roundings, f->report.heaviest);
+    f->report.lost |= f->hasty ? has_doubtful_pivot(t, count, v)
+                               : has_lost_pivot(t, count, v, !f->all.orthogonal, pivot(t, t.n - 1),
+                                                roundings, f->report.heaviest);
     memcpy(*node, t.data, size * sizeof(real));
     memset(t.data, 0, size * sizeof(real));
     if (f->ties.data)
@@ -79,12 +79,13 @@ static sf_status front_step(front *f, index_t at, index_t count, index_t next, d
 }
 
 static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors, const sf_group *g,
-                                 const index_t *bins, pivot_monitor *v)
+                                 pivot_monitor *v)
 {
+    const index_t *bins = d->bins + g->bin;
     bool sparse = sparse_is_faster(f, d, bins[0], bins[bins_of(g)]);
     real *node = g->factor;
     double start = f->report.roundings, before_previous = start;
-    sf_prior local = prior_at(priors.local, g - f->first);
+    sf_prior local = prior_at(priors.local, g->number);
     sf_status result = assemble_prior(f, local, f->at.local);
     if (f->ties.data)
         f->ties = no_ties(f->ties.data, g->size + g->next);
@@ -108,53 +109,70 @@ static sf_status eliminate_group(front *f, const sf_design *d, sf_priors priors,
     return result;
 }
 
-/* Fills the factors of the groups from:to, and adds what they leave to `out`, in which global
- * parameter j is column slots[j]. `places` is scratch for an integer for each of those. */
-static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_group *groups,
-                                 index_t from, index_t to, index_t widest, sf_contribution out,
+/* Eliminates the groups g:end, which touch the same global parameters. */
+static sf_status eliminate_alike(front *f, const sf_design *d, sf_priors priors, const sf_group *g,
+                                 const sf_group *end, pivot_monitor *v)
+{
+    sf_status result = success();
+    for (bool declined = !are_thin(f, d, priors.local, g, end); !declined; g += !declined) {
+        result = eliminate_thin(f, d, prior_at(priors.local, g->number).rows, g, v, &declined);
+        note_worst(f, v, g);
+        if (result.code != SF_OK || (!declined && g + 1 == end))
+            return result;
+    }
+    memset(f->all.t.data, 0, (size_t)sf_node_size(f->all.t.n, f->all.t.n) * sizeof(real));
+    vector_clear(f->all.errors.data, SF_ERROR_VECTORS * f->all.errors.step);
+    bool runs = !f->out.orthogonal && !priors.local.each && !priors.local.exact;
+    while (g < end && result.code == SF_OK) {
+        const index_t *bins = d->bins + g->bin;
+        index_t run = runs ? run_length(g, end - g, bins) : 0;
+        if (run > 1 && !sparse_is_faster(f, d, bins[0], bins[run])) {
+            result = eliminate_run(f, d, priors.local, g, run, bins, v);
+            g += run;
+        } else {
+            result = eliminate_group(f, d, priors, g, v);
+            note_worst(f, v, g++);
+        }
+    }
+    return result.code == SF_OK ? front_close(f, end[-1].number) : result;
+}
+
+/* Fills the factors of the groups g:end, and puts what they leave in `out`, which is zero. Global
+ * parameter j is its column slots[j]. `places` is scratch for an integer for each of those. */
+static sf_status eliminate_range(const sf_design *d, sf_priors priors, const sf_group *g,
+                                 const sf_group *end, index_t widest, sf_contribution out,
                                  const index_t *slots, index_t *places, bool stiff,
                                  sf_report *report, real *space, sf_poller *poller)
 {
-    real *rest = space;
+    real *rest = space + LANES; /* a stretch may start before the errors */
+    store(space, splat(0));
     front f = {.all.orthogonal = out.orthogonal,
                .stiff = stiff,
                .hasty = d->hasty,
                .report.lightest = INFINITY,
                .poller = poller,
-               .sketched = d->bins[groups[from].bin],
-               .first = groups};
+               .sketched = d->bins[g->bin],
+               .out = out};
     f.all.errors = matrix_from(&rest, SF_ERROR_VECTORS, widest + LANES);
     f.all.t.data = matrix_from(&rest, 1, sf_node_size(widest, widest)).data;
     f.sparse.values = matrix_from(&rest, 1, widest + 1).data;
     f.sparse.columns = matrix_from(&rest, 1, widest + 1).data;
+    f.targets = matrix_from(&rest, 1, widest).data;
     if (sf_ties_space(priors) > 0)
         f.ties.data = matrix_from(&rest, 1, sf_ties_space(priors) - SF_WIDEST_VECTOR).data;
-    queue q = queue_for(out, rest);
+    f.waiting = queue_for(out.t, true, rest);
     f.nodes = rest; /* only a factor uses the queue */
-    f.space = out.orthogonal ? q.space : rest + SF_BATCH * padded(widest);
+    f.space = out.orthogonal ? f.waiting.space : rest + SF_BATCH * padded(widest);
 
-    const index_t *bins = d->bins + groups[from].bin;
     pivot_monitor v = {0};
     sf_status result = success();
-    for (const sf_group *g = groups + from; g < groups + to && result.code == SF_OK; g++) {
-        if (g == groups + from || g->columns != g[-1].columns || g->globals != g[-1].globals)
-            front_open(&f, d, g, places);
-        bool alike = !out.orthogonal && !priors.local.each && !priors.local.exact;
-        index_t run = !alike ? 0 : run_length(g, groups + to - g, bins);
-        if (run > 1 && !sparse_is_faster(&f, d, bins[0], bins[run])) {
-            result = eliminate_run(&f, d, priors.local, g, run, bins, &v);
-            g += run - 1, bins += run;
-        } else {
-            result = eliminate_group(&f, d, priors, g, bins, &v);
-            note_worst(&f, &v, g);
-            bins += bins_of(g);
-        }
-        bool last = g + 1 == groups + to;
-        if (result.code == SF_OK &&
-            (last || g->columns != g[1].columns || g->globals != g[1].globals))
-            result = front_close(&f, g, out, slots, g - groups, &q);
+    for (const sf_group *next = g; g < end && result.code == SF_OK; g = next) {
+        while (next < end && next->columns == g->columns && next->globals == g->globals)
+            next++;
+        front_lay_out(&f, d, g, slots, places);
+        result = eliminate_alike(&f, d, priors, g, next, &v);
     }
     *report = f.report;
-    return result.code == SF_OK ? queue_empty(&q, out, poller) : result;
+    return result.code == SF_OK && out.orthogonal ? queue_close(&f.waiting, poller) : result;
 }
 #endif

@@ -49,6 +49,7 @@ typedef struct {
     sf_index segments, globals;
     const sf_index *columns; /* the global parameters that it touches, as its nodes have them */
     double *factor;
+    sf_index number;         /* among those of its call */
     sf_index first;          /* its first parameter in the solution */
     sf_index bin;            /* and its first bin in the design */
     double *loadings;        /* see covariances.c */
@@ -159,7 +160,7 @@ static inline sf_index sf_front_space(sf_index front, sf_index contribution, sf_
     sf_index own = contribution > SF_CHUNKED_ORDER ? 0 : contribution;
     return sf_contribution_space(front > contribution ? front : contribution) +
            sf_node_size(front, front) + sf_node_size(own, own) +
-           (SF_ERROR_VECTORS + 4) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
+           (SF_ERROR_VECTORS + 5) * (front + own + 4 * SF_WIDEST_VECTOR) + n_global;
 }
 
 /* More of that scratch, if the priors have exact rows. */

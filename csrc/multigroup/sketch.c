@@ -65,17 +65,18 @@ INLINE bool has_doubtful_pivot(triangle node, index_t count, const pivot_monitor
 
 /* Takes the sketch through the first `count` rows of a node, which `v` has just judged. Returns
  * whether a pivot has lost over half the digits that the data give it. Normal equations that have
- * only squared a poor condition do not count, unless they have dropped the column. `heaviest` is
- * the largest row so far, or 0 if that is not known. */
+ * only squared a poor condition do not count, unless they have dropped the column. Without them,
+ * `residual` is that of the rows, or more. `heaviest` is the largest row so far, or 0 if that is
+ * not known. */
 INLINE bool has_lost_pivot(triangle node, index_t count, const pivot_monitor *v, bool squared,
-                           double roundings, real heaviest)
+                           real residual, double roundings, real heaviest)
 {
     enum { NOISE_MARGIN = 32, RESIDUAL_MARGIN = 4, FAR_BETTER = 64 };
     real *sketch = v->norms + SF_SKETCH * v->step, *terms = v->norms + SF_SKETCH_TERMS * v->step;
     /* A residual multiplies the errors of a factor, so with a large one less may be amplified. */
     real ratio = sf_stiff_ratio(EPSILON), most = root(ratio);
     if (!squared)
-        most = fmin(ratio, larger(most, RESIDUAL_MARGIN / HALF_DIGITS / pivot(node, node.n - 1)));
+        most = fmin(ratio, larger(most, RESIDUAL_MARGIN / HALF_DIGITS / residual));
     bool lost = false, doubtful = v->worst > most * most;
     for (index_t i = 0, weighed = 0; i < count; i++) {
         const real *row = line(node, i);

@@ -9,13 +9,12 @@
 #include "assemble.c"
 #include "eliminate.c"
 
-/* How many groups from g make a run, and fit in a batch. */
+/* How many of the `most` like groups from g make a run, and fit in a batch. */
 static index_t run_length(const sf_group *g, index_t most, const index_t *bins)
 {
     index_t count = 0;
     while (count < most && g->locals > 0 && (count + 1) * g->locals <= SF_BATCH && g->size == 0 &&
-           bins[count + 1] - bins[0] <= SF_BATCH && g[count].columns == g->columns &&
-           g[count].globals == g->globals)
+           bins[count + 1] - bins[0] <= SF_BATCH)
         count++;
     return count;
 }
@@ -105,7 +104,7 @@ static sf_status eliminate_run(front *f, const sf_design *d, sf_prior given, con
             sketch_rows(f->all.errors, w, f->shares, bins[k] - bins[0], bins[k + 1] - bins[0], 0,
                         l);
             f->report.lost |=
-                has_lost_pivot(node, l, v, true, 1 + (prior.rows > 0), f->report.heaviest);
+                has_lost_pivot(node, l, v, true, 0, 1 + (prior.rows > 0), f->report.heaviest);
         }
         clear_errors(f->all.errors, l);
         note_worst(f, v, g + k);

@@ -320,7 +320,7 @@ cdef extern from "kernels.h" nogil:
         sf_index locals, size, next, segments, globals
         const sf_index *columns
         double *factor
-        sf_index first, bin
+        sf_index number, first, bin
         double *loadings
         sf_index filled
 

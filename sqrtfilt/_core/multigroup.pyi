@@ -27,7 +27,7 @@ class Groups:
 
 def find_columns(
     rows: object, order: Indices | None, bins: Indices, part: object, n_global: int
-) -> Indices: ...
+) -> tuple[Indices, Indices]: ...
 def eliminate_groups(
     rows: object,
     order: Indices | None,
@@ -37,6 +37,7 @@ def eliminate_groups(
     contribution: object,
     places: Indices,
     stiff: bool,
+    sequence: Indices | None,
 ) -> dict[str, Any] | None: ...
 def eliminate_stiffly(
     rows: object,

@@ -2,7 +2,7 @@
 every array: numbers are aligned float64, and indices are contiguous int64, in range."""
 cimport cython
 cimport numpy as cnp
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 
 from .csrc cimport *
 from .native cimport *
@@ -176,11 +176,27 @@ cdef class Groups:
                 g.locals, g.size, g.next, g.segments = locals, size, next, segments[k]
                 g.globals, g.columns = spans[2 * k + 1], columns + spans[2 * k]
                 g.factor, g.first, g.bin, g.loadings, g.filled = factor, first, bins, NULL, 0
+                g.number = k
                 bins += max(segments[k], 1)
                 factor += sf_factor_size(g)
                 first += locals + size * segments[k]
                 g += 1
         self.end = first
+
+    cdef rearrange(self, cnp.ndarray sequence):
+        """Neighbours that touch the same parameters then share their list of them."""
+        cdef const sf_group *old = self.groups
+        cdef sf_group *g
+        cdef sf_index k
+        table = new_space(self.count * (sizeof(sf_group) // 8))
+        self.groups = <sf_group *>data_of(table)
+        for k in range(self.count):
+            g = self.groups + k
+            memcpy(g, old + (<sf_index *>data_of(sequence))[k], sizeof(sf_group))
+            if k and g.globals == (g - 1).globals:
+                if memcmp(g.columns, (g - 1).columns, 8 * g.globals) == 0:
+                    g.columns = (g - 1).columns
+        self.table = table
 
     cdef sf_index widest(self) noexcept:
         cdef sf_index k, most = 1
@@ -190,7 +206,7 @@ cdef class Groups:
 
 
 def find_columns(rows, order, bins, part, sf_index n_global):
-    """Fill the part's `spans`, and return its `columns`."""
+    """Fill the part's `spans`, and return its `columns` and the parameters among them."""
     cdef Groups table = Groups([part], 0)
     cdef sf_design d = design_of(rows, order, bins)
     cdef sf_index k, room = d.shared.width * table.count if d.columns_step == 0 else 0
@@ -202,13 +218,17 @@ def find_columns(rows, order, bins, part, sf_index n_global):
         room = MULTIGROUP.find_columns(&d, table.groups, table.count, n_global, start, seen)
     for k in range(table.count):
         spans[2 * k], spans[2 * k + 1] = table.groups[k].columns - start, table.groups[k].globals
-    return found[:room].copy()
+    found.resize(room, refcheck=False)
+    return found, np.flatnonzero(marks)
 
 
-def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray places, bint stiff):
-    """Fill the part's factor and the contribution. Returns None if the method cannot hold the
-    rows; or the fields of an sf_report."""
+def eliminate_groups(rows, order, bins, priors, part, contribution, cnp.ndarray places, bint stiff,
+                     sequence):
+    """Fill the part's factor and the contribution, with the groups in their order or in that
+    `sequence`. Returns None if the method cannot hold the rows; or the fields of an sf_report."""
     cdef Groups table = Groups([part], 0)
+    if sequence is not None:
+        table.rearrange(sequence)
     cdef sf_design d = design_of(rows, order, bins)
     cdef sf_priors known = priors_of(priors)
     cdef sf_contribution out = contribution_of(contribution)

@@ -29,7 +29,9 @@ def as_whole(value: object, argument: str) -> NDArray[Any]:
 def as_indices(value: object, argument: str, count: int, things: str, least: int = 0) -> Indices:
     """Contiguous indices from `least` up to `count`."""
     array = as_whole(value, argument)
-    if array.size and (int(array.min()) < least or int(array.max()) >= count):
+    # Read without their signs, negative ones are huge.
+    passes = least == 0 and array.dtype == np.int64 and array.view(np.uint64).max(initial=0) < count
+    if not passes and array.size and (int(array.min()) < least or int(array.max()) >= count):
         wide = array.astype(np.float64)
         reject((wide < 0) & (least == 0), array, argument, "it must not be negative")
         reject((wide < least) | (wide >= count), array, argument, f"there are {count:,} {things}")

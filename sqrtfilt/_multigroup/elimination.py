@@ -10,6 +10,7 @@ from .._factors.packing import row_pivots
 from .._inputs.arrays import as_count, reject
 from .._inputs.labels import Indices
 from .._inputs.limits import MOST_SEGMENTS, require_memory, require_order
+from .ordering import arranged
 from .part import HALF_DIGITS, Contribution, Part
 from .priors import GivenPriors
 from .rows import Rows, width
@@ -121,20 +122,21 @@ def eliminated(
     part.local_names, part.segment_names = rows.local_names, rows.segment_names
     priors, (order, bins) = given.laid_out(segments), _bins(rows, segments)
     rows.hasty &= not priors.are_exact
-    part.columns = multigroup.find_columns(rows, order, bins, part, n_global)
+    part.columns, touched = multigroup.find_columns(rows, order, bins, part, n_global)
     require_memory(8 * (numbers := part.factor_size()), purpose)
     part.factor = np.empty(numbers)
     places = np.zeros(n_global, np.int64)
-    places[part.columns] = 1
-    touched = np.flatnonzero(places)
-    places[touched] = np.arange(len(touched))
+    places[touched], sequence = np.arange(len(touched)), None
+    if orthogonal:
+        places[touched], sequence = arranged(part, len(rows.y), places, len(touched))
+        touched[places[touched]] = touched.copy()
 
     # Rows whose squares are out of range, or lose too much, are left to the method that forms none.
     method, pivoting = orthogonal, orthogonal and _has_wide_weights(rows)
     while True:
         contribution = Contribution.empty(len(touched) + 1, orthogonal)
         report = multigroup.eliminate_groups(
-            rows, order, bins, priors, part, contribution, places, pivoting
+            rows, order, bins, priors, part, contribution, places, pivoting, sequence
         )
         if report is None and rows.fill_gaps():
             return eliminated(rows, n_segments, given, n_global, orthogonal, may_drop, room)

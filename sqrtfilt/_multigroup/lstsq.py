@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs.arrays import Integer, as_real
-from .._inputs.indices import as_indices
+from .._inputs.indices import as_indices, as_whole
 from .._inputs.labels import as_names
 from .._inputs.limits import MOST_PARAMETERS
 from .._inputs.tables import arrow_names, is_arrow_table
@@ -22,8 +22,10 @@ def _global_count(A_global: Any, columns: ArrayLike | None) -> int:
     if A_global is None:
         return 0
     if columns is not None:
-        chosen = as_indices(columns, "columns", MOST_PARAMETERS, "global parameters at most")
-        return int(chosen.max(initial=-1)) + 1
+        chosen = as_whole(columns, "columns")
+        if (last := int(chosen.max(initial=0))) >= MOST_PARAMETERS:
+            as_indices(chosen, "columns", MOST_PARAMETERS, "global parameters at most")
+        return last + 1 if chosen.size else 0
     if is_arrow_table(A_global):
         return len(arrow_names(A_global))
     shape = A_global.shape if hasattr(A_global, "shape") else as_real(A_global, "A_global").shape

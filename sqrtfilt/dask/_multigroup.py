@@ -94,7 +94,7 @@ def multigroup(
     ]
     kept: list[tuple[Future, Fingerprint]] = []
     try:
-        reports = visit(client, report_of, [(future, ()) for future in futures])
+        reports = visit(client, report_of, [(future, ()) for future in futures], each=4)
         for future, (report, fingerprint) in zip(futures, reports, strict=True):
             with naming(len(kept)):
                 problem._take(report)

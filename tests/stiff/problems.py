@@ -625,6 +625,44 @@ def multigroup(draw, method, exact=False):
     draw.same_number(fit.chi2, float(oracle.chi2), "chi2", oracle)
 
 
+def thin_groups(draw):
+    """Each row touches one of several global parameters."""
+    g, groups, count = (
+        draw.random.randint(3, 4),
+        draw.random.randint(2, 3),
+        draw.random.randint(5, 9),
+    )
+    truth, blocks = draw.integers(g + groups), draw.design(count, 2)
+    columns = np.array([[draw.random.randrange(g)] for _ in range(count)])
+    A, group = np.zeros((count, len(truth))), np.arange(count) % groups
+    np.put_along_axis(A, np.c_[columns, g + group], blocks, 1)
+    shared, local = draw.variances(2, np.inf)
+    P, variances = np.array(g * [shared] + groups * [local]), draw.variances(count)
+    truth = truth * (draw.blunders | (P > 0.01))
+    y = draw.observed(A @ truth + draw.integers(count) * (variances > 0.01), variances, False)
+    oracle = Gaussian(0 * truth, P)
+    oracle.update(A, y, variances)
+    determined = np.isfinite(oracle.moments()[1]).all()
+    fit = sf.multigroup_lstsq(
+        y,
+        n_global=g,
+        A_global=blocks[:, 0],
+        columns=columns,
+        A_local=blocks[:, 1],
+        group=group,
+        weights=1 / variances,
+        global_variance=shared,
+        local_variance=local,
+        method=draw.random.choice(["cholesky", "qr"]),
+        on_singular="raise" if determined and draw.chance(0.5) else "drop",
+    )
+    if not determined:
+        assert fit.undetermined, "all is determined"
+        return
+    draw.same_moments(oracle.moments(), "the fit's", fit.x, fit.std, fit.covariance(slice(None)))
+    draw.same_number(fit.chi2, float(oracle.chi2), "chi2", oracle)
+
+
 def coupled(draw):
     draw.coupled = True
     PROBLEMS[draw.random.choice(["sri", "src", "ud", "statespace"])](draw)
@@ -667,6 +705,7 @@ PROBLEMS = {
     "recursive": recursive,
     "multigroup": lambda draw: multigroup(draw, "cholesky"),
     "multigroup_qr": lambda draw: multigroup(draw, "qr"),
+    "multigroup_thin": thin_groups,
     "multigroup_exact": lambda draw: multigroup(draw, draw.random.choice(["cholesky", "qr"]), True),
 }
 
