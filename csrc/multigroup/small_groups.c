@@ -9,6 +9,8 @@
 #include "assemble.c"
 #include "eliminate.c"
 
+enum { NODE_ROWS = LANES < 4 ? LANES : 4 }; /* that are formed at once */
+
 /* How many of the `most` like groups from g make a run, and fit in a batch. */
 static index_t run_length(const sf_group *g, index_t most, const index_t *bins)
 {
@@ -19,23 +21,34 @@ static index_t run_length(const sf_group *g, index_t most, const index_t *bins)
     return count;
 }
 
+INLINE void form_strips(triangle node, index_t count, triangle a, batch w, index_t from, index_t to,
+                        index_t i, index_t k, int strips)
+{
+    const real *factors = batch_entry(w, 0, i), *x = batch_vector(w, 0, k);
+    vec sums[NODE_ROWS][2] = {0};
+    for (index_t l = from * LANES; l < to * LANES; l += LANES)
+        unrolled_for (int p = 0; p < NODE_ROWS; p++)
+            unrolled_for (int s = 0; s < strips; s++)
+                sums[p][s] =
+                    madd(splat(factors[l + p]), load(x + s * LANES * w.count + l), sums[p][s]);
+    unrolled_for (int p = 0; p < NODE_ROWS; p++)
+        unrolled_for (int s = 0; s < strips; s++) {
+            index_t j = k + s * LANES;
+            if (i + p < count)
+                store_span(line(node, i + p) + j, i + p - j, a.n - j,
+                           sums[p][s] + load_span(line(a, i + p) + j, i + p - j, a.n - j));
+        }
+}
+
 /* The first `count` rows of `node` <- those of A + W[from:to]'W[from:to]. */
 INLINE void form_node(triangle node, index_t count, triangle a, batch w, index_t from, index_t to)
 {
-    enum { AT_ONCE = LANES < 4 ? LANES : 4 };
-    for (index_t i = 0; i < count; i += AT_ONCE) {
-        const real *factors = batch_entry(w, 0, i);
-        for (index_t k = i - i % LANES; k < a.n; k += LANES) {
-            const real *x = batch_vector(w, 0, k);
-            vec sums[AT_ONCE] = {0};
-            for (index_t l = from * LANES; l < to * LANES; l += LANES)
-                unrolled_for (int p = 0; p < AT_ONCE; p++)
-                    sums[p] = madd(splat(factors[l + p]), load(x + l), sums[p]);
-            unrolled_for (int p = 0; p < AT_ONCE; p++)
-                if (i + p < count)
-                    store_span(line(node, i + p) + k, i + p - k, a.n - k,
-                               sums[p] + load_span(line(a, i + p) + k, i + p - k, a.n - k));
-        }
+    for (index_t i = 0; i < count; i += NODE_ROWS) {
+        index_t k = i - i % LANES;
+        for (; k + LANES < a.n; k += 2 * LANES)
+            form_strips(node, count, a, w, from, to, i, k, 2);
+        if (k < a.n)
+            form_strips(node, count, a, w, from, to, i, k, 1);
     }
 }
 

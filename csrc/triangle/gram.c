@@ -23,9 +23,11 @@ INLINE const char *prefetch_next(prefetch_queue *ahead, index_t lines, const voi
     return start;
 }
 
-/* Adds sign Y to the rows from i and the columns from j, but for rows before `from`. */
+/* Adds sign Y to the rows from i and the columns from j, but for rows before `from`. Masks are slow
+ * before AVX-512, so they serve only if it may meet the `diagonal`, or the last column at the
+ * `edge`. */
 INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, index_t j,
-                     int vectors)
+                     int vectors, bool diagonal, bool edge)
 {
     lanes exists = span(0, fewer(a.n - j - (vectors - 1) * LANES, LANES));
     /* All the loads come first: packed rows touch, so each would wait for the store before it. */
@@ -36,10 +38,11 @@ INLINE void tile_add(triangle a, tile *y, real sign, index_t from, index_t i, in
                 if (i + p < from)
                     continue;
                 real *place = row + t * LANES;
-                lanes mask = t + 1 < vectors ? ~(lanes){0} : exists;
-                if (t * LANES < TILE_ROWS)
+                bool starts = diagonal && t * LANES < TILE_ROWS, ends = edge && t + 1 == vectors;
+                lanes mask = ends ? exists : ~(lanes){0};
+                if (starts)
                     mask &= lane_numbers() + (real_bits)(j - i) >= p - t * LANES;
-                bool whole = t * LANES >= TILE_ROWS && t + 1 < vectors;
+                bool whole = !starts && !ends;
                 if (storing)
                     whole ? store(place, y->at[p][t]) : store_where(place, mask, y->at[p][t]);
                 else
@@ -60,7 +63,14 @@ INLINE void gram_tile(triangle a, batch w, index_t depth, real sign, index_t fro
                         ? batch_entry(w, 0, i) + p
                         : batch_entry(w, 0, i + p < from ? from : fewer(i + p, a.n - 1));
     tile_gather_fetching(&y, vectors, m, x, true, prefetch_next(ahead, depth, x.data));
-    tile_add(a, &y, sign, from, i, j, vectors);
+    bool diagonal = VECTOR_BYTES == 64 || j < i + TILE_ROWS;
+    bool edge = VECTOR_BYTES == 64 || j + vectors * LANES > a.n;
+    if (diagonal)
+        edge ? tile_add(a, &y, sign, from, i, j, vectors, true, true)
+             : tile_add(a, &y, sign, from, i, j, vectors, true, false);
+    else
+        edge ? tile_add(a, &y, sign, from, i, j, vectors, false, true)
+             : tile_add(a, &y, sign, from, i, j, vectors, false, false);
 }
 
 /* The tile at row i whose whole vectors fill the columns j:end. */

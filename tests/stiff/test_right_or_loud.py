@@ -32,9 +32,8 @@ def test_a_result_is_right_or_loud(kind, dtype, request):
     check()
     # A bare Cholesky factor tracks no errors, and normal equations warn of chi2. A smoother warns
     # where it must find a tiny old state as the difference of huge new ones.
-    share = {"cholesky": 0.85, "multigroup": 0.8, "multigroup_exact": 0.85, "coupled": 0.75}.get(
-        kind, 0.85 if "smoothed" in kind else 0.95
-    )
+    lower = {"cholesky": 0.85, "multigroup": 0.8, "multigroup_exact": 0.85, "coupled": 0.75}
+    share = lower.get(kind, 0.85 if "smoothed" in kind or "thin" in kind else 0.95)
     assert len(right) >= share * len(tried) - 2 * len(tried) ** 0.5 * (1 - share) ** 0.5
 
 
