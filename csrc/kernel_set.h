@@ -18,6 +18,17 @@
 
 #if VECTOR_BYTES > 16
 #include <immintrin.h>
+#if defined(_MSC_VER) /* Clang before 19 then leaves out what the command line has not enabled. */
+#include <smmintrin.h>
+
+#include <avxintrin.h>
+
+#include <avx2intrin.h>
+#include <avx512fintrin.h>
+#include <fmaintrin.h>
+
+#include <avx512dqintrin.h>
+#endif
 #if defined(__clang__) && VECTOR_BYTES == 64
 #pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))),        \
                              apply_to = function)

@@ -1,17 +1,14 @@
-/* Threads by POSIX. This file and dispatch.c hold all that depends on the platform. */
-#define _POSIX_C_SOURCE 200809L
+/* The thread layer that platform/threads.h describes. */
+#include "platform/system.h" /* first, since it chooses what the system's headers declare */
+
 #include "platform/threads.h"
 
-#include <pthread.h>
-#include <sched.h>
-#include <signal.h>
 #include <stdlib.h>
-#include <time.h>
 
 enum {
     SPINS = 4096, /* some microseconds, after which the awaited thread may have lost its core */
-    STACK_BYTES = 1 << 21,        /* some systems give a thread too little for a panel */
-    PAUSE_NANOSECONDS = 20000000, /* between a waiting caller's looks for an interruption */
+    STACK_BYTES = 1 << 21,   /* some systems give a thread too little for a panel */
+    PAUSE_MILLISECONDS = 20, /* between a waiting caller's looks for an interruption */
 };
 
 /* Calls from several threads share the helpers that the setting allows. */
@@ -22,15 +19,11 @@ static void forget_helpers(void)
     helpers_at_work = 0;
 }
 
-static void watch_forks(void)
-{
-    pthread_atfork(NULL, NULL, forget_helpers);
-}
-
 void sf_set_threads(int count)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, watch_forks);
+    static atomic_flag is_watching = ATOMIC_FLAG_INIT;
+    if (!atomic_flag_test_and_set(&is_watching))
+        call_in_forked_children(forget_helpers);
     threads = count;
 }
 
@@ -69,7 +62,7 @@ void sf_await(const _Atomic sf_index *counter, sf_index least)
         if (spins < SPINS)
             spins++;
         else
-            sched_yield();
+            thread_yield();
 }
 
 typedef struct {
@@ -82,39 +75,29 @@ typedef struct {
     team *all;
     int rank;
     void *space;
-    pthread_t thread;
+    system_thread thread;
 } helper;
 
-static void *help(void *argument)
+static thread_result help(void *argument)
 {
     helper *self = argument;
     sf_await(&self->all->size, 1);
     self->all->job(self->all->context, self->rank, (int)self->all->size, self->space);
-    return NULL;
+    return 0;
 }
 
-/* Starts as many as it can. They take no signals, which are the caller's. */
+/* Starts as many as it can. */
 static int start_helpers(helper *helpers, int count, team *all, size_t bytes)
 {
-    pthread_attr_t options;
-    sigset_t every, old;
-    int started = 0;
-    if (pthread_attr_init(&options) != 0)
-        return 0;
-    pthread_attr_setstacksize(&options, STACK_BYTES);
-    sigfillset(&every);
-    pthread_sigmask(SIG_BLOCK, &every, &old);
-    for (; started < count; started++) {
+    for (int started = 0; started < count; started++) {
         helper *next = helpers + started;
         *next = (helper){.all = all, .rank = started + 1, .space = malloc(bytes)};
-        if (!next->space || pthread_create(&next->thread, &options, help, next) != 0) {
+        if (!next->space || !thread_start(&next->thread, help, next, STACK_BYTES)) {
             free(next->space);
-            break;
+            return started;
         }
     }
-    pthread_sigmask(SIG_SETMASK, &old, NULL);
-    pthread_attr_destroy(&options);
-    return started;
+    return count;
 }
 
 bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context, void *own,
@@ -131,7 +114,7 @@ bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context,
         job(context, 0, started + 1, space);
     }
     for (int k = 0; k < started; k++)
-        pthread_join(helpers[k].thread, NULL);
+        thread_join(helpers[k].thread);
     for (int k = 0; k < started; k++)
         free(helpers[k].space);
     if (!own)
@@ -144,8 +127,8 @@ bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context,
 typedef struct {
     sf_items items;
     sf_poller *poller;
-    pthread_mutex_t lock;
-    pthread_cond_t changed;
+    mutex lock;
+    condition changed;
     sf_index next, finished, running;
     sf_index end; /* the first item that failed, -1 after an interruption, or the count */
     sf_status result;
@@ -163,7 +146,7 @@ static void fail(queue *q, sf_index item, sf_status result)
 {
     if (result.code != SF_OK && item < q->end)
         q->end = item, q->result = result;
-    pthread_cond_broadcast(&q->changed);
+    condition_broadcast(&q->changed);
 }
 
 static bool should_stop(sf_poller *poller)
@@ -171,11 +154,11 @@ static bool should_stop(sf_poller *poller)
     worker *self = (worker *)poller;
     queue *q = self->q;
     bool interrupted = self->is_caller && q->poller && q->poller->stop(q->poller);
-    pthread_mutex_lock(&q->lock);
+    mutex_lock(&q->lock);
     if (interrupted)
         fail(q, -1, (sf_status){SF_INTERRUPTED, 0, 0}), self->is_caller = false;
     bool stop = self->item >= q->end;
-    pthread_mutex_unlock(&q->lock);
+    mutex_unlock(&q->lock);
     return stop;
 }
 
@@ -183,14 +166,10 @@ static bool should_stop(sf_poller *poller)
 static void pause_worker(worker *self)
 {
     queue *q = self->q;
-    struct timespec until;
-    clock_gettime(CLOCK_REALTIME, &until);
-    if ((until.tv_nsec += PAUSE_NANOSECONDS) >= 1000000000)
-        until.tv_nsec -= 1000000000, until.tv_sec++;
-    if (pthread_cond_timedwait(&q->changed, &q->lock, &until) != 0) {
-        pthread_mutex_unlock(&q->lock);
+    if (!condition_wait(&q->changed, &q->lock, PAUSE_MILLISECONDS)) {
+        mutex_unlock(&q->lock);
         should_stop(&self->poller);
-        pthread_mutex_lock(&q->lock);
+        mutex_lock(&q->lock);
     }
 }
 
@@ -198,9 +177,9 @@ static void pause_worker(worker *self)
 static void take_step(worker *self, sf_step step, void *space)
 {
     queue *q = self->q;
-    pthread_mutex_unlock(&q->lock);
+    mutex_unlock(&q->lock);
     sf_status result = step(q->items.context, self->item, space, &self->poller);
-    pthread_mutex_lock(&q->lock);
+    mutex_lock(&q->lock);
     fail(q, self->item, result);
 }
 
@@ -210,7 +189,7 @@ static void work_through(void *context, int rank, int size, void *space)
     worker self = {{0, should_stop}, q, 0, rank == 0};
     sf_poller *outer = sf_watch(q->watched ? &self.poller : NULL);
     (void)size;
-    pthread_mutex_lock(&q->lock);
+    mutex_lock(&q->lock);
     while ((self.item = q->next) < q->end) {
         q->next++, q->running++;
         take_step(&self, q->items.run, space);
@@ -222,7 +201,7 @@ static void work_through(void *context, int rank, int size, void *space)
     }
     while (rank == 0 && q->running > 0)
         pause_worker(&self);
-    pthread_mutex_unlock(&q->lock);
+    mutex_unlock(&q->lock);
     sf_watch(outer);
 }
 
@@ -230,8 +209,8 @@ sf_status sf_for_each(sf_items items, void *space, sf_poller *poller)
 {
     queue q = {items,
                poller,
-               PTHREAD_MUTEX_INITIALIZER,
-               PTHREAD_COND_INITIALIZER,
+               MUTEX_INITIALIZER,
+               CONDITION_INITIALIZER,
                .end = items.count,
                .watched = poller && poller == watcher};
     int most = sf_threads_for(items.products);
@@ -242,7 +221,6 @@ sf_status sf_for_each(sf_items items, void *space, sf_poller *poller)
             if (items.finish && q.result.code == SF_OK)
                 q.result = items.finish(items.context, item, space, poller);
         }
-    pthread_mutex_destroy(&q.lock);
-    pthread_cond_destroy(&q.changed);
+    condition_destroy(&q.changed, &q.lock);
     return q.result;
 }

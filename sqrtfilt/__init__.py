@@ -17,6 +17,7 @@ from ._filters.postfit import Postfit
 from ._filters.smoother import Smoother
 from ._platform import build_info, get_num_threads, set_num_threads
 from ._recursive.lstsq import RecursiveFit, recursive_lstsq
+from ._signatures import shorten_signatures as _shorten_signatures
 from ._statespace.results import FilteredStates, Forecast, SmoothedStates
 from ._statespace.statespace import StateSpace
 from ._storage.checkpoint import load, save
@@ -42,7 +43,8 @@ else:
         if name not in _DEFERRED:
             raise AttributeError(f"module 'sqrtfilt' has no attribute {name!r}")
         module = _importlib.import_module(f"._multigroup.{_DEFERRED[name]}", __name__)
-        return globals().setdefault(name, getattr(module, name))
+        _shorten_signatures(found := getattr(module, name))
+        return globals().setdefault(name, found)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_DEFERRED})
@@ -89,3 +91,4 @@ __all__ = [
 ]
 
 _alias_moved_modules()
+_shorten_signatures(*map(globals().get, __all__), *map(vars(kernels).get, kernels.__all__))

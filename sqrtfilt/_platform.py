@@ -1,11 +1,12 @@
 """What was built, and how many threads a call may use."""
 
+import contextlib
 import os
 from typing import Any
 
 from ._core import native
 from ._inputs.arrays import Integer, as_count
-from ._inputs.limits import available_cores
+from ._inputs.machine import available_cores
 from ._version import __version__
 
 
@@ -50,4 +51,26 @@ def _default() -> int:
     return available_cores()
 
 
+def _register_with_threadpoolctl() -> None:
+    """It finds libraries by the names of their files, and of a symbol."""
+    import threadpoolctl
+
+    class Controller(threadpoolctl.LibController):  # type: ignore[misc]
+        user_api = internal_api = "sqrtfilt"
+        filename_prefixes, check_symbols = ("native.",), ("sqrtfilt_native",)
+
+        def get_num_threads(self) -> int:
+            return get_num_threads()
+
+        def set_num_threads(self, num_threads: int) -> None:
+            set_num_threads(max(num_threads, 1))
+
+        def get_version(self) -> str:
+            return __version__
+
+    threadpoolctl.register(Controller)
+
+
 set_num_threads(_default())
+with contextlib.suppress(ImportError, AttributeError):  # it is absent, or older than 3.2
+    _register_with_threadpoolctl()

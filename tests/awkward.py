@@ -1,8 +1,10 @@
 """One array in every form that a user may pass, and checks that a call left things alone."""
 
 import contextlib
+import ctypes
 import pickle
 import signal
+import sys
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ def forms(values):
     yield "list", a.tolist()
     yield "tuple", tuple(a.tolist())
     yield "integers", a.astype(np.int32)
+    yield "long", a.astype("l")
+    yield "long long", a.astype("q")
     yield "float32", a.astype(np.float32)
     yield "float16", a.astype(np.float16)
     yield "long double", a.astype(np.longdouble)
@@ -65,22 +69,45 @@ def refused(value, error, match=None):
 
 
 @contextlib.contextmanager
+def alarms(handler):
+    """Gives a function that sets when the next signal comes, and then how often; or stops them."""
+    number = signal.SIGINT if sys.platform == "win32" else signal.SIGALRM
+    timer = ctypes.c_void_p()
+
+    def set_timer(first, every=0.0):
+        if sys.platform != "win32":
+            signal.setitimer(signal.ITIMER_REAL, first, every)
+            return
+        if timer:
+            ctypes.windll.kernel32.DeleteTimerQueueTimer(None, timer, ctypes.c_void_p(-1))
+            timer.value = None
+        if first:  # the callback needs no GIL
+            times = round(1e3 * first), round(1e3 * every)
+            call = ctypes.pythonapi.PyErr_SetInterrupt
+            ctypes.windll.kernel32.CreateTimerQueueTimer(
+                ctypes.byref(timer), None, call, None, *times, 0
+            )
+
+    old = signal.signal(number, lambda _, frame: handler(frame))
+    try:
+        yield set_timer
+    finally:
+        set_timer(0)
+        signal.signal(number, old)
+
+
+@contextlib.contextmanager
 def interrupted():
     """Ctrl-C comes once the block has stayed in one compiled call for three signals, and it must
     stop there. A call that never looks for signals would see only one."""
     seen = []
 
-    def handler(number, frame):
+    def handler(frame):
         seen.append((frame, frame.f_lasti))
         if seen[-3:] == 3 * seen[-1:]:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+            set_timer(0)
             raise KeyboardInterrupt
 
-    old = signal.signal(signal.SIGALRM, handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
-            yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, old)
+    with alarms(handler) as set_timer, pytest.raises(KeyboardInterrupt):
+        set_timer(1e-3, 1e-3)
+        yield

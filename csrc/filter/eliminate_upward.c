@@ -9,7 +9,7 @@
 #include "../triangle/triangle.h"
 #include "../update/plane.h"
 
-enum { UNKNOWNS = 4, UPWARD_BAND = 8, UPWARD_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 };
+enum { UNKNOWNS = 4, UPWARD_BAND = 8, UPWARD_VECTORS = REGISTERS == 32 ? 4 : 2 };
 
 /* Unknown k has its a and then its w in the padded vectors 2 k and 2 k + 1 of `vectors`. */
 typedef struct {

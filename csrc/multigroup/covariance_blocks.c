@@ -10,7 +10,7 @@
 #include "covariances.c"
 #include "row_products.c"
 
-enum { ROOTED = 4, ROOT_VECTORS = VECTOR_BYTES == 64 ? 4 : 2 }; /* rows and vectors at a time */
+enum { ROOTED = 4, ROOT_VECTORS = REGISTERS == 32 ? 4 : 2 }; /* rows and vectors at a time */
 
 /* out[p] <- rows[p] z for p < count <= ROOTED, where each row starts with the G of this group. */
 OUTLINE void global_roots(sf_tree tree, const sf_group *g, const real *const *rows, int count,

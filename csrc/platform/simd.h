@@ -10,6 +10,12 @@
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)
 
+#if !defined(REGISTERS) && (VECTOR_BYTES == 64 || defined(__aarch64__))
+#define REGISTERS 32
+#elif !defined(REGISTERS)
+#define REGISTERS 16
+#endif
+
 typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef real_bits lanes __attribute__((vector_size(VECTOR_BYTES)));
 typedef real stored_vec __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));

@@ -5,8 +5,8 @@
 #include "../platform/simd.h"
 
 enum {
-    TILE_ROWS = VECTOR_BYTES == 64 ? 8 : 4,
-    TILE_VECTORS = HAS_FMA ? 3 : 2, /* an unfused product needs a register of its own */
+    TILE_ROWS = REGISTERS == 32 ? 8 : 4,
+    TILE_VECTORS = HAS_FMA || REGISTERS == 32 ? 3 : 2, /* an unfused product needs a register */
     TILE_WIDTH = TILE_VECTORS * LANES,
 };
 

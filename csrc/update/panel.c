@@ -13,7 +13,7 @@
 #include "../triangle/row_batch.h"
 #include "../triangle/tile.h"
 
-enum { PANEL = LANES > 4 ? LANES : 4, PANEL_VECTORS = PANEL / LANES };
+enum { PANEL = LANES > TILE_ROWS ? LANES : TILE_ROWS, PANEL_VECTORS = PANEL / LANES };
 
 /* When a column is so much larger than its pivot that it needs a row interchange; see
  * reflect_carefully. Against a zero row, a reflector is a step of modified Gram-Schmidt, whose

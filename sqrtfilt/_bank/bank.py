@@ -105,12 +105,11 @@ class FilterBank(Stored):
         self._members = _new_members(mean, P, choose_dtype(dtype, x, P))
 
     def _replace(self, old: Members, new: Members) -> None:
-        if self._members is not old:
+        if not bank.replace(self, old, new):
             raise RuntimeError(
                 "another thread, or a signal's handler, changed this bank during the call; guard "
                 "it with a lock"
             )
-        self._members = new
 
     def predict(
         self,

@@ -1,4 +1,5 @@
 """Many small problems, across the lanes of the vectors; see csrc/bank/."""
+cimport cython
 cimport numpy as cnp
 from libc.string cimport memchr, memset
 
@@ -52,6 +53,15 @@ def change_in_place(R, rows, bint lower, bint downdate, left, results):
     """The members that are `left` take their `results`. No signal comes between the two halves."""
     change_stack(R, R, rows, lower, downdate, False, len(left) == 0)
     R[left] = results
+
+
+@cython.critical_section
+def replace(owner, old, new):
+    """Give a bank its new members, unless it no longer has the old. Returns whether it did."""
+    if owner._members is not old:
+        return False
+    owner._members = new
+    return True
 
 
 def lane_range(like):

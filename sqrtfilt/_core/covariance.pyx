@@ -377,11 +377,13 @@ cdef class Covariance(Filter):
         self.trace /= factor
         return 0
 
+    @cython.critical_section
     def chi2(self):
         if isinf(self.chi2_now):
             raise _errors.overflow("chi2", 8)
         return self.chi2_now
 
+    @cython.critical_section
     def logdet(self):
         """log det P"""
         cdef Arena arena

@@ -31,7 +31,9 @@ cdef class Factor:
     cdef cnp.ndarray sizes            # room for those of pivot_spread
     cdef bint has_sizes               # whether it holds them, or bounds on them
     cdef PyThreadState *writer        # the thread whose call may change it, or NULL
+    cdef readonly sf_index changes    # how many such calls have ended
     cdef int readers, forks           # calls that only read it; FORKS when the last call began
+    cdef bint is_retired              # whether another has taken its place
     cdef bint is_draft                # see `draft`
     cdef bint drifted                 # too far, which the next change must report
 
@@ -74,7 +76,7 @@ cdef class Factor:
     cdef inline int enter(self, Arena *arena) except -1:
         """Begin a call that changes the triangle. Kernels run without the GIL, so calls can meet.
         Readers from before a fork are not in this process."""
-        if self.writer != NULL or (self.readers > 0 and self.forks == FORKS):
+        if self.writer != NULL or self.is_retired or (self.readers > 0 and self.forks == FORKS):
             refuse_overlap()
         self.writer, self.readers, self.forks = PyThreadState_Get(), 0, FORKS
         arena_open(arena)
@@ -83,6 +85,7 @@ cdef class Factor:
     cdef inline void leave(self, Arena *arena) noexcept:
         arena_close(arena)
         self.writer = NULL
+        self.changes += 1
 
     cdef inline int enter_reading(self, Arena *arena) except -1:
         """Begin a call that only reads. On the writer's own thread it comes from a handler of a

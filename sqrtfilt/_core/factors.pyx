@@ -1,7 +1,11 @@
 """A packed triangle that belongs to an object, with what is known of its past.
 
 Of the functions that change its parameters, only `permute` changes the object that it is given.
-The others return a new one, so that a failure leaves the old."""
+The others return a new one, so that a failure leaves the old.
+
+Every call on a factor that threads can share is a critical section. Where there is no GIL, that is
+a lock of the factor's own, which is released where the GIL would be."""
+cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, exp, fabs, hypot, log, sqrt
 from libc.string cimport memcpy, memset
@@ -115,6 +119,16 @@ cdef class Factor:
         self.depletion, self.drifted = sf_depletion(0, 0), False
         return 0
 
+    @cython.critical_section
+    def require_unchanged(self, sf_index changes):
+        """Ends a reading in several steps, which began at that count of `changes`."""
+        cdef Arena arena
+        self.enter_reading(&arena)
+        self.leave_reading(&arena)
+        if self.changes != changes:
+            refuse_overlap()
+
+    @cython.critical_section
     def clone(self):
         cdef Arena arena
         cdef Factor twin = type(self).__new__(type(self))
@@ -172,6 +186,7 @@ cdef class Factor:
         self.drifted = False
         return 0
 
+    @cython.critical_section
     def modify(self, rows, weights, bint downdate, method):
         cdef Change change
         cdef Arena arena
@@ -252,6 +267,7 @@ cdef class Factor:
         return sf_packed(memcpy(take(arena, self.k, len(root)), data_of(root), root.nbytes),
                          self.n, False)
 
+    @cython.critical_section
     def undetermined(self):
         cdef Arena arena
         self.enter_reading(&arena)
@@ -260,6 +276,7 @@ cdef class Factor:
         finally:
             self.leave_reading(&arena)
 
+    @cython.critical_section
     def logdet(self):
         """log det R'R"""
         cdef Arena arena
@@ -271,6 +288,7 @@ cdef class Factor:
         finally:
             self.leave_reading(&arena)
 
+    @cython.critical_section
     def solve(self, b):
         """inv(R'R) b"""
         cdef Arena arena
@@ -294,6 +312,7 @@ cdef class Factor:
         check(status, self.k, "the solution")
         return x
 
+    @cython.critical_section
     def covariance(self, cnp.ndarray which):
         """P[which][:, which], for a contiguous int64 array of valid indices."""
         cdef Arena arena
@@ -317,6 +336,7 @@ cdef class Factor:
         check(status, self.k, "the inverse or covariance")
         return out
 
+    @cython.critical_section
     def state(self):
         """The constructor's arguments for a copy, all from one moment."""
         cdef Arena arena
@@ -411,6 +431,18 @@ cdef int rearrange(Factor f, const Order *moves, Arena *arena) except -1:
     return 0
 
 
+@cython.critical_section
+def replace(Factor old, sf_index changes, Factor new, owner, str attribute):
+    """Put `new` in the place of `old`, from which it has been made since that count of `changes`.
+    A change that another thread has made to `old`, or is about to make, would be lost."""
+    if new is not old:
+        if old.writer != NULL or old.changes != changes or old.is_retired:
+            refuse_overlap()
+        old.is_retired = True
+        setattr(owner, attribute, new)
+
+
+@cython.critical_section
 def permute(Factor f, order):
     cdef Order moves
     cdef Arena arena
@@ -487,6 +519,7 @@ cdef Factor spliced(Factor f, sf_index start, sf_index removed, sf_index added, 
     return new
 
 
+@cython.critical_section
 def without_last(Factor f, sf_index count):
     """For R alone: the factor of A without its last rows and columns. Its rank is as sure."""
     cdef Factor new = spliced(f, f.n - count, count, 0, None)
@@ -504,6 +537,7 @@ cdef double log_last_pivots(Factor f, sf_index count) noexcept:
     return total if total > -INFINITY else INFINITY
 
 
+@cython.critical_section
 def bordered(Factor f, column, sf_index index):
     """For R alone: the factor of A with a new last row and column. Errors call it `index`."""
     cdef Arena arena

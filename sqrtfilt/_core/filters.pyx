@@ -1,6 +1,7 @@
 """What the forms of a filter share: reading a step, and choosing the plain or the stiff way."""
+cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, M_PI, fabs, isnan, log, sqrt
+from libc.math cimport INFINITY, fabs, isnan, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .csrc cimport *
@@ -56,7 +57,7 @@ cdef int check_shared_noise(Filter f, H, y, R) except -1:
     return 0
 
 
-cdef double LOG_TWO_PI = log(2 * M_PI)
+cdef double LOG_TWO_PI = log(2 * np.pi)
 
 
 cdef class Filter(Factor):
@@ -148,6 +149,7 @@ cdef class Filter(Factor):
         scales = np.sqrt(self.histories[2]) if self.form == SF_UD else self.histories[2]
         return stiff.tracking(dense, self.x, self.k.epsilon, noise, scales)
 
+    @cython.critical_section
     def as_tracked(self):
         cdef Arena arena
         self.enter_reading(&arena)
@@ -293,16 +295,19 @@ cdef class Filter(Factor):
             self.leave(&arena)
         return likelihood
 
+    @cython.critical_section
     def observe(self, H, y, R, predicted, bint downdate, bint spare=False):
         """Add or remove observations, for their log-likelihood. A `spare` H may be spoilt."""
         cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, spare, NULL)
         return 0 - (likelihood.used * LOG_TWO_PI + likelihood.log_det + likelihood.nis) / 2
 
+    @cython.critical_section
     def observe_exactly(self, H, y):
         """Returns how many of them were new, their nis, and log det H P Hᵀ."""
         cdef Likelihood likelihood = self.take_or_remove(H, y, 0.0, None, False, False, NULL)
         return likelihood.used, likelihood.nis, likelihood.log_det
 
+    @cython.critical_section
     def innovation_statistics(self, H, y, R, predicted):
         """Copies of the checked arguments; and what a copy of the filter makes of them: their nis,
         the change in log det P, and whether that was stiff."""
@@ -325,6 +330,7 @@ cdef class Filter(Factor):
                  if cnp.PyArray_Check(value) else value for value in given]
         return given, likelihood.nis, min(log_ratio, 0), likelihood.stiff
 
+    @cython.critical_section
     def predict(self, F, Q, G, offset, x, cnp.ndarray which=None, bint passes_time=True,
                 str noise_argument="Q"):
         """`which` is a contiguous int64 array of distinct valid indices."""
@@ -446,6 +452,7 @@ cdef class Filter(Factor):
         for i in range(vector * self.whole.n, (vector + 1) * self.whole.n):
             set_number(self.k, histories, i, factor * number_at(self.k, histories, i))
 
+    @cython.critical_section
     def forget(self, double factor):
         cdef Arena arena
         cdef Link link = None
@@ -467,6 +474,7 @@ cdef class Filter(Factor):
         finally:
             self.leave(&arena)
 
+    @cython.critical_section
     def estimate(self):
         cdef Arena arena
         cdef cnp.ndarray x = new_vector(self.k, self.n)
@@ -478,6 +486,7 @@ cdef class Filter(Factor):
         cnp.PyArray_CLEARFLAGS(x, cnp.NPY_ARRAY_WRITEABLE)
         return x
 
+    @cython.critical_section
     def deviations(self):
         cdef Arena arena
         cdef cnp.ndarray out = new_vector(self.k, self.n)

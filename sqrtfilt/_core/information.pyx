@@ -106,6 +106,7 @@ cdef class Information(Filter):
         return (not self.spread <= sf_stiff_ratio(self.k.epsilon) or self.is_chained()
                 or self.is_nearly_exact())
 
+    @cython.critical_section
     def is_delicate(self):
         """Whether the usual kernels would lose digits in removing a parameter."""
         cdef Arena arena
@@ -314,6 +315,7 @@ cdef class Information(Filter):
         self.ceiling = -INFINITY
         return 0
 
+    @cython.critical_section
     def absorb(self, rows):
         """Add rows [H y] that are not observations of their own. Returns whether the result is
         plain; if not, it may have lost light rows."""
@@ -336,6 +338,7 @@ cdef class Information(Filter):
                 and not self.is_chained()
                 and not self.nearly_exact(change.rows, self.pivot(self.whole, self.n)))
 
+    @cython.critical_section
     def chi2(self):
         cdef Arena arena
         cdef double e

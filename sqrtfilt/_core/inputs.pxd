@@ -43,10 +43,20 @@ cdef object read_one_row(sf_rows *row, const sf_kernels *k, sf_index n, value, s
 cdef double read_scalar(value, str argument) except? -1
 
 
+cdef inline int type_number_of(cnp.ndarray array) noexcept:
+    """NumPy has two numbers for float64 where long double is no longer, and two for int64."""
+    cdef int number = cnp.PyArray_TYPE(array)
+    if number == cnp.NPY_LONGDOUBLE and cnp.PyArray_ITEMSIZE(array) == 8:
+        return cnp.NPY_DOUBLE
+    if (number == cnp.NPY_LONG or number == cnp.NPY_LONGLONG) and cnp.PyArray_ITEMSIZE(array) == 8:
+        return cnp.NPY_INT64
+    return number
+
+
 cdef inline bint holds(value, int type_number) noexcept:
     """Whether `value` is a plain array that C can read as numbers of this type."""
     return (cnp.PyArray_CheckExact(value)
-            and cnp.PyArray_TYPE(<cnp.ndarray>value) == type_number
+            and type_number_of(<cnp.ndarray>value) == type_number
             and cnp.PyArray_ISBEHAVED_RO(<cnp.ndarray>value))
 
 
@@ -54,7 +64,7 @@ cdef inline sf_index step(cnp.ndarray array, int axis) noexcept:
     """The stride in numbers. That of an axis with one entry is arbitrary, and counts as 1."""
     if cnp.PyArray_DIM(array, axis) <= 1:
         return 1
-    if cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE:
+    if cnp.PyArray_ITEMSIZE(array) == 8:
         return cnp.PyArray_STRIDE(array, axis) >> 3
     return cnp.PyArray_STRIDE(array, axis) >> 2
 
@@ -63,7 +73,7 @@ cdef inline void extent(cnp.ndarray array, char **low, char **high) noexcept:
     cdef sf_index reach
     cdef int axis
     low[0] = cnp.PyArray_BYTES(array)
-    high[0] = low[0] + (8 if cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE else 4)
+    high[0] = low[0] + cnp.PyArray_ITEMSIZE(array)
     for axis in range(cnp.PyArray_NDIM(array)):
         reach = (cnp.PyArray_DIM(array, axis) - 1) * cnp.PyArray_STRIDE(array, axis)
         if reach < 0:

@@ -20,7 +20,7 @@ cdef const sf_kernels *kernels_for(value) except? NULL:
             return NULL
     if not cnp.PyArray_ISBEHAVED_RO(<cnp.ndarray>value):
         return NULL
-    cdef int number = cnp.PyArray_TYPE(<cnp.ndarray>value)
+    cdef int number = type_number_of(<cnp.ndarray>value)
     return DOUBLES if number == cnp.NPY_DOUBLE else SINGLES if number == cnp.NPY_FLOAT else NULL
 
 

@@ -22,6 +22,7 @@ import weakref
 
 import numpy as np
 from sqrtfilt import _errors
+from sqrtfilt._core import factors
 from sqrtfilt._core.stiff_links import Sources
 from sqrtfilt._inputs import arrays
 
@@ -62,6 +63,7 @@ cdef class Trail:
     cdef object __weakref__
 
 
+@cython.critical_section
 def follow(f):
     """The Trail of a filter, which records from now on and for as long as that is held."""
     cdef Trail trail = None if f.trail is None else f.trail()
@@ -74,8 +76,9 @@ def follow(f):
 def attach(list chain, Trail trail):
     """Make restored links lead to the present state of a filter."""
     cdef Link link, later = Link()
-    trail.last.next = later
-    trail.last = later
+    with cython.critical_section(trail):
+        trail.last.next = later
+        trail.last = later
     for link in reversed(chain):
         link.next, later = later, link
 
@@ -90,16 +93,23 @@ cdef int record(Factor f, Link link) except -1:
     """`link` may have others after it."""
     cdef Trail trail = None if f.trail is None else f.trail()
     while trail is not None and link is not None:
-        trail.last.next = link
-        trail.last, link = link, link.next
+        with cython.critical_section(trail):
+            trail.last.next = link
+            trail.last, link = link, link.next
     return 0
 
 
-def succeed(owner, Factor old, Factor new, Link link):
-    """Make `new` the core of a filter and record the link, with no signal between the two."""
-    owner._core = new
-    new.trail, old.trail = old.trail, None
-    record(new, link)
+def succeed(Factor old, sf_index changes, Factor new, owner, Link link):
+    """As factors.replace, for the core of a filter. It records the link before any signal comes."""
+    cdef Arena arena
+    new.trail = (<object>old).trail
+    new.enter(&arena)
+    try:
+        factors.replace(old, changes, new, owner, "_core")
+        record(new, link)
+    finally:
+        with cython.critical_section(new):
+            new.leave(&arena)
 
 
 cdef inline double *doubles(Arena *arena, sf_index count) except NULL:
@@ -415,6 +425,7 @@ cdef Link of_time_update(Factor f, sf_transition t, Chosen chosen, Arena *arena)
     return loss
 
 
+@cython.critical_section
 def of_selection(Factor f, cnp.ndarray origins, T=None):
     """New parameter i is the old origins[i], of int64. Where that is negative, it is independent
     of the old ones; or if there is a T, it is row i of T times them."""

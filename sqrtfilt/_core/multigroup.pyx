@@ -400,14 +400,17 @@ cdef class Tree:
     cdef int make_room(self) except -1:
         """The memory of a group's loadings is first touched when it is asked about."""
         cdef sf_index k
+        with cython.critical_section(self):
+            if self.loadings is not None:
+                return 0
         loadings = new_space(self.total)
-        if self.loadings is not None:  # another thread came first
-            return 0
         cdef double *place = <double *>data_of(loadings)
-        for k in range(self.tree.count):
-            self.tree.groups[k].loadings = place
-            place += sf_loadings_size(self.tree.groups + k)
-        self.loadings = loadings
+        with cython.critical_section(self):
+            if self.loadings is None:  # unless another thread came first
+                for k in range(self.tree.count):
+                    self.tree.groups[k].loadings = place
+                    place += sf_loadings_size(self.tree.groups + k)
+                self.loadings = loadings
         return 0
 
     def covariances(self, cnp.ndarray rows, cnp.ndarray columns, cnp.ndarray out):
@@ -416,8 +419,7 @@ cdef class Tree:
         cdef sf_poller poller = new_poller()
         cdef const sf_index *down = <sf_index *>data_of(rows)
         cdef const sf_index *across = <sf_index *>data_of(columns)
-        if self.loadings is None:
-            self.make_room()
+        self.make_room()
         space = new_space((height + (0 if columns is rows else width)) * self.tree.z.step
                           + 3 * (height + width) + self.largest + self.scratch + SF_ROOT_UNIT
                           + (sf_panel_size(height, self.tree.z.rows) if down == across else 0))
@@ -438,8 +440,7 @@ cdef class Tree:
         cdef sf_design d = design_of(rows, None, None)
         cdef sf_index count = len(out), b = out.shape[1], widest = self.table.widest()
         cdef sf_poller poller = new_poller()
-        if self.loadings is None:
-            self.make_room()
+        self.make_room()
         space = new_space(sf_fitted_space(b, self.tree.z.rows, widest) + self.scratch)
         cdef const sf_index *numbers = <sf_index *>data_of(groups)
         cdef const sf_index *segments = <sf_index *>data_of(rows.segment)

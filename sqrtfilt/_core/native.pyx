@@ -14,6 +14,13 @@ from sqrtfilt._inputs import arrays, limits
 cnp.import_array()
 
 
+cdef extern from *:
+    """
+    /* By this, threadpoolctl tells the module from others of its name. */
+    Py_EXPORTED_SYMBOL void sqrtfilt_native(void) {}
+    """
+
+
 ISA_NAMES = ("baseline", "avx2", "avx512")
 available = tuple([ISA_NAMES[i] for i in range(len(ISA_NAMES)) if sf_isa_available(<sf_isa>i)])
 compiler = sf_compiler().decode().strip()
@@ -64,7 +71,8 @@ cdef void count_fork():
     FORKS += 1
 
 
-os.register_at_fork(after_in_child=lambda: count_fork())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: count_fork())
 
 SURELY_FITS = limits.SURELY_FITS
 

@@ -1,4 +1,5 @@
 """Filters with more parameters, or fewer; and new ones, from a prior that is plainly regular."""
+cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, isnan, sqrt
 from libc.string cimport memset
@@ -111,6 +112,7 @@ def regular(str form, x, P, bint single):
     return f if f.bound < INFINITY and (f.x is None or are_finite(f.k, data_of(f.x), f.n)) else None
 
 
+@cython.critical_section
 def rename(Filter f, names):
     cdef Arena arena
     f.enter(&arena)
@@ -118,6 +120,7 @@ def rename(Filter f, names):
     f.leave(&arena)
 
 
+@cython.critical_section
 def inserted(Filter f, sf_index index, Filter block):
     """f with the independent parameters of `block`, which is of its form and precision."""
     cdef Factor new = spliced(f, index, 0, block.n, block)
@@ -132,6 +135,7 @@ def adopting(Filter f, tracked):
     return f
 
 
+@cython.critical_section
 def rearranged(Filter f, order):
     """A copy of f in that order, if any. It is tracked if it must be to lose parameters."""
     cdef Filter twin = f.clone()

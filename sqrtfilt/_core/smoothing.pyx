@@ -57,11 +57,14 @@ cdef class Pass:
     cdef bint regular             # whether no pivot of W is zero or tiny beside its column
 
     def __init__(self, Filter f, Link first):
-        self.present, self.chain = f.clone(), []
-        while first is not None:
-            self.chain.append(first)
-            first = first.next
-        self.k, self.form, self.n, self.nobs = f.k, f.form, f.n, f.nobs
+        with cython.critical_section(f):
+            changes, self.present, self.chain = f.changes, f.clone(), []
+            while first is not None:
+                self.chain.append(first)
+                first = first.next
+            if f.changes != changes or f.is_retired:  # then the chain leads past the copy
+                refuse_overlap()
+        self.k, self.form, self.n, self.nobs = f.k, f.form, f.n, self.present.nobs
         self.chi2, self.most_error = self.present.chi2(), ERROR_MARGIN * sqrt(f.k.epsilon)
         self.most_error /= 1 if f.k == DOUBLES else 16  # float32 has no digits to spare
 

@@ -170,14 +170,16 @@ class Cholesky(Stored):
         array([[2., 2.],
                [0., 3.]])
         """
-        self._factor = with_column(self._factor, index, column)
+        changes = (old := self._factor).changes
+        factors.replace(old, changes, with_column(old, index, column), self, "_factor")
 
     def delete(self, which: Which) -> None:
         """Remove rows and columns of A, in O(n²) each. At least one must remain.
 
         `which` is an index, a sequence of indices, a slice or a boolean mask.
         """
-        self._factor = without(self._factor, which)
+        changes = (old := self._factor).changes
+        factors.replace(old, changes, without(old, which), self, "_factor")
 
     def permute(self, order: Order) -> None:
         """Make A into ``A[order][:, order]``, in place.
@@ -209,7 +211,10 @@ class Cholesky(Stored):
     @property
     def R(self) -> Array:
         """The factor as a dense matrix, with a non-negative diagonal."""
-        return read_only(triangle.unpack(self._factor.packed, "row"))
+        changes = (factor := self._factor).changes
+        dense = triangle.unpack(factor.packed, "row")
+        factor.require_unchanged(changes)
+        return read_only(dense)
 
     @property
     def packed(self) -> Array:

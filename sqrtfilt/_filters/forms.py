@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import stiff, triangle
+from .._core import filters, stiff, triangle
 from .._core.covariance import Covariance
 from .._core.information import Information
 from .._errors import listing, warn_of_swamped_rows
@@ -26,6 +26,7 @@ from .._inputs.limits import require_order
 from .._storage.checks import checked_factor
 from .conversion import converted
 from .merge import merged
+from .parameters import insertion
 from .prior import new_core, read_estimate
 from .sparse import dense_rows
 from .stepped import SteppedFilter
@@ -49,17 +50,23 @@ class Filter(SteppedFilter):
     ) -> None:
         self._core = new_core(self._form, x, P, names, choose_dtype(dtype, x, P))
 
+    def _converted(self, form: str) -> filters.Filter:
+        core, changes = self._present()
+        new = converted(core, self._form, form)
+        core.require_unchanged(changes)
+        return new
+
     def to_sri(self) -> "SRIFilter":
         """Return a new `SRIFilter` in the same state, which must have no zero variance."""
-        return SRIFilter._owning(converted(self._core, self._form, "sri"))
+        return SRIFilter._owning(self._converted("sri"))
 
     def to_src(self) -> "SRCFilter":
         """Return a new `SRCFilter` in the same state, which must have no infinite variance."""
-        return SRCFilter._owning(converted(self._core, self._form, "src"))
+        return SRCFilter._owning(self._converted("src"))
 
     def to_ud(self) -> "UDFilter":
         """Return a new `UDFilter` in the same state, which must have no infinite variance."""
-        return UDFilter._owning(converted(self._core, self._form, "ud"))
+        return UDFilter._owning(self._converted("ud"))
 
 
 class SRIFilter(Filter):
@@ -136,12 +143,10 @@ class SRIFilter(Filter):
         """
         if not isinstance(other, SRIFilter):
             raise TypeError(f"other must be an SRIFilter, not {type(other).__name__}")
-        core = self._core
-        new = merged(core, other._core)
-        if core.trail is None:
-            self._core = new
-        else:
-            self._become(core, new, np.array([*range(core.n), *[-1] * (new.n - core.n)], np.int64))
+        (core, changes), (theirs, their_changes) = self._present(), other._present()
+        new = merged(core, theirs)
+        theirs.require_unchanged(their_changes)
+        self._become(core, changes, new, lambda: insertion(core, core.n, new.n - core.n))
 
     def constrained(self, H: Any, y: ArrayLike = 0.0, *, columns: Any = None) -> "SRCFilter":
         """Return the fit under the exact conditions H x = y, as a new `SRCFilter`, in O(n³).

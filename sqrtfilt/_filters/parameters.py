@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._core import filters, parameters
+from .._core import filters, links, parameters
 from .._errors import Names, listing, parameter
 from .._factors.parameters import others
 from .._inputs.arrays import Array, DType, require_finite
@@ -66,3 +66,9 @@ def new_names(names: str | Iterable[str] | None, present: Names) -> Names:
     if taken := [name for name in given if name in present]:
         raise ValueError(f"names must be new, but the filter already has {listing(taken)}")
     return given
+
+
+def insertion(core: filters.Filter, place: int, count: int) -> links.Link:
+    """The link to a filter that has that many new parameters there."""
+    origins = [*range(place), *[-1] * count, *range(place, core.n)]
+    return links.of_selection(core, np.array(origins, np.int64))

@@ -12,6 +12,7 @@ import numpy as np
 from .._core import links, smoothing
 from .._errors import listing
 from .._inputs.arrays import Integer, as_count, zeros
+from .._inputs.tables import DataFrame
 from .._storage.checks import require_sound, stored_number
 from .._storage.stored import Stored
 from .forms import SRCFilter, SRIFilter, UDFilter
@@ -114,7 +115,7 @@ class Smoother(Stored, Generic[_Filter]):
 
         return results()
 
-    def to_frame(self, field: str = "x") -> Any:
+    def to_frame(self, field: str = "x") -> DataFrame:
         """Return a pandas DataFrame of the smoothed ``"x"`` or ``"std"``.
 
         It has a row for each mark, from the first, and a column for each name; or for each place,

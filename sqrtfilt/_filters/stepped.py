@@ -1,9 +1,9 @@
 """The interface that the three forms of a filter share."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,13 @@ from .._core import factors, filters, links, parameters
 from .._errors import listing
 from .._factors.parameters import others
 from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, is_integer, read_only
-from .._inputs.labels import as_names, row_labels
+from .._inputs.labels import Indices, as_names, row_labels
 from .._inputs.selection import Index, Order, Which, as_order, insertion_point, select
+from .._inputs.tables import DataFrame
 from .._storage.stored import Stored
 from .consider import Consideration
 from .innovation import Innovation
-from .parameters import held, marginalized, new_names, read_values
+from .parameters import held, insertion, marginalized, new_names, read_values
 from .postfit import Postfit
 from .prior import new_core
 from .sparse import dense_rows
@@ -40,10 +41,19 @@ class SteppedFilter(Stored):
         new._core = core
         return new
 
-    def _become(self, old: filters.Filter, new: filters.Filter, *selection: Any) -> None:
-        """Take on a new core, while followed. The selection is as for links.of_selection."""
-        if new is not old:
-            links.succeed(self, old, new, links.of_selection(old, *selection))
+    def _present(self) -> tuple[filters.Filter, int]:
+        """The core and its count of changes, at the start of a call in several steps."""
+        core = self._core
+        return core, core.changes
+
+    def _become(
+        self, old: filters.Filter, changes: int, new: filters.Filter, link: Callable[[], links.Link]
+    ) -> None:
+        """Take on a new core. The link to it is needed only while a smoother follows."""
+        if old.trail is None or new is old:
+            factors.replace(old, changes, new, self, "_core")
+        else:
+            links.succeed(old, changes, new, self, link())
 
     def update(
         self,
@@ -224,14 +234,20 @@ class SteppedFilter(Stored):
         >>> f.x, f.std
         (array([3.]), array([5.]))
         """
-        core = self._core
+        core, changes = self._present()
         new, matrix = transformed(core, self._form, T, names)
-        if core.trail is None:
-            self._core = new
-        else:
-            self._become(core, new, *selection_in(matrix.astype(self.dtype)))
+        self._become(
+            core,
+            changes,
+            new,
+            lambda: links.of_selection(core, *selection_in(matrix.astype(self.dtype))),
+        )
 
-    def index(self, which: Which) -> Any:
+    @overload
+    def index(self, which: Index) -> int: ...  # type: ignore[overload-overlap]
+    @overload
+    def index(self, which: Which) -> Indices: ...
+    def index(self, which: Which) -> int | Indices:
         """Return the place of a parameter as an int, or those of several as an array."""
         core = self._core
         places = select(which, core.n, core.names)
@@ -257,13 +273,13 @@ class SteppedFilter(Stored):
         >>> f.names, f.x, f.std
         (('c', 'a', 'b'), array([3., 1., 2.]), array([3., 1., 2.]))
         """
-        core = self._core
+        core, changes = self._present()
         if core.trail is None:
             factors.permute(core, order)
             return
         new, origins = core.clone(), np.array(as_order(order, core.n, core.names, False))
         factors.permute(new, origins)
-        self._become(core, new, origins)
+        self._become(core, changes, new, lambda: links.of_selection(core, origins))
 
     def insert(
         self, index: Index, x: ArrayLike, P: ArrayLike, names: str | Iterable[str] | None = None
@@ -282,7 +298,7 @@ class SteppedFilter(Stored):
         names : str or sequence of str, optional
             Their names, which they must have if and only if the others do.
         """
-        core = self._core
+        core, changes = self._present()
         place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
         several = given is not None and len(given) != 1
         if several and row_labels(x) is None and as_real(x, "x").ndim == 0:
@@ -290,11 +306,7 @@ class SteppedFilter(Stored):
         if type(x) is float or given or as_real(x, "x").shape != (0,) or as_real(P, "P").size > 1:
             block = new_core(self._form, x, P, given, core.packed.dtype)
             new = parameters.inserted(core, place, block)
-            if core.trail is None:
-                self._core = new
-            else:
-                origins = [*range(place), *[-1] * block.n, *range(place, core.n)]
-                self._become(core, new, np.array(origins, np.int64))
+            self._become(core, changes, new, lambda: insertion(core, place, block.n))
 
     def marginalize(self, which: Which) -> None:
         """Remove parameters and keep their uncertainty, in O(n²) each.
@@ -309,12 +321,13 @@ class SteppedFilter(Stored):
         >>> f.x, f.P.round(9)
         (array([1.]), array([[4.]]))
         """
-        core = self._core
+        core, changes = self._present()
         if core.trail is None:
-            self._core = marginalized(core, which)
+            factors.replace(core, changes, marginalized(core, which), self, "_core")
             return
         chosen = select(which, core.n, core.names)
-        self._become(core, marginalized(core, chosen), others(chosen, core.n))
+        new = marginalized(core, chosen)
+        self._become(core, changes, new, lambda: links.of_selection(core, others(chosen, core.n)))
 
     def fix(self, which: Which, values: ArrayLike = 0.0) -> None:
         """Remove parameters as known to have these values, in O(n²) each.
@@ -334,14 +347,12 @@ class SteppedFilter(Stored):
         >>> f.x.round(9), f.P.round(9), round(f.chi2, 9)
         (array([3.]), array([[2.]]), 2.0)
         """
-        core = self._core
+        core, changes = self._present()
         chosen = select(which, core.n, core.names)
         array = read_values(values, chosen, core.names, core.packed.dtype)
-        if len(chosen) and core.trail is None:
-            self._core = held(core, chosen, array)[0]
-        elif len(chosen):
+        if len(chosen):
             new = held(core, chosen, array)[0]
-            links.succeed(self, core, new, links.of_fixing(core.n, chosen, array))
+            self._become(core, changes, new, lambda: links.of_fixing(core.n, chosen, array))
 
     def consider(self, which: Which, P: ArrayLike, values: ArrayLike = 0.0) -> Consideration:
         """Return the fit that `fix` would leave, with the effect of errors in `values`.
@@ -365,13 +376,19 @@ class SteppedFilter(Stored):
         >>> c.x, c.P, c.sensitivity, c.P_consider
         (array([9.]), array([[4.]]), array([[-1.]]), array([[13.]]))
         """
-        return Consideration._of(self._core, self._form, which, P, values)
+        core, changes = self._present()
+        found = Consideration._of(core, self._form, which, P, values)
+        core.require_unchanged(changes)
+        return found
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a pandas DataFrame of `x` and `std`, with a row for each parameter, by name."""
         import pandas as pd
 
-        return pd.DataFrame({"x": self.x, "std": self.std}, self.names, copy=True)
+        core, changes = self._present()
+        columns, names = {"x": core.estimate(), "std": core.deviations()}, core.names
+        core.require_unchanged(changes)
+        return pd.DataFrame(columns, names, copy=True)
 
     @property
     def x(self) -> Array:

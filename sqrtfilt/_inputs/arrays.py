@@ -121,7 +121,8 @@ def as_real(value: object, argument: str, dtype: DType = DOUBLE, streamed: bool 
     if array.dtype == dtype and array.flags.aligned:
         if array.nbytes > SURELY_FITS and not streamed:
             require_memory(array.nbytes, f"{argument} {array.shape}")
-        return array
+        # A long double of 8 bytes equals float64, but results would have its type.
+        return array if array.dtype.num == dtype.num else array.view(dtype)
     require_memory(array.size * dtype.itemsize, f"a {dtype} copy of {argument} {array.shape}")
     if array.itemsize <= dtype.itemsize:
         return array.astype(dtype)

@@ -1,8 +1,13 @@
 """The tables and columns of pandas, polars and pyarrow. None of those is imported."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pandas import DataFrame as DataFrame
+else:
+    DataFrame = Any
 
 _ARROW_NAMES = {"halffloat": "float16", "float": "float32", "double": "float64"}
 _FLOAT_SIZES = {"float16": 2, "float32": 4, "float64": 8}

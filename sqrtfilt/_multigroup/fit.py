@@ -15,6 +15,7 @@ from .._inputs.arrays import DOUBLE, Array, Integer, as_array, read_only, zeros
 from .._inputs.indices import as_indices
 from .._inputs.labels import Indices, as_names
 from .._inputs.selection import select
+from .._inputs.tables import DataFrame
 from .._storage.checks import stored_array
 from .._storage.stored import VERSION, Stored
 from .global_factor import GlobalFactor
@@ -283,7 +284,7 @@ class MultigroupFit(Stored):
         worst = max([self._top.worst, *(part.worst for part in self._parts)])
         return postfit(rows, self._layout, self._nodes, self._x, np.nan_to_num(self.std), worst)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a pandas DataFrame with a row for each entry of `x`.
 
         Its columns are `block` ("global", "local" or "segment"), `group`, `segment`, `column` (in

@@ -17,6 +17,7 @@ from .._inputs.labels import Indices, RowReader, by_row, column_labels, row_labe
 from .._inputs.limits import require_order
 from .._inputs.observations import checked_weights
 from .._inputs.series import as_given, largest_entry
+from .._inputs.tables import DataFrame
 from .._multigroup.priors import prior_rows
 from .._storage.series import SeriesResult
 from .fitting import AHEAD, COUNTS, Regression, Results, require_room
@@ -82,7 +83,7 @@ class RecursiveFit(SeriesResult):
         """`std` times the root of chi2 / (nobs − n); NaN unless nobs > n. It needs ``std=True``."""
         return self._on_request("stderr")
 
-    def to_frame(self, field: str = "x") -> Any:
+    def to_frame(self, field: str = "x") -> DataFrame:
         """Return one of the arrays as a pandas DataFrame, with the input's index and columns.
 
         With several responses, those are the columns; or the second level of them, under the

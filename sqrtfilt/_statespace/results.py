@@ -9,6 +9,7 @@ from .. import _errors
 from .._caching import cached_property
 from .._core import statespace
 from .._inputs.arrays import Array, Integer, as_count, choose_dtype, read_only, zeros
+from .._inputs.tables import DataFrame
 from .._storage.checks import require_sound
 from .._storage.series import SeriesResult
 from .model import Model, is_factor, require_states, restored_model
@@ -106,7 +107,7 @@ class _Estimates(SeriesResult):
         """Their covariances, (T, n, n)."""
         return self._covariance("root", "x")
 
-    def to_frame(self, field: str = "x") -> Any:
+    def to_frame(self, field: str = "x") -> DataFrame:
         """Return an array that has a number or a vector for each time as a pandas DataFrame."""
         choices = dict.fromkeys(self._STATES, self._model.states) | dict.fromkeys(self._STEPS)
         return self._frame(
@@ -151,7 +152,7 @@ class _Estimates(SeriesResult):
 
 class _Fitted(_Estimates):
     @property
-    def loglike(self) -> Any:
+    def loglike(self) -> float | Array:
         """The log-likelihood of y: a float, or (B,) for a batch."""
         loglike = self._arrays["loglike"]
         return loglike if self._batched else float(loglike[0])

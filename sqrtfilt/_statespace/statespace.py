@@ -123,7 +123,7 @@ class StateSpace(Stored):
         batch = model.gaps.blanked(batch, batched) if model.gaps else batch
         return batch, batched, model.observations if labels is None else list(labels)
 
-    def loglike(self, y: ArrayLike) -> Any:
+    def loglike(self, y: ArrayLike) -> float | Array:
         """Return the Gaussian log-likelihood of y, and store nothing for each step.
 
         An observation that a diffuse state takes up has no 2π term, as in KFAS.

@@ -4,10 +4,21 @@ import contextlib
 import os
 import stat
 import sys
+import time
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 from .stored import Stored
+
+if TYPE_CHECKING:
+    import sqrtfilt as sf
+
+    _Filter = sf.SRIFilter | sf.SRCFilter | sf.UDFilter
+    Saved = (
+        sf.Cholesky | _Filter | sf.Smoother[Any] | sf.FilterBank | sf.Multigroup | sf.MultigroupFit
+    )
+else:
+    Saved = Stored
 
 _CLASSES = (
     "Cholesky",
@@ -32,23 +43,42 @@ def _as_path(path: Any) -> str:
     return os.fsdecode(path)
 
 
+def _flush_to_disk(descriptor: int) -> None:
+    if sys.platform == "darwin":  # its fsync leaves the data in the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # not every file system can do more
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _rename(draft: str, target: str) -> None:
+    """Windows refuses while either file is open, as it may be for a moment to a virus scanner."""
+    for pause in (0.01, 0.1, 0.3, 1.0) if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    os.replace(draft, target)
+
+
 @contextlib.contextmanager
 def _replacing(path: str) -> Iterator[BinaryIO]:
     """A new file, which takes the place of `path` once it is whole and on the disk."""
     target = os.path.realpath(path)
     old = os.stat(target).st_mode if os.path.exists(target) else None
-    if path.endswith(os.sep) or (old is not None and not stat.S_ISREG(old)):
+    if not os.path.basename(path) or (old is not None and not stat.S_ISREG(old)):
         raise ValueError(f"path must name a regular file, unlike {path!r}")
     folder = os.path.dirname(target)
     draft = os.path.join(folder, f".sqrtfilt-{os.urandom(8).hex()}.tmp")
     try:
         with open(draft, "xb") as file:
-            if old is not None:
+            if old is not None and sys.platform != "win32":  # a read-only draft would stay there
                 os.chmod(draft, stat.S_IMODE(old))
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+            _flush_to_disk(file.fileno())
+        _rename(draft, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
             os.remove(draft)
@@ -58,7 +88,7 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
     with contextlib.suppress(OSError):  # not every file system can flush a directory
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush_to_disk(descriptor)
         finally:
             os.close(descriptor)
 
@@ -82,7 +112,7 @@ def save(path: "str | os.PathLike[str]", obj: object) -> None:
         write_archive(file, name, state)
 
 
-def load(path: "str | os.PathLike[str]") -> Any:
+def load(path: "str | os.PathLike[str]") -> Saved:
     """Return the object that `save` wrote to this file. No code in the file is run.
 
     Raises
@@ -104,4 +134,4 @@ def load(path: "str | os.PathLike[str]") -> Any:
             raise UnusableError(f"is inconsistent: {error}") from error
     except UnusableError as error:
         raise ValueError(f"{name!r} {error}") from error.__cause__
-    return obj
+    return cast("Saved", obj)

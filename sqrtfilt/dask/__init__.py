@@ -1,5 +1,7 @@
 """Least squares on more than one machine, with Dask. It needs ``pip install 'sqrtfilt[dask]'``."""
 
+from .._signatures import shorten_signatures as _shorten_signatures
+
 try:
     from ._lstsq import lstsq
     from ._multigroup import multigroup
@@ -9,3 +11,5 @@ except ModuleNotFoundError as _error:
     raise ImportError("sqrtfilt.dask needs Dask; run pip install 'sqrtfilt[dask]'") from _error
 
 __all__ = ["lstsq", "multigroup"]
+
+_shorten_signatures(lstsq, multigroup)

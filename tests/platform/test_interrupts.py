@@ -10,15 +10,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from awkward import interrupted, unchanged
+from awkward import alarms, interrupted, unchanged
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sqrtfilt as sf
 
 N = 2000
 forks = pytest.mark.skipif(
-    "san.so" in os.environ.get("LD_PRELOAD", ""),
-    reason="a child can inherit a sanitizer's own lock from another thread, and wait for ever",
+    not hasattr(os, "fork")
+    or "san.so" in os.environ.get("LD_PRELOAD", "")
+    or "SQRTFILT_EMULATED" in os.environ,
+    reason="there is no fork, or a child can inherit a lock of a sanitizer or an emulator",
 )
 
 
@@ -35,19 +37,18 @@ def repeated(count, n):
 def handling(handler):
     """Calls handler(frame) every millisecond that the block allows."""
 
-    def again(number, frame):
+    def again(frame):
         handler(frame)
         if running:
-            signal.setitimer(signal.ITIMER_REAL, 1e-3)
+            set_timer(1e-3)
 
-    running, old = True, signal.signal(signal.SIGALRM, again)
-    try:
-        signal.setitimer(signal.ITIMER_REAL, 1e-3)
-        yield
-    finally:
-        running = False
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, old)
+    running = True
+    with alarms(again) as set_timer:
+        try:
+            set_timer(1e-3)
+            yield
+        finally:
+            running = False
 
 
 def succeeds_in_a_child(check):

@@ -1,12 +1,12 @@
 """Importing, choosing a kernel set, limits, threads, and the examples in the documentation."""
 
 import doctest
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,7 @@ def test_forcing_a_kernel_set(isa):
 
 
 def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
-    ignore = shutil.ignore_patterns("*.so")
+    ignore = shutil.ignore_patterns("*.so", "*.pyd")
     shutil.copytree(Path(sf.__file__).parent, tmp_path / "sqrtfilt", ignore=ignore)
     assert "pip install -e ." in python("import sqrtfilt", cwd=tmp_path).stderr
 
@@ -74,23 +74,15 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
         sf.Multigroup(100_000)
 
 
-def test_threads_that_share_an_object_never_corrupt_it(rng):
-    c, rows, done = sf.Cholesky.zeros(300), rng.normal(size=(300, 300)), []
-
-    def work():
-        for _ in range(20):
-            try:
-                c.update(rows)
-                done.append(1)
-            except RuntimeError as error:
-                assert "another thread" in str(error)
-
-    threads = [threading.Thread(target=work) for _ in range(3)]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    np.testing.assert_allclose(c.R.T @ c.R / len(done), rows.T @ rows, atol=1e-9)
+def test_signatures_are_short_enough_to_read():
+    public = [getattr(module, name) for module in (sf, sf.kernels) for name in module.__all__]
+    members = [getattr(c, name) for c in public if inspect.isclass(c) for name in dir(c)]
+    for function in filter(inspect.isfunction, public + members):
+        if not function.__name__.startswith("_") or function.__name__ == "__init__":
+            assert len(str(inspect.signature(function))) < 800, function
+    signature = inspect.signature(sf.Cholesky.zeros(1).update)
+    assert str(signature).startswith("(rows: ArrayLike, weights: ArrayLike | None = None, ")
+    assert signature.parameters["rows"].annotation is np.typing.ArrayLike
 
 
 def test_docstring_examples():

@@ -27,8 +27,8 @@ def cap(spare):
 
 
 def run_capped(code):
-    if SANITIZED or sys.platform != "linux":
-        pytest.skip("it needs Linux, and no sanitizer's address space")
+    if SANITIZED or "SQRTFILT_EMULATED" in os.environ or sys.platform != "linux":
+        pytest.skip("it needs Linux, and an address space with no sanitizer or emulator in it")
     result = python(UNDER_A_CAP + code, MALLOC_MMAP_THRESHOLD_="65536")
     assert result.returncode == 0, result.stderr
     return result.stdout
