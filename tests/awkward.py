@@ -46,6 +46,13 @@ def forms(values):
     yield "nullable pandas", table(a).astype("Int64")
 
 
+def copied_forms(values):
+    """Those that no call can work on in place."""
+    usable = ["float32", "Fortran order", "slice of a wider array"]
+    usable += ["long double"] * (np.dtype(np.longdouble).itemsize == 8)
+    return [form for description, form in forms(values) if description not in usable]
+
+
 def snapshot(value):
     if isinstance(value, np.ndarray):
         return value.tobytes()

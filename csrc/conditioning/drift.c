@@ -140,7 +140,7 @@ INLINE bool record_noise(sf_form form, real old, real new, double q, double erro
     double share = drift_share(form, old, *drift) * (1 - noise);
     /* Later observations would put an error of a whole deviation down to the state's rate. */
     size = fmin(size, 1 / (HALF_DIGITS * information_pivot(form, new)));
-    return set_drift(form, new, share, copysign(fmin(noise, EPSILON), share), drift) |
-           record_estimate_error(form, new, error, size, drift);
+    bool drifted = set_drift(form, new, share, copysign(fmin(noise, EPSILON), share), drift);
+    return record_estimate_error(form, new, error, size, drift) || drifted;
 }
 #endif

@@ -8,7 +8,6 @@
  * These are all ratios, and nothing is subtracted from a pivot or a weight. */
 #ifndef SQRTFILT_PERMUTE_EXCHANGE_DIAGONAL_C
 #define SQRTFILT_PERMUTE_EXCHANGE_DIAGONAL_C
-#include "../triangle/block.c"
 #include "exchange_tile.c"
 #include "shift.c"
 
@@ -135,17 +134,13 @@ INLINE void diagonal_put(const diagonal_block *restrict c, real *const *rows, bo
  * own rows. Or it fails, and nothing changes. */
 OUTLINE bool separate_by_tile(reordering *s, index_t a, int p, int q, index_t cut)
 {
-    enum { SIDE = (DIAGONAL_WIDTH + EXCHANGE_WIDTH - 1) / EXCHANGE_WIDTH * EXCHANGE_WIDTH };
     diagonal_block c;
     exchange_tile g;
-    ALIGNED real buffer[EXCHANGE_ROWS][SIDE];
-    real *rows[EXCHANGE_ROWS], *row = s->strided ? buffer[0] : stretch(s, a, a, a + p + q);
+    real *rows[EXCHANGE_ROWS], *row = stretch(s, a, a, a + p + q);
     position targets[EXCHANGE_ROWS];
     int size = p + q, places[EXCHANGE_ROWS];
-    index_t n = s->t.n, b = a + size, rest = s->strided ? 0 : s->mirrored ? b - n : size;
-    index_t step = s->strided    ? SIDE
-                   : s->mirrored ? -line_step(s->t, n - 2 - a)
-                                 : line_step(s->t, a);
+    index_t n = s->t.n, b = a + size, rest = s->mirrored ? b - n : size;
+    index_t step = s->mirrored ? -line_step(s->t, n - 2 - a) : line_step(s->t, a);
     bool hold_rising = q > HELD || (p <= HELD && p >= q);
     tile_side *rising = hold_rising ? &g.held : &g.streamed;
     tile_side *sinking = hold_rising ? &g.streamed : &g.held;
@@ -162,10 +157,8 @@ OUTLINE bool separate_by_tile(reordering *s, index_t a, int p, int q, index_t cu
         if (rises)
             c.passes[risen++] = sunk;
         row += step;
-        step += s->strided ? 0 : s->t.growth;
+        step += s->t.growth;
     }
-    if (s->strided)
-        block_get(s->t, (block){a, size, a, size}, buffer[0], SIDE);
     diagonal_get(&c, rows, places, s->unit, s->mirrored);
     if (!(size <= DIAGONAL_WIDTH - LANES
               ? diagonal_clear(&c, &g, s->unit, hold_rising, DIAGONAL_VECTORS - 1)
@@ -180,17 +173,7 @@ OUTLINE bool separate_by_tile(reordering *s, index_t a, int p, int q, index_t cu
         s->target[a + l] = targets[l];
     }
     g.full = g.held.first == STREAMED - HELD && c.passes[0] == q;
-    if (!s->strided) {
-        exchange_apply(&g, n - b);
-        return true;
-    }
-    block_put(s->t, (block){a, size, a, size}, buffer[0], SIDE);
-    for (index_t j = b; j < n; j += SIDE) {
-        block part = {a, size, j, fewer(SIDE, n - j)};
-        block_get(s->t, part, buffer[0], SIDE);
-        exchange_apply(&g, part.columns);
-        block_put(s->t, part, buffer[0], SIDE);
-    }
+    exchange_apply(&g, n - b);
     return true;
 }
 #endif

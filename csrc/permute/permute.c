@@ -8,6 +8,7 @@
 #include "../platform/status.h"
 #include "../triangle/column.c"
 #include "../triangle/measure.c"
+#include "../triangle/storage.c"
 #include "exchange_diagonal.c"
 #include "exchange_tile.c"
 #include "shift.c"
@@ -170,6 +171,16 @@ static bool can_permute(triangle t, sf_form form, index_t from, index_t to)
     return lane_sum(sum) <= SAFE_ABS_SUM * EPSILON;
 }
 
+/* Whether R, in a column layout, has so many rotations ahead that it should be mirrored for them.
+ * Its rows from `start` are then contiguous, as those of S are. */
+static bool is_worth_mirroring(index_t n, const index_t *order, index_t start, index_t count)
+{
+    double entries = 0;
+    for (index_t i = start; i < count; i++)
+        entries += order[i] > i ? (double)(order[i] - i) * (double)(n - (order[i] + i) / 2) : 0;
+    return 2 * entries > (double)(n - start) * (double)(n - start);
+}
+
 /* Reorders the first `count` parameters, so that the new i-th is the old order[i]. Later columns
  * ride along. No pivot among them may be negative, and none becomes so. The method is one of:
  *
@@ -181,19 +192,35 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
                     void *work)
 {
     real *spare = aligned(work);
-    bool mirrored = form != SF_INFORMATION;
+    bool backward = form != SF_INFORMATION;
     reordering s = {.t = t,
                     .unit = form == SF_UD,
-                    .mirrored = mirrored,
-                    .strided = !mirrored && !t.by_rows,
-                    .in_blocks = method == SF_AUTO,
+                    .mirrored = backward,
+                    .strided = !backward && !t.by_rows,
                     .target = (position *)(spare + padded(t.n)),
                     .moves = (position *)(spare + 2 * padded(t.n)),
                     .spare = spare};
-    index_t last = t.n - 1, first = mirrored ? t.n - count : 0;
+    index_t start = 0;
+    while (s.strided && start < count && order[start] == start)
+        start++;
+    bool turned = s.strided && is_worth_mirroring(t.n, order, start, count);
+    if (turned) {
+        for (index_t i = start; i < count; i++)
+            s.moves[order[i] - start] = (position)(i - start);
+        move_columns(&s, start, start, count - start);
+        mirror(s.t = trailing(t, start));
+        s.mirrored = true, s.strided = false, order += start, count -= start;
+    }
+    index_t last = t.n - 1, first = backward ? t.n - count : 0;
     for (index_t i = 0; i < count; i++)
-        s.target[mirrored ? last - order[i] : order[i]] = (position)(mirrored ? last - i : i);
+        if (backward)
+            s.target[last - order[i]] = (position)(last - i);
+        else
+            s.target[order[i] - turned * start] = (position)i;
+    s.in_blocks = method == SF_AUTO && !s.strided;
     s.in_blocks ? place_columns(&s, 0, first, first + count)
                 : shift_in_turn(&s, first, first + count);
+    if (turned)
+        mirror(s.t);
 }
 #endif

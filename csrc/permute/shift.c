@@ -2,7 +2,8 @@
  *
  * Reordering sees every form as an upper triangle M whose columns are the parameters, and whose
  * rows may be rotated. M is R itself; or it is S or U mirrored in the anti-diagonal, so that each
- * row of M is a packed column read backwards. For U, the diagonal holds the weights of the rows. */
+ * row of M is a packed column read backwards. An R in columns may be mirrored to be like those. For
+ * U, the diagonal holds the weights of the rows. */
 #ifndef SQRTFILT_PERMUTE_SHIFT_C
 #define SQRTFILT_PERMUTE_SHIFT_C
 #include "../platform/simd.h"
@@ -14,7 +15,8 @@ typedef int32_t position __attribute__((may_alias));
 typedef struct {
     triangle t;
     bool unit, mirrored;
-    bool strided;     /* R in a column layout, where the rows of M are not contiguous */
+    bool
+        strided; /* R in a column layout, where the rows of M are not contiguous; never in blocks */
     bool in_blocks;   /* if not, one rotation at a time */
     position *target; /* where each column is to end */
     position *moves;  /* scratch */
@@ -69,14 +71,15 @@ INLINE void slide(real *to, const real *from, index_t count)
     store(to, head), store(to + count - LANES, tail);
 }
 
-/* As move_entries, where the columns are contiguous: they are swapped along the cycles. */
-static void move_columns(const reordering *s, index_t top, index_t bottom, index_t a, index_t count)
+/* As move_entries for the first rows, where the columns are contiguous: they are swapped along the
+ * cycles. */
+static void move_columns(const reordering *s, index_t bottom, index_t a, index_t count)
 {
     position *moves = s->moves;
     for (index_t j = 0; j < count; j++)
         for (position to; (to = moves[j]) != j; moves[j] = moves[to], moves[to] = to) {
             real *x = line(s->t, a + j), *y = line(s->t, a + to);
-            for (index_t i = top; i < bottom; i += LANES) {
+            for (index_t i = 0; i < bottom; i += LANES) {
                 vec old = load_span(x + i, 0, bottom - i);
                 store_span(x + i, 0, bottom - i, load_span(y + i, 0, bottom - i));
                 store_span(y + i, 0, bottom - i, old);
@@ -110,14 +113,8 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     index_t first = s->mirrored ? b - middle : middle - a, second = b - a - first;
     if (first == 0 || second == 0 || top == bottom)
         return;
-    if (s->strided && fewer(first, second) == 1) {
-        cycle_columns(s->t, top, bottom, first == 1 ? a : b - 1, first == 1 ? b - 1 : a);
-        return;
-    }
     if (s->strided) {
-        for (index_t j = 0; j < b - a; j++)
-            s->moves[j] = (position)(j < first ? j + second : j - first);
-        move_columns(s, top, bottom, a, b - a);
+        cycle_columns(s->t, top, bottom, first == 1 ? a : b - 1, first == 1 ? b - 1 : a);
         return;
     }
     bool down = first <= second;
@@ -125,6 +122,12 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     for (index_t i = top; i < bottom; i++) {
         real *x = stretch(s, i, a, b);
         prefetch_stretch(s, i + 4, bottom, a, b);
+        if (few == 1) {
+            real moving = x[down ? 0 : many];
+            slide(x + !down, x + down, many);
+            x[down ? many : 0] = moving;
+            continue;
+        }
         for (index_t k = 0; k < few; k += LANES)
             store(s->spare + k, load_span(x + (down ? 0 : many) + k, 0, few - k));
         slide(down ? x : x + few, down ? x + few : x, many);
@@ -144,10 +147,6 @@ OUTLINE void move_entries(const reordering *s, index_t top, index_t bottom, inde
             runs++, second = j;
     if (runs <= 2) {
         shift_entries(s, top, bottom, a, a + second, a + count);
-        return;
-    }
-    if (s->strided) {
-        move_columns(s, top, bottom, a, count);
         return;
     }
     for (index_t j = 0; s->mirrored && 2 * j <= last; j++) {

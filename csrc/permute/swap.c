@@ -57,14 +57,22 @@ static void swap_neighbours(reordering *s, index_t i)
         return;
     }
     real *upper = stretch(s, i, i + 2, n), *lower = stretch(s, i + 1, i + 2, n);
-    index_t k = 0;
-    for (; k + LANES <= count; k += LANES) {
+    if (count < LANES) {
+        for (index_t k = 0; k < count; k++) {
+            real x = upper[k], r = lower[k];
+            plane_apply_scalar(g, &r, &x);
+            upper[k] = r, lower[k] = x;
+        }
+        return;
+    }
+    /* The last vector overlaps the one before it, so it is read first. */
+    vec last_x = load(upper + count - LANES), last_r = load(lower + count - LANES);
+    plane_apply(g, TOGETHER, &last_r, &last_x);
+    unrolled_by_four (index_t k = 0; k + LANES < count; k += LANES) {
         vec x = load(upper + k), r = load(lower + k);
         plane_apply(g, TOGETHER, &r, &x);
         store(upper + k, r), store(lower + k, x);
     }
-    vec x = load_span(upper + k, 0, count - k), r = load_span(lower + k, 0, count - k);
-    plane_apply(g, TOGETHER, &r, &x);
-    store_span(upper + k, 0, count - k, r), store_span(lower + k, 0, count - k, x);
+    store(upper + count - LANES, last_r), store(lower + count - LANES, last_x);
 }
 #endif

@@ -65,15 +65,40 @@ static void reverse(real *x, index_t count)
         swap(x + k, x + count - 1 - k);
 }
 
+/* Swaps the square of the lines from a and the indices from b with its mirror image. */
+INLINE void mirror_square(triangle r, index_t a, index_t b)
+{
+    index_t last = r.n - 1, end = last - (LANES - 1);
+    real *own[LANES], *image[LANES], *x = line(r, a) + b, *y = line(r, end - b) + end - a;
+    vec u[LANES], v[LANES];
+    unrolled_for (int k = 0; k < LANES;
+                  x += line_step(r, a + k), y += line_step(r, end - b + k), k++)
+        u[LANES - 1 - k] = load(own[k] = x), v[LANES - 1 - k] = load(image[k] = y);
+    transpose_square(u), transpose_square(v);
+    unrolled_for (int k = 0; k < LANES; k++)
+        store(image[LANES - 1 - k], u[k]), store(own[LANES - 1 - k], v[k]);
+}
+
 /* Mirrors a triangle in its anti-diagonal: R[i, j] <-> R[last - j, last - i]. */
-static void mirror(triangle r)
+OUTLINE void mirror(triangle r)
 {
     index_t last = r.n - 1;
-    for (index_t top = 0; 2 * top < last; top += PATCH)
-        for (index_t left = top; left < last - top; left += PATCH)
-            for (index_t i = top; i < top + PATCH; i++)
-                for (index_t j = left > i ? left : i; j < fewer(left + PATCH, last - i); j++)
-                    swap(line(r, i) + j, line(r, last - j) + last - i);
+    for (index_t top = 0; top < last; top += PATCH)
+        for (index_t left = line_start(r, top); left < fewer(line_end(r, top + PATCH), last - top);
+             left += PATCH)
+            for (index_t a = top; a < top + PATCH; a += LANES)
+                for (index_t b = left; b < fewer(left + PATCH, last - a); b += LANES) {
+                    if (a != b && (a < b) != r.by_rows)
+                        continue;
+                    if (a != b && a + b + 2 * (LANES - 1) < last) {
+                        mirror_square(r, a, b);
+                        continue;
+                    }
+                    for (index_t i = a; i < a + LANES; i++)
+                        for (index_t j = b; j < fewer(b + LANES, last - i); j++)
+                            if (j >= line_start(r, i) && j < line_end(r, i))
+                                swap(line(r, i) + j, line(r, last - j) + last - i);
+                }
 }
 
 /* Changes a packed triangle to the other layout, with no scratch: a column-packed vector read

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
-from awkward import forms, refused, unchanged
+from awkward import copied_forms, forms, refused, unchanged
 from oracle import DOWNDATES, SIZES, UPDATES, assert_close, covariance, factor, pack, removable
 
 import sqrtfilt as sf
@@ -201,7 +201,13 @@ def test_cholupdate_refuses_a_factor_that_is_not_finite(rng, lower):
 
 
 def test_overwrite_never_works_in_a_copy():
-    for description, form in forms([[2, 1], [0, 3]]):
-        if description not in ("float32", "Fortran order", "slice of a wider array"):
-            with refused(form, (TypeError, ValueError), "in place"):
-                sf.cholupdate(form, [1, 1], overwrite=True)
+    for form in copied_forms([[2, 1], [0, 3]]):
+        with refused(form, (TypeError, ValueError), "in place"):
+            sf.cholupdate(form, [1, 1], overwrite=True)
+
+
+@pytest.mark.skipif(np.dtype(np.longdouble).itemsize != 8, reason="long double is longer here")
+def test_a_long_double_of_8_bytes_is_float64():
+    R = np.array([[3, 0], [0, 1]], np.longdouble)
+    sf.cholupdate(R, np.array([4, 9, 0, 9], np.longdouble)[::2], overwrite=True)
+    assert R.tolist() == [[5, 0], [0, 1]]

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from awkward import forms, refused, unchanged
+from awkward import copied_forms, forms, refused, unchanged
 from oracle import DOWNDATES, UPDATES, assert_close, factor, pack, removable
 
 import sqrtfilt as sf
@@ -22,10 +22,9 @@ ALL = {**IN_PLACE, "solve": lambda r, **options: kernels.solve(r, [1, 1], **opti
 @pytest.mark.parametrize("name", [*IN_PLACE, "relayout"])
 def test_a_vector_that_would_be_copied_is_refused(name):
     call = IN_PLACE.get(name, lambda r: sf.relayout(r, source="row", to="column"))
-    for description, form in forms([4, 1, 3]):
-        if description not in ("float32", "Fortran order", "slice of a wider array"):
-            with refused(form, (TypeError, ValueError), "in place"):
-                call(form)
+    for form in copied_forms([4, 1, 3]):
+        with refused(form, (TypeError, ValueError), "in place"):
+            call(form)
     with pytest.raises(ValueError, match="sqrtfilt.pack"):
         call(np.eye(2))
     with pytest.raises(ValueError, match="4 entries.* 3 or 6"):

@@ -5,6 +5,8 @@ import io
 import json
 import os
 import pickle
+import sys
+import threading
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -108,6 +110,31 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     assert os.listdir(path.parent) == ["state"] and type(sf.load(path)) is sf.Cholesky
 
 
+@pytest.mark.skipif(sys.platform != "win32", reason="an open file can be replaced elsewhere")
+def test_a_file_that_is_open_for_a_moment_is_replaced(path):
+    sf.save(path, sample("Cholesky"))
+    with open(path, "rb") as file:
+        with pytest.raises(PermissionError):
+            sf.save(path, sample("SRIFilter"))
+        assert os.listdir(path.parent) == ["state"] and type(sf.load(path)) is sf.Cholesky
+        threading.Timer(0.05, file.close).start()
+        sf.save(path, sample("SRIFilter"))
+    assert type(sf.load(path)) is sf.SRIFilter
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no fcntl")
+def test_macos_is_asked_to_flush_the_drive(path, monkeypatch):
+    import fcntl
+
+    asked = []
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: asked.append(command))
+    sf.save(path, sample("Cholesky"))
+    assert asked == [51, 51]  # the file, and then its folder
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no modes, and links are a privilege")
 def test_links_and_permissions_stay(path):
     path.touch(0o600)
     (link := path.with_name("link")).symlink_to(path)
