@@ -121,7 +121,7 @@ OUTLINE void shift_entries(const reordering *s, index_t top, index_t bottom, ind
     index_t few = down ? first : second, many = b - a - few;
     for (index_t i = top; i < bottom; i++) {
         real *x = stretch(s, i, a, b);
-        prefetch_stretch(s, i + 4, bottom, a, b);
+        prefetch_stretch(s, i + 4, bottom, a, few == 1 ? fewer(b, a + 2 * CACHE_LINE_REALS) : b);
         if (few == 1) {
             real moving = x[down ? 0 : many];
             slide(x + !down, x + down, many);

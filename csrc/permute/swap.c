@@ -65,14 +65,21 @@ static void swap_neighbours(reordering *s, index_t i)
         }
         return;
     }
-    /* The last vector overlaps the one before it, so it is read first. */
-    vec last_x = load(upper + count - LANES), last_r = load(lower + count - LANES);
-    plane_apply(g, TOGETHER, &last_r, &last_x);
-    unrolled_by_four (index_t k = 0; k + LANES < count; k += LANES) {
+    /* The vectors at the ends overlap the others, which are aligned in one row. */
+    vec ends[2][2];
+    unrolled_for (int e = 0; e < 2; e++) {
+        ends[e][0] = load(lower + e * (count - LANES)),
+        ends[e][1] = load(upper + e * (count - LANES));
+        plane_apply(g, TOGETHER, &ends[e][0], &ends[e][1]);
+    }
+    index_t aligning = (index_t)(-(uintptr_t)lower % VECTOR_BYTES / REAL_BYTES);
+    unrolled_by_four (index_t k = aligning; k + LANES <= count; k += LANES) {
         vec x = load(upper + k), r = load(lower + k);
         plane_apply(g, TOGETHER, &r, &x);
         store(upper + k, r), store(lower + k, x);
     }
-    store(upper + count - LANES, last_r), store(lower + count - LANES, last_x);
+    unrolled_for (int e = 0; e < 2; e++)
+        store(upper + e * (count - LANES), ends[e][0]),
+            store(lower + e * (count - LANES), ends[e][1]);
 }
 #endif

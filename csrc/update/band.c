@@ -52,8 +52,13 @@ INLINE void band_along_rows(triangle r, band b, plane_form form, real *restrict 
         g[p] = b.planes[k];
     }
     index_t j = b.first + ROW_BAND;
+    /* The hardware does not foresee the band above, which ends where this one starts. */
+    const real *above = line(r, b.first) + b.first - ROW_BAND * (r.n - b.first + ROW_BAND);
     for (; j + LANES <= r.n; j += LANES) {
         vec v = load(w + j), x[ROW_BAND];
+        unrolled_for (int k = 0; k < ROW_BAND * LANES; k += CACHE_LINE_REALS)
+            if (b.upward)
+                __builtin_prefetch(above += CACHE_LINE_REALS, 1);
         unrolled_for (int p = 0; p < ROW_BAND; p++)
             x[p] = load(rows[p] + j);
         unrolled_for (int p = 0; p < ROW_BAND; p++) {

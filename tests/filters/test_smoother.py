@@ -57,7 +57,9 @@ class Joint(Kalman):
 def test_every_shape_of_time_update(form, dtype, rng, n):
     run = Joint(form(rng.normal(size=n), covariance(rng, n, 10), dtype=dtype))
     some, turn = rng.permutation(n)[: (n + 2) // 3], scipy.linalg.qr(rng.normal(size=(n, n)))[0]
-    blocks = scipy.sparse.block_diag([[[1, 0.5], [0, 1]]] * (n // 2) + [[[0.9]]] * (n % 2))
+    blocks = scipy.sparse.coo_matrix(
+        scipy.linalg.block_diag(*[[[1, 0.5], [0, 1]]] * (n // 2), *[0.9] * (n % 2))
+    )
     for step in [
         (0.9 * turn, covariance(rng, n, 10)),
         (np.where(rng.random(n) < 0.3, 0.7, 1), 0.3 * (rng.random(n) < 0.3)),
@@ -149,6 +151,7 @@ def held_by(run):
     gc.collect()
     tracemalloc.start()
     kept = run()
+    gc.collect()  # which empties the interpreter's lists of free objects
     size = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     return size, kept
