@@ -317,8 +317,8 @@ def warn_of_lost_cancellation(victim: str) -> None:
 def warn_of_lost_pivot(squared: bool) -> None:
     _warn(
         "a global parameter that the rows determine has lost more than half its digits, and may "
-        "have been dropped for that; " + 'use method="qr", and ' * squared + "give groups whose "
-        "weights differ this much in one call of add"
+        "have been dropped for that; " + 'use method="qr", and ' * squared + "if groups whose "
+        "weights differ this much came in several calls of add, give them in one"
     )
 
 

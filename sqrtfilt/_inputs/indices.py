@@ -16,6 +16,8 @@ def as_whole(value: object, argument: str) -> NDArray[Any]:
     require_memory(8 * array.size, f"{argument} {array.shape}")
     if array.dtype.kind in "iu":
         return array
+    if array.dtype.kind in "UT" and not array.size:  # it has none of the names that it might
+        return np.zeros(array.shape, np.int64)
     if array.dtype.kind not in "fO":
         raise TypeError(f"{argument} must hold integers, not {array.dtype.name}")
     array = as_real(value, argument)

@@ -126,18 +126,22 @@ def eliminated(
     require_memory(8 * (numbers := part.factor_size()), purpose)
     part.factor = np.empty(numbers)
     places = np.zeros(n_global, np.int64)
-    places[touched], sequence = np.arange(len(touched)), None
-    if orthogonal:
-        places[touched], sequence = arranged(part, len(rows.y), places, len(touched))
-        touched[places[touched]] = touched.copy()
+    places[touched] = np.arange(len(touched))
+    new, sequence = (
+        arranged(part, len(rows.y), places, len(touched)) if orthogonal else (None, None)
+    )
+    slots = places if new is None else new[places]
 
     # Rows whose squares are out of range, or lose too much, are left to the method that forms none.
     method, pivoting = orthogonal, orthogonal and _has_wide_weights(rows)
     while True:
         contribution = Contribution.empty(len(touched) + 1, orthogonal)
         report = multigroup.eliminate_groups(
-            rows, order, bins, priors, part, contribution, places, pivoting, sequence
+            rows, order, bins, priors, part, contribution, slots, pivoting, sequence
         )
+        if report is not None and new is not None:  # its pivots are judged in their own order
+            moved, contribution = contribution, Contribution.empty(len(touched) + 1, True)
+            multigroup.absorb(contribution, moved, np.append(np.argsort(new), len(new)), 0)
         if report is None and rows.fill_gaps():
             return eliminated(rows, n_segments, given, n_global, orthogonal, may_drop, room)
         y_norm = contribution.errors[0, len(touched)]

@@ -41,12 +41,13 @@ def _span_cost(columns: Indices, sizes: Indices) -> float:
     return float((sizes * (last - first + 1.0) ** 2).sum())
 
 
-def arranged(part: Part, rows: int, places: Indices, n: int) -> tuple[Indices, Indices | None]:
+def arranged(
+    part: Part, rows: int, places: Indices, n: int
+) -> tuple[Indices | None, Indices | None]:
     """For groups with that many rows in all, which touch the n parameters that have `places`: a
-    new place for each of those; and the sequence of the groups, or None."""
-    same = np.arange(n, dtype=np.int64)
+    new place for each of those, and the sequence of the groups. None leaves either as it is."""
     if rows * n * n < _LEAST_WORK or len(part.columns) == n:
-        return same, None
+        return None, None
     # Groups that share a list of columns are neighbours, and the lists follow one another.
     starts, sizes = part.spans.T
     fresh = (sizes > 0) & np.append(True, (np.diff(starts) != 0) | (np.diff(sizes) != 0))
@@ -54,7 +55,7 @@ def arranged(part: Part, rows: int, places: Indices, n: int) -> tuple[Indices, I
     starts, lengths = starts[fresh], sizes[fresh]
 
     chosen = np.arange(len(starts)) % math.ceil(len(columns) / (_SAMPLES * n)) == 0
-    sample, new = columns[np.repeat(chosen, lengths)], same
+    sample, new = columns[np.repeat(chosen, lengths)], None
     # Going back to the order of the parameters costs n rows of full span.
     if (leaving := min(rows, sizes.sum())) > 4 * n:
         found = _spectral_places(sample, lengths[chosen], n)

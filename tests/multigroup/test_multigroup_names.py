@@ -133,3 +133,10 @@ def test_columns_must_not_rename_a_table():
     problem, table = sf.Multigroup(), pd.DataFrame(np.eye(2), columns=[*"ab"])
     with refused(problem, ValueError, "has the columns 'a', 'b'"):
         problem.add([1, 2], A_global=table, columns=[*"ba"])
+
+
+def test_no_rows_with_a_name_for_each_entry():
+    problem = sf.Multigroup()
+    problem.add([], A_global=np.empty((0, 2)), columns=np.empty((0, 2), str))
+    problem.add([1, 2], A_global=np.eye(2), columns=["a", "b"])
+    assert problem.solve().x.tolist() == [1, 2]
