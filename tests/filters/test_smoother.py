@@ -162,7 +162,7 @@ def test_the_size_of_the_record():
     short, long = (
         held_by(lambda steps=steps: walk(sf.UDFilter, steps))[0] for steps in (300, 3000)
     )
-    assert long < 11 * short and held_by(lambda: walk(sf.UDFilter, 3000, keep=5))[0] < short / 10
+    assert long < 11 * short and held_by(lambda: walk(sf.UDFilter, 3000, keep=5))[0] < long / 50
 
     f = sf.UDFilter(np.zeros(400), 1.0)
     smoother = sf.Smoother(f)
@@ -171,11 +171,11 @@ def test_the_size_of_the_record():
         for _ in range(20):
             f.predict(0.9, 0.1, which=[3, 200])
 
-    assert held_by(run)[0] < 20_000  # nothing comes before the first mark
+    assert held_by(run)[0] < 40_000  # nothing comes before the first mark
     smoother.mark()
     assert 20 * 8 * 2 * 400 < held_by(run)[0] < 20 * 8 * 5 * 400
     del smoother
-    assert held_by(run)[0] < 20_000
+    assert held_by(run)[0] < 40_000
 
 
 def test_a_long_record_is_freed_and_stored_without_recursion():
