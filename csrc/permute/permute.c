@@ -181,6 +181,34 @@ static bool is_worth_mirroring(index_t n, const index_t *order, index_t start, i
     return 2 * entries > (double)(n - start) * (double)(n - start);
 }
 
+/* Sets the targets from order[start:count], and takes the columns there. M begins at parameter
+ * `start`, or if it is seen `backward`, ends at the first. */
+static void follow_order(reordering *s, const index_t *order, index_t start, index_t count,
+                         bool backward, sf_method method)
+{
+    index_t last = s->t.n - 1, first = backward ? s->t.n - count : 0, end = first + count - start;
+    for (index_t i = start; i < count; i++)
+        if (backward)
+            s->target[last - order[i]] = (position)(last - i);
+        else
+            s->target[order[i] - start] = (position)(i - start);
+    s->in_blocks = method == SF_AUTO && !s->strided;
+    s->in_blocks ? place_columns(s, 0, first, end) : shift_in_turn(s, first, end);
+}
+
+/* The same for an R in a column layout, whose rows from `start` are mirrored meanwhile. */
+static void reorder_mirrored(reordering *s, const index_t *order, index_t start, index_t count,
+                             sf_method method)
+{
+    for (index_t i = start; i < count; i++)
+        s->moves[order[i] - start] = (position)(i - start);
+    move_columns(s, start, start, count - start);
+    mirror(s->t = trailing(s->t, start));
+    s->mirrored = true, s->strided = false;
+    follow_order(s, order, start, count, false, method);
+    mirror(s->t);
+}
+
 /* Reorders the first `count` parameters, so that the new i-th is the old order[i]. Later columns
  * ride along. No pivot among them may be negative, and none becomes so. The method is one of:
  *
@@ -203,24 +231,9 @@ static void permute(triangle t, sf_form form, const index_t *order, index_t coun
     index_t start = 0;
     while (s.strided && start < count && order[start] == start)
         start++;
-    bool turned = s.strided && is_worth_mirroring(t.n, order, start, count);
-    if (turned) {
-        for (index_t i = start; i < count; i++)
-            s.moves[order[i] - start] = (position)(i - start);
-        move_columns(&s, start, start, count - start);
-        mirror(s.t = trailing(t, start));
-        s.mirrored = true, s.strided = false, order += start, count -= start;
-    }
-    index_t last = t.n - 1, first = backward ? t.n - count : 0;
-    for (index_t i = 0; i < count; i++)
-        if (backward)
-            s.target[last - order[i]] = (position)(last - i);
-        else
-            s.target[order[i] - turned * start] = (position)i;
-    s.in_blocks = method == SF_AUTO && !s.strided;
-    s.in_blocks ? place_columns(&s, 0, first, first + count)
-                : shift_in_turn(&s, first, first + count);
-    if (turned)
-        mirror(s.t);
+    if (s.strided && is_worth_mirroring(t.n, order, start, count))
+        reorder_mirrored(&s, order, start, count, method);
+    else
+        follow_order(&s, order, 0, count, backward, method);
 }
 #endif

@@ -15,8 +15,7 @@ typedef int32_t position __attribute__((may_alias));
 typedef struct {
     triangle t;
     bool unit, mirrored;
-    bool
-        strided; /* R in a column layout, where the rows of M are not contiguous; never in blocks */
+    bool strided;     /* R in a column layout, so that M's rows are scattered; never in blocks */
     bool in_blocks;   /* if not, one rotation at a time */
     position *target; /* where each column is to end */
     position *moves;  /* scratch */

@@ -43,8 +43,7 @@ static void find_recursive_residuals(kalman *s, matrix before)
 
 INLINE real loglike_of(const kalman *s)
 {
-    return 0 -
-           (s->pivots.rest.log + log(s->pivots.part) + (s->squares + s->terms * log(TWO_PI)) / 2);
+    return log_likelihood(s->pivots.rest.log + log(s->pivots.part), s->squares, s->terms);
 }
 
 /* What it would be if the series ended here. The filter has the numbers from:to, and `spare` has
@@ -65,7 +64,7 @@ static real put_standardized(const kalman *s, const sf_run *run, index_t t)
     for (index_t j = 0; j < s->m; j++) {
         real z = s->used[j] ? 0 - matrix_row(s->new_rows, j)[s->model->diffuse] : NAN;
         series_put(run->standardized, run->row + t, j, z);
-        loglike -= s->used[j] ? log(matrix_row(s->gain, j)[j]) + (z * z + log(TWO_PI)) / 2 : 0;
+        loglike += s->used[j] ? log_likelihood(log(matrix_row(s->gain, j)[j]), z * z, 1) : 0;
     }
     return loglike;
 }

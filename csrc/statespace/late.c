@@ -236,7 +236,7 @@ static void put_late_state(late_filter *f, const sf_run *run, index_t t, const r
 
 INLINE real late_loglike(const late_filter *f)
 {
-    return 0 - (f->log_product + log(f->product) + (f->squares + f->terms * log(TWO_PI)) / 2);
+    return log_likelihood(f->log_product + log(f->product), f->squares, f->terms);
 }
 
 /* As run_series, but it writes no roots. Returns SF_STIFF if the series is not plainly regular.

@@ -15,7 +15,12 @@
 #include "kernels.h"
 #include "sources.c"
 
-#define TWO_PI (2 * 3.14159265358979323846)
+/* Of that many innovations, from the log of the product of their deviations, and the sum of their
+ * standardised squares. */
+INLINE double log_likelihood(double log_deviations, double squares, double terms)
+{
+    return 0 - (log_deviations + (squares + terms * log(2 * 3.14159265358979323846)) / 2);
+}
 
 /* The rows of `means`: x; and where observations may be exact, random samples of the rounding
  * errors in x and in the sources, which the filter carries along as it does x. */

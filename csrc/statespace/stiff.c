@@ -262,7 +262,7 @@ static sf_status observe_tracked_step(stiff_kalman *s, const sf_run *run, index_
         real error = top.infinite[j] || terms[j] == 0 ? 0 : error_of(mean + j);
         if (16 * error > gain->at[0] && error > 0x1p16 * s->model->precision * terms[j])
             *run->suspect = run->count + t; /* the residual is lost, and not by y's own rounding */
-        *loglike -= log(gain->at[0]) + (top.infinite[j] ? 0 : (z * z + log(TWO_PI)) / 2);
+        *loglike += log_likelihood(log(gain->at[0]), z * z, !top.infinite[j]);
         if (run->standardized.data && !top.infinite[j])
             series_put(run->standardized, run->row + t, j, 0 - z);
         real slack = s->t.slack, y = series_get(run->y, t, j), before = 0, after = 0;
