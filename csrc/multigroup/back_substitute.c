@@ -4,6 +4,7 @@
 #include "../triangle/matrix.c"
 #include "../triangle/measure.c"
 #include "chunks.c"
+#include "design.c"
 
 /* Node k of a group, of which only the first rows exist: k = g->segments is the local one. */
 INLINE triangle node_of(const sf_group *g, index_t k)
@@ -58,11 +59,7 @@ static sf_status substitute_chunk(void *context, index_t item, void *space, sf_p
             index_t first = g->first + (is_local ? 0 : g->locals + k * g->size);
             triangle node = node_of(g, k);
             copy_numbers(v + g->size, v, g->next);
-            enum {
-                PAGE = 512,
-                START = 128
-            }; /* numbers; the hardware does not fetch across pages */
-            for (index_t c = 0; c < fewer(size * node.n, START); c += CACHE_LINE_REALS)
+            for (index_t c = 0; c < fewer(size * node.n, PAGE); c += CACHE_LINE_REALS)
                 __builtin_prefetch((real *)node.data + PAGE + c);
             substitute_node(node, size, is_local ? local : v, x + first, s->dropped + first);
             multiply_pivots(&pivots, leading(node, size));

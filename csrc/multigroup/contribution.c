@@ -17,6 +17,16 @@ INLINE pivot_monitor monitor_of(sf_contribution s, index_t from, real limit, ind
     return (pivot_monitor){(real *)s.errors.data + from, s.errors.step, limit, 0, seen};
 }
 
+/* Clears the first `count` columns. */
+INLINE void clear_errors(matrix errors, index_t count)
+{
+    for (index_t k = 0; k < count; k += LANES)
+        unrolled_for (int p = 0; p < SF_ERROR_VECTORS; p++) {
+            real *x = matrix_row(errors, p) + k;
+            store(x, k + LANES <= count ? splat(0) : keep(load(x), span(count - k, LANES)));
+        }
+}
+
 /* Judges pivot i of a factor. */
 INLINE bool admits_row(triangle r, index_t i, pivot_monitor *v)
 {

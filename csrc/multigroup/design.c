@@ -4,6 +4,8 @@
 #include "../triangle/gram.c"
 #include "kernels.h"
 
+enum { PAGE = 512 }; /* numbers; the hardware does not fetch across pages */
+
 INLINE index_t row_at(const sf_design *d, index_t place)
 {
     return d->order ? d->order[place] : place;
@@ -90,7 +92,7 @@ static index_t find_columns(const sf_design *d, sf_group *groups, index_t count,
         for (index_t place = *bin; place < end && size < most; place++) {
             listed_row row = global_row(d, row_at(d, place));
             for (index_t k = 0; k < row.count; k++)
-                if (row.values[k * row.step] != 0 && marks[row.columns[k]] != number)
+                if (marks[row.columns[k]] != number && row.values[k * row.step] != 0)
                     marks[own[size++] = row.columns[k]] = number;
         }
         for (index_t k = 0; shared && size >= most && k < d->global.width; k++)

@@ -115,7 +115,9 @@ static sf_status eliminate_alike(front *f, const sf_design *d, sf_priors priors,
 {
     sf_status result = success();
     for (bool declined = !are_thin(f, d, priors.local, g, end); !declined; g += !declined) {
-        result = eliminate_thin(f, d, prior_at(priors.local, g->number).rows, g, v, &declined);
+        matrix prior = prior_at(priors.local, g->number).rows;
+        result = f->out.orthogonal ? thin_by_reflectors(f, d, prior, g, v, &declined)
+                                   : thin_by_products(f, d, prior, g, v);
         note_worst(f, v, g);
         if (result.code != SF_OK || (!declined && g + 1 == end))
             return result;

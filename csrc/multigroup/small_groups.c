@@ -7,6 +7,7 @@
 #include "../triangle/matrix.c"
 #include "../conditioning/pivot_monitor.c"
 #include "assemble.c"
+#include "contribution.c"
 #include "eliminate.c"
 
 enum { NODE_ROWS = LANES < 4 ? LANES : 4 }; /* that are formed at once */
@@ -34,9 +35,11 @@ INLINE void form_strips(triangle node, index_t count, triangle a, batch w, index
     unrolled_for (int p = 0; p < NODE_ROWS; p++)
         unrolled_for (int s = 0; s < strips; s++) {
             index_t j = k + s * LANES;
-            if (i + p < count)
-                store_span(line(node, i + p) + j, i + p - j, a.n - j,
-                           sums[p][s] + load_span(line(a, i + p) + j, i + p - j, a.n - j));
+            if (i + p >= count)
+                continue;
+            __builtin_prefetch(line(node, i + p) + j + 2 * PAGE, 1);
+            store_span(line(node, i + p) + j, i + p - j, a.n - j,
+                       sums[p][s] + load_span(line(a, i + p) + j, i + p - j, a.n - j));
         }
 }
 
@@ -63,14 +66,6 @@ INLINE bool monitor_node(pivot_monitor *v, triangle node, index_t count, batch w
                 return false;
     }
     return norms_in_range(v->norms, count);
-}
-
-INLINE void clear_errors(matrix errors, index_t count)
-{
-    for (index_t k = 0; k < count; k += LANES)
-        unrolled_for (int p = 0; p < SF_ERROR_VECTORS; p++)
-            store(matrix_row(errors, p) + k,
-                  keep(load(matrix_row(errors, p) + k), span(count - k, LANES)));
 }
 
 /* Adds a row over the first `count` columns to the sketch. */

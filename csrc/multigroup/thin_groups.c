@@ -67,50 +67,67 @@ static real reflect_thin(front *f, triangle node, index_t count, batch w, pivot_
     return residual;
 }
 
-/* Eliminates a group for which the front is laid out. It sets *declined, and adds nothing, if the
- * group needs the tail after all. */
-static sf_status eliminate_thin(front *f, const sf_design *d, matrix prior, const sf_group *g,
-                                pivot_monitor *v, bool *declined)
+/* Clears the errors of the front for a node that will have that many roundings. */
+INLINE triangle open_thin_node(front *f, const sf_group *g, double roundings, pivot_monitor *v)
 {
-    index_t n = f->all.t.n, l = g->locals, rows = rows_in(d, g) + prior.rows;
-    triangle node = sf_packed(g->factor, n, true);
-    bool orthogonal = f->out.orthogonal;
-    double roundings = orthogonal ? 2 : 1 + (double)rows / 4;
-    real residual = 0;
-    thin_front t;
     v->norms = f->all.errors.data, v->step = f->all.errors.step;
-    v->limit = amplification_limit(roundings, n, !orthogonal);
-    for (index_t k = 0; k < v->step; k += LANES)
-        unrolled_for (int p = 0; p < SF_ERROR_VECTORS; p++)
-            store(v->norms + p * v->step + k, splat(0));
-    if (orthogonal) {
-        if (queue_make_room(&f->waiting, rows, f->poller).code != SF_OK)
-            return status(SF_INTERRUPTED, 0, 0);
-        batch w = gather_with_prior(f, d, g, prior);
-        if (!add_norms(v->norms, w, 0, n))
-            return status(SF_OVERFLOW, 0, 0);
-        sketch_batch(f, w, 0, n);
-        if ((*declined = (residual = reflect_thin(f, node, l, w, v)) < 0))
-            return success();
-    } else {
-        if (!form_thin_node(f, &t, d, g, prior))
-            return status(SF_OVERFLOW, 0, 0);
-        triangle formed = sf_dense(t.node.data, padded(n), t.node.step, true);
-        for (index_t i = 0; i < l; i++)
-            eliminate_row(formed, (batch){f->nodes, l}, i, i, v);
-        for (index_t i = 0; i < l; i++)
-            for (index_t k = i; k < n; k += LANES)
-                store_span(line(node, i) + k, 0, n - k, load(line(formed, i) + k));
-    }
-    f->report.lost |=
-        f->hasty ? has_doubtful_pivot(node, l, v)
-                 : has_lost_pivot(node, l, v, !orthogonal, residual, roundings, f->report.heaviest);
+    v->limit = amplification_limit(roundings, f->all.t.n, !f->out.orthogonal);
+    clear_errors(f->all.errors, v->step);
+    return sf_packed(g->factor, f->all.t.n, true);
+}
+
+INLINE sf_status close_thin_node(front *f, triangle node, index_t l, real residual,
+                                 double roundings, pivot_monitor *v)
+{
+    f->report.lost |= f->hasty ? has_doubtful_pivot(node, l, v)
+                               : has_lost_pivot(node, l, v, !f->out.orthogonal, residual, roundings,
+                                                f->report.heaviest);
     f->report.roundings += roundings;
-    if (orthogonal)
-        absorb_errors(f->out.errors, (matrix){v->norms + l, SF_ERROR_VECTORS, n - l, v->step},
-                      f->targets + l, g->number);
-    else
-        scatter_node(f, &t, g);
-    return status_after(f->poller, (double)((n + 64) * (n + 64) * (l + 4)));
+    return status_after(f->poller, (double)((node.n + 64) * (node.n + 64) * (l + 4)));
+}
+
+/* These two eliminate a group for which the front is laid out. This one sets *declined, and adds
+ * nothing, if the group needs the tail after all. */
+static sf_status thin_by_reflectors(front *f, const sf_design *d, matrix prior, const sf_group *g,
+                                    pivot_monitor *v, bool *declined)
+{
+    const double roundings = 2;
+    triangle node = open_thin_node(f, g, roundings, v);
+    index_t n = node.n, l = g->locals;
+    if (queue_make_room(&f->waiting, rows_in(d, g) + prior.rows, f->poller).code != SF_OK)
+        return status(SF_INTERRUPTED, 0, 0);
+    batch w = gather_with_prior(f, d, g, prior);
+    if (!add_norms(v->norms, w, 0, n))
+        return status(SF_OVERFLOW, 0, 0);
+    sketch_batch(f, w, 0, n);
+    real residual = reflect_thin(f, node, l, w, v);
+    if ((*declined = residual < 0))
+        return success();
+    sf_status result = close_thin_node(f, node, l, residual, roundings, v);
+    absorb_errors(f->out.errors, (matrix){v->norms + l, SF_ERROR_VECTORS, n - l, v->step},
+                  f->targets + l, g->number);
+    return result;
+}
+
+static sf_status thin_by_products(front *f, const sf_design *d, matrix prior, const sf_group *g,
+                                  pivot_monitor *v)
+{
+    double roundings = 1 + (double)(rows_in(d, g) + prior.rows) / 4;
+    triangle node = open_thin_node(f, g, roundings, v);
+    index_t n = node.n, l = g->locals;
+    thin_front t;
+    if (!form_thin_node(f, &t, d, g, prior))
+        return status(SF_OVERFLOW, 0, 0);
+    triangle formed = sf_dense(t.node.data, padded(n), t.node.step, true);
+    for (index_t i = 0; i < l; i++)
+        eliminate_row(formed, (batch){f->nodes, l}, i, i, v);
+    for (index_t i = 0; i < l; i++)
+        for (index_t k = i; k < n; k += LANES) {
+            __builtin_prefetch(line(node, i) + k + PAGE, 1);
+            store_span(line(node, i) + k, 0, n - k, load(line(formed, i) + k));
+        }
+    sf_status result = close_thin_node(f, node, l, 0, roundings, v);
+    scatter_node(f, &t, g);
+    return result;
 }
 #endif

@@ -133,6 +133,7 @@ INLINE bool have_same_columns(listed_row a, listed_row b)
 
 static void add_clumps(front *f, thin_front *t, const sf_design *d, const sf_group *g, matrix prior)
 {
+    enum { AHEAD = PAGE / 4 };
     index_t l = g->locals;
     for (index_t k = 0; k < prior.rows; k += SCATTER_DEPTH) {
         t->clump.rows = fewer(SCATTER_DEPTH, prior.rows - k);
@@ -143,6 +144,8 @@ static void add_clumps(front *f, thin_front *t, const sf_design *d, const sf_gro
     for (index_t place = d->bins[g->bin], end = d->bins[g->bin + 1], r = 0; place < end;) {
         index_t number = row_at(d, place++);
         listed_row row = global_row(d, number);
+        __builtin_prefetch(row.values + AHEAD), __builtin_prefetch(row.columns + AHEAD);
+        __builtin_prefetch(d->local.data + number * d->local.row_step + AHEAD);
         real scale = d->scale ? d->scale[number] : 1, *to = matrix_row(t->clump, r);
         copy_scaled(to, d->local.data + number * d->local.row_step, d->local.column_step, l, scale);
         copy_scaled(to + l + 1, row.values, row.step, row.count, scale);
