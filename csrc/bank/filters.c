@@ -1,8 +1,5 @@
 /* The calls of a bank of UD filters: each reads some vectors of members, steps them, and writes
- * them.
- *
- * A step of a small filter is one long chain of sums and quotients. So several vectors take each
- * stage in turn, and the processor overlaps them. */
+ * them. */
 #ifndef SQRTFILT_BANK_FILTERS_C
 #define SQRTFILT_BANK_FILTERS_C
 #include "lanes.c"
@@ -10,7 +7,7 @@
 
 #define OLDEST (HALF_DIGITS / (4 * EPSILON)) /* an eighth of the drift at which a filter warns */
 
-enum { CACHED_MEMBERS = 4096, ABREAST = SF_WIDEST_VECTOR / LANES };
+enum { CACHED_MEMBERS = 4096 };
 
 /* Some vectors of members: ABREAST full ones, or one. Each has scratch of its own, `apart` from the
  * next. What all members share is read only while it is `fresh`, and kept. */

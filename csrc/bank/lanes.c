@@ -9,6 +9,10 @@
 
 enum { MEMBERS_AN_ITEM = 512 }; /* of work for a thread */
 
+/* The work on a small member is one long chain of sums and quotients. So this many vectors take
+ * each stage in turn, and the processor overlaps them. */
+enum { ABREAST = SF_WIDEST_VECTOR / LANES };
+
 /* body(n), compiled with its loops unrolled for each n up to SMALL_ORDER; or else `otherwise`. */
 enum { SMALL_ORDER = 6 };
 #define FOR_ORDER(body, n, otherwise)                                                              \

@@ -88,8 +88,10 @@ static void apply_block(sf_filter f, const index_t *members, index_t k, const do
                 (real)(information ? entries[(k + i) * k + j] : entries[j * k + i]);
     if (!information)
         transform_members(f.x, members, b, spare);
-    for (index_t i = information ? 0 : end; i < (information ? first : t.n); i++)
+    for (index_t i = information ? 0 : end, last = information ? first : t.n; i < last; i++) {
+        __builtin_prefetch(line(t, fewer(i + 12, last - 1)) + end - 1, 1);
         transform_members(line(t, i), members, b, spare);
+    }
 
     for (index_t i = first; i < end; i++) {
         real *v = matrix_row(inner, i - first), size = unit ? root(pivot(t, i)) : 1;
