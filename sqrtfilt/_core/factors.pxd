@@ -40,6 +40,7 @@ cdef class Factor:
     cdef void copy_scalars(self, Factor other) noexcept
     cdef void hold(self, cnp.ndarray packed, cnp.ndarray histories, cnp.ndarray x) noexcept
     cdef int hold_new(self, sf_index order, bint has_estimate, bint clear) except -1
+    cpdef int require_names(self, names) except -1
     cdef Factor drafted(self)
     cdef int take_draft(self, Factor draft) except -1
     cdef int warn_if_lost(self, double share) except -1

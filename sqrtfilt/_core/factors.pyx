@@ -119,6 +119,10 @@ cdef class Factor:
         self.depletion, self.drifted = sf_depletion(0, 0), False
         return 0
 
+    def present(self):
+        """Begins a call in several steps. Returns the factor, and its count of changes."""
+        return self, self.changes
+
     @cython.critical_section
     def require_unchanged(self, sf_index changes):
         """Ends a reading in several steps, which began at that count of `changes`."""
@@ -127,6 +131,21 @@ cdef class Factor:
         self.leave_reading(&arena)
         if self.changes != changes:
             refuse_overlap()
+
+    cpdef int require_names(self, names) except -1:
+        """Ends the use of places that were found by these names, if any. Each change of the order
+        or of the names makes a new tuple of them."""
+        return 0 if names is None or names is self.names else refuse_overlap()
+
+    @cython.critical_section
+    def exclusively(self, call, argument):
+        """Runs call(self, argument) as if it were a change, so that no other can overlap it."""
+        cdef Arena arena
+        self.enter(&arena)
+        try:
+            call(self, argument)
+        finally:
+            self.leave(&arena)
 
     @cython.critical_section
     def clone(self):

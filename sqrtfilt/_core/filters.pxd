@@ -36,7 +36,7 @@ cdef class Filter(Factor):
     cdef object observed(self, Observed *o, bint downdate, double chi2, double chi2_peak,
                          Arena *arena)
     cdef int predict_stiffly(self, sf_transition t, bint passes_time, Arena *arena) except -1
-    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare,
+    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare, names,
                                    double *log_ratio) except *
     cdef bint has_vague_states(self, Arena *arena) except -1
     cdef int settle_turns(self, sf_matrix *f, const sf_kernels *given, Arena *arena) except -1

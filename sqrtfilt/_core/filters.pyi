@@ -2,6 +2,7 @@ from typing import Any
 
 from typing_extensions import disjoint_base
 
+from .._errors import Names
 from .._inputs.arrays import Array
 from .._inputs.labels import Indices
 from .factors import Factor
@@ -12,7 +13,14 @@ def are_dependent(rows: Array) -> bool: ...
 class Filter(Factor):
     nobs: int
     def observe(
-        self, H: object, y: object, R: object, predicted: object, downdate: bool, spare: bool = ...
+        self,
+        H: object,
+        y: object,
+        R: object,
+        predicted: object,
+        downdate: bool,
+        spare: bool = ...,
+        names: Names = ...,
     ) -> float: ...
     def observe_exactly(self, H: Array, y: Array) -> tuple[int, float, float]: ...
     def innovation_statistics(
@@ -29,6 +37,7 @@ class Filter(Factor):
         which: Indices | None = ...,
         passes_time: bool = ...,
         noise_argument: str = ...,
+        names: Names = ...,
     ) -> None: ...
     def forget(self, factor: float) -> None: ...
     def estimate(self) -> Array: ...

@@ -240,7 +240,7 @@ cdef class Filter(Factor):
         except ValueError:
             raise _errors.prediction_overflow(self.form == SF_INFORMATION, self.k.bytes) from None
 
-    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare,
+    cdef Likelihood take_or_remove(self, H, y, R, predicted, bint downdate, bint spare, names,
                                    double *log_ratio) except *:
         cdef Observed o
         cdef Arena arena
@@ -250,11 +250,13 @@ cdef class Filter(Factor):
         cdef Filter draft
         cdef bint correlated, unequal
         if not are_observations(H, y, R, predicted, self.k, self.n):
+            names = self.names if names is None else names
             H, y, R, predicted = observations.observations(
-                H, y, R, predicted, self.n, self.names, dtype_of(self.k)
+                H, y, R, predicted, self.n, names, dtype_of(self.k)
             )
         if may_overlap(<cnp.ndarray>H, self.packed):
             H = H.copy()
+        Factor.require_names(self, names)
         self.enter(&arena)
         try:
             if predicted is not None:
@@ -296,15 +298,17 @@ cdef class Filter(Factor):
         return likelihood
 
     @cython.critical_section
-    def observe(self, H, y, R, predicted, bint downdate, bint spare=False):
-        """Add or remove observations, for their log-likelihood. A `spare` H may be spoilt."""
-        cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, spare, NULL)
+    def observe(self, H, y, R, predicted, bint downdate, bint spare=False, names=None):
+        """Add or remove observations, for their log-likelihood. A `spare` H may be spoilt. `names`
+        are those by which its columns were placed."""
+        cdef Likelihood likelihood = self.take_or_remove(H, y, R, predicted, downdate, spare, names,
+                                                         NULL)
         return 0 - (likelihood.used * LOG_TWO_PI + likelihood.log_det + likelihood.nis) / 2
 
     @cython.critical_section
     def observe_exactly(self, H, y):
         """Returns how many of them were new, their nis, and log det H P Hᵀ."""
-        cdef Likelihood likelihood = self.take_or_remove(H, y, 0.0, None, False, False, NULL)
+        cdef Likelihood likelihood = self.take_or_remove(H, y, 0.0, None, False, False, None, NULL)
         return likelihood.used, likelihood.nis, likelihood.log_det
 
     @cython.critical_section
@@ -325,15 +329,15 @@ cdef class Filter(Factor):
                                               dtype_of(self.k))
         twin.depth, twin.drifted = 0, False  # the age of a copy is no one's concern
         cdef Likelihood likelihood = twin.take_or_remove(given[0], given[1], given[2], given[3],
-                                                         False, False, &log_ratio)
+                                                         False, False, None, &log_ratio)
         given = [cnp.PyArray_NewCopy(<cnp.ndarray>value, cnp.NPY_CORDER)
                  if cnp.PyArray_Check(value) else value for value in given]
         return given, likelihood.nis, min(log_ratio, 0), likelihood.stiff
 
     @cython.critical_section
     def predict(self, F, Q, G, offset, x, cnp.ndarray which=None, bint passes_time=True,
-                str noise_argument="Q"):
-        """`which` is a contiguous int64 array of distinct valid indices."""
+                str noise_argument="Q", names=None):
+        """`which` is a contiguous int64 array of distinct valid indices, found by `names`."""
         cdef sf_transition t
         cdef Arena arena
         cdef Link link = None
@@ -342,10 +346,11 @@ cdef class Filter(Factor):
         cdef sf_index count = n if which is None else len(which)
         cdef Chosen chosen = Chosen(<sf_index *>data_of(which), count, n)
         if not is_transition(F, Q, G, offset, x, chosen.count):
-            names = self.names
+            own = names = self.names if names is None else names
             if names is not None and which is not None:
-                names = tuple([names[i] for i in which])
-            F, Q, G, offset, x = transition.transition(F, Q, G, offset, x, chosen.count, names)
+                own = tuple([names[i] for i in which])
+            F, Q, G, offset, x = transition.transition(F, Q, G, offset, x, chosen.count, own)
+        Factor.require_names(self, names)
         self.enter(&arena)
         try:
             read_transition(&t, self.k, chosen.count, F, Q, G, offset, x, noise_argument,

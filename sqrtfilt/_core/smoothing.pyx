@@ -171,6 +171,8 @@ cdef class Pass:
         cdef Link link
         while self.chain[len(self.chain) - 1] is not mark:
             link = self.chain.pop()
+            if not self.chain:
+                raise ValueError("the stored record of this smoother is inconsistent")
             raise_if(run_signal_handlers() != 0)
             if link.places is not None:
                 arena_open(&arena)

@@ -170,7 +170,7 @@ class Cholesky(Stored):
         array([[2., 2.],
                [0., 3.]])
         """
-        changes = (old := self._factor).changes
+        old, changes = self._factor.present()
         factors.replace(old, changes, with_column(old, index, column), self, "_factor")
 
     def delete(self, which: Which) -> None:
@@ -178,7 +178,7 @@ class Cholesky(Stored):
 
         `which` is an index, a sequence of indices, a slice or a boolean mask.
         """
-        changes = (old := self._factor).changes
+        old, changes = self._factor.present()
         factors.replace(old, changes, without(old, which), self, "_factor")
 
     def permute(self, order: Order) -> None:
@@ -211,7 +211,7 @@ class Cholesky(Stored):
     @property
     def R(self) -> Array:
         """The factor as a dense matrix, with a non-negative diagonal."""
-        changes = (factor := self._factor).changes
+        factor, changes = self._factor.present()
         dense = triangle.unpack(factor.packed, "row")
         factor.require_unchanged(changes)
         return read_only(dense)

@@ -51,7 +51,7 @@ class Filter(SteppedFilter):
         self._core = new_core(self._form, x, P, names, choose_dtype(dtype, x, P))
 
     def _converted(self, form: str) -> filters.Filter:
-        core, changes = self._present()
+        core, changes = self._core.present()
         new = converted(core, self._form, form)
         core.require_unchanged(changes)
         return new
@@ -143,7 +143,7 @@ class SRIFilter(Filter):
         """
         if not isinstance(other, SRIFilter):
             raise TypeError(f"other must be an SRIFilter, not {type(other).__name__}")
-        (core, changes), (theirs, their_changes) = self._present(), other._present()
+        (core, changes), (theirs, their_changes) = self._core.present(), other._core.present()
         new = merged(core, theirs)
         theirs.require_unchanged(their_changes)
         self._become(core, changes, new, lambda: insertion(core, core.n, new.n - core.n))

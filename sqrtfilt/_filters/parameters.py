@@ -40,7 +40,7 @@ def held(
     return parameters.fixed(whole, values[rank], labels), whole
 
 
-def marginalized(core: filters.Filter, which: object) -> filters.Filter:
+def marginalized(core: filters.Filter, which: int | Indices) -> filters.Filter:
     n = core.n
     if type(which) is int and 0 <= which < n > 1:
         order = [which, *range(which), *range(which + 1, n)] if which else None
@@ -72,3 +72,8 @@ def insertion(core: filters.Filter, place: int, count: int) -> links.Link:
     """The link to a filter that has that many new parameters there."""
     origins = [*range(place), *[-1] * count, *range(place, core.n)]
     return links.of_selection(core, np.array(origins, np.int64))
+
+
+def removal(core: filters.Filter, which: int | Indices) -> links.Link:
+    """The link to a filter from which those parameters have been marginalized."""
+    return links.of_selection(core, others(select(which, core.n, core.names), core.n))

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._core import links, smoothing
+from .._core import filters, links, smoothing
 from .._errors import listing
 from .._inputs.arrays import Integer, as_count, zeros
 from .._inputs.tables import DataFrame
@@ -22,10 +22,26 @@ _Filter = TypeVar("_Filter", SRIFilter, SRCFilter, UDFilter)
 _FORMS: dict[str, Any] = {form._form: form for form in (SRIFilter, SRCFilter, UDFilter)}
 
 
+class _Count(int):
+    """The number of marks in a smoother's state. It is stored after the filter, as a plain int, and
+    only if the filter is still at the end of the links that the state holds."""
+
+    filter: Any
+    core: filters.Filter
+    changes: int
+
+    def checked(self) -> int:
+        self.core.require_unchanged(self.changes if self.filter._core is self.core else -1)
+        return int(self)
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return int, (self.checked(),)
+
+
 class Smoother(Stored, Generic[_Filter]):
     """Follows a filter, and finds its earlier states given every observation so far.
 
-    Use the filter as ever, and call `mark` at each state that you will want. The model may be
+    Use the filter as usual, and call `mark` at each state that you will want. The model may be
     nonlinear, and parameters may come and go.
 
     Parameters
@@ -84,14 +100,16 @@ class Smoother(Stored, Generic[_Filter]):
 
         The label is by default the number of the mark, counting from 0.
         """
-        core = self._followed()
+        self._followed().exclusively(self._mark, label)
+
+    def _mark(self, core: filters.Filter, label: Any) -> None:
         if self._trail is None:
             self._trail = links.follow(core)
         self._marks.append((self._count if label is None else label, core.names, self._trail.last))
         self._count += 1
 
     def _pass(self) -> tuple[smoothing.Pass, list[Mark]]:
-        marks = list(self._marks)
+        marks = list(self._marks.copy())
         return smoothing.Pass(self._followed(), marks[0][2] if marks else None), marks[::-1]
 
     def backward(self) -> Iterator[tuple[Any, _Filter]]:
@@ -143,8 +161,8 @@ class Smoother(Stored, Generic[_Filter]):
 
     def __repr__(self) -> str:
         facts = [f"{len(self)} mark{'s' * (len(self) != 1)}"]
-        if self._marks:
-            facts[0] += f" [{listing([mark[0] for mark in self._marks], 4)}]"
+        if marks := self._marks.copy():
+            facts[0] += f" [{listing([mark[0] for mark in marks], 4)}]"
         if self._marks.maxlen is not None:
             facts.append(f"keep={self._marks.maxlen}")
         return f"<Smoother of {type(self._filter).__name__}: {', '.join(facts)}>"
@@ -152,21 +170,25 @@ class Smoother(Stored, Generic[_Filter]):
     def __copy__(self) -> "Smoother[_Filter]":
         state = self.__getstate__()
         twin = type(self).__new__(type(self))
-        twin.__setstate__(state | {"filter": copy.copy(state["filter"])})
+        own = {"filter": copy.copy(state["filter"]), "count": state["count"].checked()}
+        twin.__setstate__(state | own)
         return twin
 
     def _fields(self) -> dict[str, Any]:
         """The filter is the object itself, so that a pickle of both keeps them together."""
-        self._followed()
-        own = {"filter": self._filter, "keep": self._marks.maxlen, "count": self._count}
-        return own | stored_marks(list(self._marks))
+        core, changes = self._followed().present()
+        count = _Count(self._count)
+        count.filter, count.core, count.changes = self._filter, core, changes
+        own = {"filter": self._filter, "keep": self._marks.maxlen, "count": count}
+        return own | stored_marks(list(self._marks.copy()))
 
     def _file_state(self) -> dict[str, Any]:
         state, f = self.__getstate__(), self._filter
         if type(f) is not _FORMS[f._form]:
             raise TypeError(f"a smoother of a {type(f).__name__} can be pickled, but not saved")
         labels = [label_to_file(label) for label in state["labels"]]
-        return state | {"filter": f.__getstate__(), "form": f._form, "labels": labels}
+        own = {"filter": f.__getstate__(), "count": state["count"].checked()}
+        return state | own | {"form": f._form, "labels": labels}
 
     def _restore(self, **fields: Any) -> None:
         f, keep = fields.pop("filter"), fields.pop("keep")
@@ -176,7 +198,7 @@ class Smoother(Stored, Generic[_Filter]):
             f.__setstate__(state)
             fields["labels"] = [label_from_file(label) for label in fields["labels"]]
         Smoother.__init__(self, f, keep)
-        self._count = stored_number(fields.pop("count"), "count", int)
+        self._count = int(stored_number(fields.pop("count"), "count", int))
         # A filter that holds its own smoother is unpickled after it, and then takes the trail.
         core = f._core if hasattr(f, "_core") else SimpleNamespace(trail=None, n=None)
         marks, chain = restored_marks(core.n, **fields)

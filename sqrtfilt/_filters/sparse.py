@@ -54,6 +54,14 @@ def dense_rows(H: Any, columns: Any, core: filters.Filter) -> Any:
     return dense if labels is None else type(H)(dense, index=labels, columns=core.names)
 
 
+def observe_sparse(
+    core: filters.Filter, H: Any, y: Any, R: Any, predicted: Any, columns: Any, downdate: bool
+) -> float:
+    names = core.names
+    dense = dense_rows(H, columns, core)
+    return core.observe(dense, y, R, predicted, downdate, type(dense) is np.ndarray, names)
+
+
 def _from_sparse(H: Any, places: Indices | None, core: filters.Filter) -> Array:
     width, dtype = H.shape[-1], core.packed.dtype
     if places is None and width != core.n:

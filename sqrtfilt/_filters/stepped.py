@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from .._core import factors, filters, links, parameters
 from .._errors import listing
-from .._factors.parameters import others
 from .._inputs.arrays import Array, DType, Real, as_real, as_scalar, is_integer, read_only
 from .._inputs.labels import Indices, as_names, row_labels
 from .._inputs.selection import Index, Order, Which, as_order, insertion_point, select
@@ -18,10 +17,10 @@ from .._inputs.tables import DataFrame
 from .._storage.stored import Stored
 from .consider import Consideration
 from .innovation import Innovation
-from .parameters import held, insertion, marginalized, new_names, read_values
+from .parameters import held, insertion, marginalized, new_names, read_values, removal
 from .postfit import Postfit
 from .prior import new_core
-from .sparse import dense_rows
+from .sparse import dense_rows, observe_sparse
 from .transform import selection_in, transformed
 
 _ARRAY = np.ndarray
@@ -40,11 +39,6 @@ class SteppedFilter(Stored):
         new = cls.__new__(cls)
         new._core = core
         return new
-
-    def _present(self) -> tuple[filters.Filter, int]:
-        """The core and its count of changes, at the start of a call in several steps."""
-        core = self._core
-        return core, core.changes
 
     def _become(
         self, old: filters.Filter, changes: int, new: filters.Filter, link: Callable[[], links.Link]
@@ -95,8 +89,7 @@ class SteppedFilter(Stored):
             If `R` is indefinite, or an exact observation contradicts what is known exactly.
         """
         if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
-            H = dense_rows(H, columns, self._core)
-            return self._core.observe(H, y, R, predicted, False, type(H) is _ARRAY)
+            return observe_sparse(self._core, H, y, R, predicted, columns, False)
         return self._core.observe(H, y, R, predicted, False)
 
     def downdate(self, H: Any, y: ArrayLike, R: ArrayLike = 1.0, *, columns: Any = None) -> float:
@@ -117,7 +110,7 @@ class SteppedFilter(Stored):
             If this downdate, with those before it, loses more than half the digits.
         """
         if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
-            H = dense_rows(H, columns, self._core)
+            return observe_sparse(self._core, H, y, R, None, columns, True)
         return self._core.observe(H, y, R, None, True)
 
     def innovation(
@@ -139,9 +132,10 @@ class SteppedFilter(Stored):
         >>> float(news.covariance), news.gain, round(news.nis, 9)
         (8.0, array([0.5 , 0.25]), 8.0)
         """
+        core = self._core.clone()
         if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
-            H = dense_rows(H, columns, self._core)
-        return Innovation._of(self._core.clone(), self._form, H, y, R, predicted)
+            H = dense_rows(H, columns, core)
+        return Innovation._of(core, self._form, H, y, R, predicted)
 
     def postfit(
         self,
@@ -165,10 +159,11 @@ class SteppedFilter(Stored):
         >>> fit.leverage.round(9), fit.standardized.round(1)
         (array([0.25, 0.25, 0.25, 0.25]), array([-3.5, -2.3, -4.6, 10.4]))
         """
+        core = self._core.clone()
         if columns is not None or (type(H) is not _ARRAY and hasattr(H, "tocoo")):
-            H = dense_rows(H, columns, self._core)
+            H = dense_rows(H, columns, core)
         with np.errstate(all="ignore"):
-            return Postfit._of(self._core.clone(), self._form, H, y, R, predicted)
+            return Postfit._of(core, self._form, H, y, R, predicted)
 
     def predict(
         self,
@@ -209,9 +204,11 @@ class SteppedFilter(Stored):
         (array([16.,  2.]), array([4., 1.]))
         """
         core = self._core
-        core.predict(
-            F, Q, G, offset, x, None if which is None else select(which, core.n, core.names)
-        )
+        if which is None:
+            core.predict(F, Q, G, offset, x)
+        else:
+            names = core.names
+            core.predict(F, Q, G, offset, x, select(which, core.n, names), names=names)
 
     def transform(self, T: Any, names: str | Iterable[str] | None = None) -> None:
         """Change the parameters to T x, in O(n³). It can take differences, or clone a state.
@@ -234,7 +231,7 @@ class SteppedFilter(Stored):
         >>> f.x, f.std
         (array([3.]), array([5.]))
         """
-        core, changes = self._present()
+        core, changes = self._core.present()
         new, matrix = transformed(core, self._form, T, names)
         self._become(
             core,
@@ -273,7 +270,7 @@ class SteppedFilter(Stored):
         >>> f.names, f.x, f.std
         (('c', 'a', 'b'), array([3., 1., 2.]), array([3., 1., 2.]))
         """
-        core, changes = self._present()
+        core, changes = self._core.present()
         if core.trail is None:
             factors.permute(core, order)
             return
@@ -298,7 +295,7 @@ class SteppedFilter(Stored):
         names : str or sequence of str, optional
             Their names, which they must have if and only if the others do.
         """
-        core, changes = self._present()
+        core, changes = self._core.present()
         place, given = insertion_point(index, core.n, core.names), new_names(names, core.names)
         several = given is not None and len(given) != 1
         if several and row_labels(x) is None and as_real(x, "x").ndim == 0:
@@ -321,13 +318,9 @@ class SteppedFilter(Stored):
         >>> f.x, f.P.round(9)
         (array([1.]), array([[4.]]))
         """
-        core, changes = self._present()
-        if core.trail is None:
-            factors.replace(core, changes, marginalized(core, which), self, "_core")
-            return
-        chosen = select(which, core.n, core.names)
-        new = marginalized(core, chosen)
-        self._become(core, changes, new, lambda: links.of_selection(core, others(chosen, core.n)))
+        core, changes = self._core.present()
+        chosen = which if type(which) is int else select(which, core.n, core.names)
+        self._become(core, changes, marginalized(core, chosen), lambda: removal(core, chosen))
 
     def fix(self, which: Which, values: ArrayLike = 0.0) -> None:
         """Remove parameters as known to have these values, in O(n²) each.
@@ -347,7 +340,7 @@ class SteppedFilter(Stored):
         >>> f.x.round(9), f.P.round(9), round(f.chi2, 9)
         (array([3.]), array([[2.]]), 2.0)
         """
-        core, changes = self._present()
+        core, changes = self._core.present()
         chosen = select(which, core.n, core.names)
         array = read_values(values, chosen, core.names, core.packed.dtype)
         if len(chosen):
@@ -376,7 +369,7 @@ class SteppedFilter(Stored):
         >>> c.x, c.P, c.sensitivity, c.P_consider
         (array([9.]), array([[4.]]), array([[-1.]]), array([[13.]]))
         """
-        core, changes = self._present()
+        core, changes = self._core.present()
         found = Consideration._of(core, self._form, which, P, values)
         core.require_unchanged(changes)
         return found
@@ -385,7 +378,7 @@ class SteppedFilter(Stored):
         """Return a pandas DataFrame of `x` and `std`, with a row for each parameter, by name."""
         import pandas as pd
 
-        core, changes = self._present()
+        core, changes = self._core.present()
         columns, names = {"x": core.estimate(), "std": core.deviations()}, core.names
         core.require_unchanged(changes)
         return pd.DataFrame(columns, names, copy=True)
@@ -421,8 +414,10 @@ class SteppedFilter(Stored):
         `which` is an index, a name, a sequence of either, a slice or a boolean mask. The result is
         always a matrix.
         """
-        core = self._core  # another thread may replace it
-        return core.covariance(select(which, core.n, core.names))
+        core = self._core  # another thread may replace it, or reorder it
+        block = core.covariance(select(which, core.n, names := core.names))
+        core.require_names(names)
+        return block
 
     @property
     def chi2(self) -> float:

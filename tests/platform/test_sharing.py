@@ -1,5 +1,6 @@
 """Threads that share an object, with or without the GIL: each call counts once, or it raises."""
 
+import copy
 import pickle
 import sys
 import sysconfig
@@ -7,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from test_package import python
@@ -83,10 +85,7 @@ def test_a_filter(form, variance, followed):
         smoother.mark()
 
     def update():
-        try:
-            f.update([1.0], 2.0, columns=["a"])
-        except ValueError:  # it has grown meanwhile
-            raise RuntimeError("another thread") from None
+        f.update([1.0], 2.0, columns=["a"])
 
     def read():
         for g in (f.copy(), f.to_ud(), pickle.loads(pickle.dumps(f))):
@@ -100,6 +99,66 @@ def test_a_filter(form, variance, followed):
     assert (f.n, f.nobs) == (3 + done[2], 1 + done[0] + done[1])
     for g in (f, *(g for _, g in smoother.backward())):
         assert_allclose(g.std[0] ** -2, 1 + done[0] + done[1], 1e-9)
+
+
+class Meddler:
+    """An array whose reading lets something else happen first, as another thread could."""
+
+    def __init__(self, value, meddle):
+        self.value, self.meddle = value, meddle
+
+    def __array__(self, dtype=None, copy=None):
+        meddle, self.meddle = self.meddle, lambda: None
+        meddle()
+        return np.array(self.value, dtype)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f, late: f.update([1.0], late(5.0), columns=["a"]),
+        lambda f, late: f.downdate([1.0], late(5.0), 9.0, columns=["a"]),
+        lambda f, late: f.update(pd.Series({"a": 1.0}), late(5.0)),
+        lambda f, late: f.predict(1.0, late(5.0), which="a"),
+        lambda f, late: f.predict(pd.Series({"a": 2.0, "b": 1.0}), late(5.0)),
+    ],
+)
+def test_a_name_never_reaches_another_parameter(form, call):
+    f = form([1, 2], [1, 4], names=["a", "b"])
+    with pytest.raises(RuntimeError, match="another thread"):
+        call(f, lambda value: Meddler(value, lambda: f.permute([1, 0])))
+    assert_allclose([f.x, f.std], [[2, 1], [2, 1]])
+
+
+def test_readings_by_name(form):
+    f = form([1, 2], [1, 4], names=["a", "b"])
+
+    def read():
+        assert_allclose(f.covariance("a"), 1)
+        assert_allclose(f.innovation([1.0], 3.0, columns=["a"]).residual, 2)
+        assert_allclose(f.postfit([1.0], 3.0, 100.0, columns=["a"]).residual, 2)
+
+    together(read, lambda: f.permute([1, 0]))
+
+
+def test_marks(form):
+    f = form([0, 10], 1.0, names=["a", "b"])
+    smoother = sf.Smoother(f)
+    calls = smoother.mark, smoother.mark, lambda: f.permute([1, 0]), lambda: f.predict(1.0, 0.1)
+    count = sum(together(*calls)[:2])
+    frame = smoother.to_frame()
+    assert list(frame.index) == list(range(count))
+    assert_allclose(frame[["a", "b"]], np.tile([0, 10], (count, 1)), atol=1e-9)
+
+
+@pytest.mark.parametrize("store", [copy.copy, copy.deepcopy, pickle.dumps, "save"])
+def test_a_smoother_is_not_stored_with_a_later_filter(store, monkeypatch, tmp_path):
+    f, fields = sf.UDFilter([0.0], 1.0), sf.UDFilter._fields
+    smoother = sf.Smoother(f)
+    smoother.mark()
+    monkeypatch.setattr(sf.UDFilter, "_fields", lambda self: f.predict(2.0, 1.0) or fields(self))
+    with pytest.raises(RuntimeError, match="another thread"):
+        sf.save(tmp_path / "s.npz", smoother) if store == "save" else store(smoother)
 
 
 def test_small_steps_of_a_filter(form):
