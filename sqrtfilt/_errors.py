@@ -260,6 +260,10 @@ def warn_of_underflowed_variance() -> None:
     )
 
 
+def warn_of_underflowed_input(argument: str) -> None:
+    _warn(f"{argument} has an entry too small for float64, which counts as zero; rescale it")
+
+
 def warn_of_stiff_errors(itemsize: int) -> None:
     _warn(
         "with variances this unequal, rounding errors have taken about half the digits of the "

@@ -104,6 +104,12 @@ class FilterBank(Stored):
             raise ValueError(f"x must have shape (B, n), a row for each member, not {mean.shape}")
         self._members = _new_members(mean, P, choose_dtype(dtype, x, P))
 
+    @staticmethod
+    def _holding(members: Members) -> "FilterBank":
+        new = FilterBank.__new__(FilterBank)
+        new._members = members
+        return new
+
     def _replace(self, old: Members, new: Members) -> None:
         if not bank.replace(self, old, new):
             raise RuntimeError(
@@ -214,11 +220,12 @@ class FilterBank(Stored):
             gaps |= np.isposinf(noise.given.diagonal() if noise.given.ndim == 2 else noise.given)
         out = zeros((count, len(given)), dtype, "the result")
         if gaps.any():
+            steady = self._holding(members)  # another thread may step this one
             for absent in np.unique(gaps, axis=0):
                 alike, here = (gaps == absent).all(axis=1), ~absent
                 if here.any():
                     own = noise.given if noise.given.ndim == 0 else noise.given[..., here]
-                    out[:, alike] = self.nis(
+                    out[:, alike] = steady.nis(
                         np.atleast_2d(design.given)[..., here, :],
                         given[alike][:, here],
                         own[..., here, :] if own.ndim > 1 else own,
@@ -266,9 +273,9 @@ class FilterBank(Stored):
             which = which.astype(np.int64) if which.size == 0 and which.dtype != bool else which
         if not isinstance(which, slice) and (isinstance(which, tuple) or which.ndim != 1):
             raise IndexError("a bank takes one index, a slice, a mask, or a list of indices")
-        new = FilterBank.__new__(FilterBank)
-        new._members = members.taken(np.arange(len(places), dtype=np.int64)[which])
-        return new
+        if not isinstance(which, slice) and which.dtype.kind == "u" and which.max() >= len(places):
+            raise IndexError(f"there is no member {which.max()} in a bank of {len(places)}")
+        return self._holding(members.taken(np.arange(len(places), dtype=np.int64)[which]))
 
     def _read_out(self, name: str, axes: int) -> Array:
         members = self._members

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._errors import overflow
+from .._errors import overflow, warn_of_underflowed_input
 from .limits import SURELY_FITS, require_memory, require_order
 from .tables import as_flat, columns_of, decoded, float_size, is_uniform
 
@@ -63,9 +63,12 @@ def _number(item: Any, argument: str) -> float:
     if is_complex or not is_number:
         raise TypeError(f"{argument} must hold real numbers, not {type(item).__name__}")
     try:
-        return float(item)
+        rounded = float(item)
     except OverflowError:
         raise ValueError(f"{argument} has an entry too large for float64") from None
+    if rounded == 0 and item != 0:
+        warn_of_underflowed_input(argument)
+    return rounded
 
 
 def _unmasked(value: Any, argument: str) -> Any:
@@ -128,6 +131,10 @@ def as_real(value: object, argument: str, dtype: DType = DOUBLE, streamed: bool 
         return array.astype(dtype)
     try:
         with np.errstate(all="ignore", over="raise"):
+            if array.itemsize > 8 and np.count_nonzero(array.astype(DOUBLE)) < np.count_nonzero(
+                array
+            ):
+                warn_of_underflowed_input(argument)
             return array.astype(dtype)
     except FloatingPointError:
         raise ValueError(f"{argument} has an entry too large for {dtype}") from None
@@ -279,3 +286,8 @@ def zero_square(n: int, dtype: DType) -> Array:
 def read_only(array: Array) -> Array:
     array.setflags(write=False)
     return array
+
+
+def scattered(count: int) -> Array:
+    """Numbers between −1 and 1 that look random, and are the same each time."""
+    return np.sin(np.arange(1.0, count + 1) ** 2)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._inputs.arrays import Array, as_array, as_real, reject, require_finite
+from .._inputs.arrays import DOUBLE, Array, as_array, as_real, reject, require_finite
 from .._inputs.labels import Indices
 from .._inputs.tables import as_flat
 from .groups import as_dates, is_date
@@ -84,6 +84,8 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     """
     t, knots = _unless_dates(t, as_flat(knots))
     times, edges = as_real(t, "t"), as_real(knots, "knots")
+    if np.longdouble in (as_array(t, "t").dtype.type, as_array(knots, "knots").dtype.type):
+        times, edges = (as_real(a, "t", np.dtype(np.longdouble)) for a in (t, knots))
     if np.abs(edges).max(initial=0) >= 2**53 and not np.isnan(times).any():
         times, edges = _from_first_knot(np.asarray(t), np.asarray(knots)) or (times, edges)
     if edges.ndim != 1 or len(edges) < 2:
@@ -96,4 +98,5 @@ def linear_spline(t: ArrayLike, knots: ArrayLike) -> tuple[Indices, Array, Array
     # Halves cannot overflow when they are subtracted.
     shrink = np.where(np.maximum(-edges[segment], edges[segment + 1]) > 1, 0.5, 1)
     left, right, now = shrink * edges[segment], shrink * edges[segment + 1], shrink * times
-    return segment, (right - now) / (right - left), (now - left) / (right - left)
+    w0, w1 = (right - now) / (right - left), (now - left) / (right - left)
+    return segment, w0.astype(DOUBLE, copy=False), w1.astype(DOUBLE, copy=False)
