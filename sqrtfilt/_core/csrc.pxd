@@ -508,7 +508,7 @@ cdef extern from "kernels.h" nogil:
         const sf_statespace_kernels *statespace
 
     enum:
-        SF_WIDEST_VECTOR, SF_WIDEST_STRIP, SF_CACHE_LINE, SF_ROWS_A_ROUNDING
+        SF_WIDEST_VECTOR, SF_WIDEST_STRIP, SF_CACHE_LINE, SF_ROWS_A_ROUNDING, SF_BATCH
 
     sf_index sf_round_up(sf_index n, sf_index unit)
     sf_index sf_predict_size(sf_index n, sf_index sources, bint diagonal, bint information)

@@ -12,6 +12,7 @@ def eliminate(packed: Array, count: object, work: Array | None) -> None: ...
 ERROR_VECTORS: int
 PROBES: int
 SPARE_ERRORS: int
+BATCH: int
 
 def whiten(
     given: Array, flags: NDArray[np.bool_], tolerance: float, are_weights: bool

@@ -17,7 +17,7 @@ cnp.import_array()
 
 cdef const sf_multigroup_kernels *MULTIGROUP = DOUBLES.multigroup
 cdef sf_index SPARE = 16  # after each vector of errors, since the kernels pass over whole registers
-ERROR_VECTORS, PROBES, SPARE_ERRORS = SF_ERROR_VECTORS, SF_PROBES, SPARE
+ERROR_VECTORS, PROBES, SPARE_ERRORS, BATCH = SF_ERROR_VECTORS, SF_PROBES, SPARE, SF_BATCH
 
 
 cdef sf_block block_of(array) noexcept:

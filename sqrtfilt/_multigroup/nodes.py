@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._caching import cached_property
 from .._core import multigroup, triangle
 from .._errors import warn_of_lost_cancellation
-from .._inputs.arrays import DOUBLE, Array, zeros
+from .._inputs.arrays import DOUBLE, Array, scattered, zeros
 from .._inputs.labels import Indices
 from .conditions import factor_of
 from .global_factor import GlobalFactor, packed_root
@@ -95,7 +95,7 @@ class LocalNodes:
         """Which deviations of a stiff fit move too much when the factor's last digits change."""
 
         def shaken(values: Array) -> Array:
-            return values * (1 + _SHAKE * np.sin(np.arange(len(values), dtype=float) ** 2))
+            return values * (1 + _SHAKE * scattered(len(values)))
 
         parts = [dataclasses.replace(part, factor=shaken(part.factor)) for part in self._parts]
         top = dataclasses.replace(self._top, packed=shaken(self._top.packed))

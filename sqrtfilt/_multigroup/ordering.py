@@ -7,23 +7,19 @@ import math
 
 import numpy as np
 
-from .._inputs.arrays import Array
+from .._core.multigroup import BATCH
+from .._inputs.arrays import scattered
 from .._inputs.labels import Indices
 from .part import Part
 
 _LEAST_WORK = 2e6  # products that are worth the time to arrange
 _SAMPLES = 64  # entries for each parameter, from which their order is found
 _SWEEPS = 16
-_BATCH = 96
-
-
-def _scattered(count: int) -> Array:
-    return np.sin(np.arange(1.0, count + 1) ** 2)
 
 
 def _spectral_places(columns: Indices, sizes: Indices, n: int) -> Indices:
     """Power iteration for the Fiedler vector: each parameter moves to the mean of its groups."""
-    starts, x = np.cumsum(sizes) - sizes, _scattered(n)
+    starts, x = np.cumsum(sizes) - sizes, scattered(n)
     weights = np.bincount(columns, np.repeat(sizes, sizes), n)
     for _ in range(_SWEEPS):
         sums = np.repeat(np.add.reduceat(x[columns], starts), sizes)
@@ -63,11 +59,11 @@ def arranged(
             new, columns = found, found[columns]
 
     first, last = _envelope(columns, starts)
-    kind = np.add.reduceat(_scattered(n)[columns], starts)  # like columns are brought together
+    kind = np.add.reduceat(scattered(n)[columns], starts)  # like columns are brought together
     by_last = np.argsort(last, kind="stable")
     band = np.zeros(n, np.int64)
     share = np.cumsum(lengths[by_last]) / len(columns)
-    np.maximum.at(band, last[by_last], (share * 2 * math.sqrt(leaving / _BATCH)).astype(np.int64))
+    np.maximum.at(band, last[by_last], (share * 2 * math.sqrt(leaving / BATCH)).astype(np.int64))
     band = np.unique(band[last], return_inverse=True)[1]
     keys = kind, last, np.where(band % 2, -first, first), band
     return new, np.lexsort([key[lists] for key in keys]).astype(np.int64, copy=False)
