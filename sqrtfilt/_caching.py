@@ -15,3 +15,6 @@ class cached_property(functools.cached_property[_Value]):
     def __init__(self, func: Callable[[Any], _Value]) -> None:
         super().__init__(func)
         self.lock = contextlib.nullcontext()
+
+    def __repr__(self) -> str:
+        return "<an attribute, formed when it is first read>"  # help() prints this

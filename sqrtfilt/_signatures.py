@@ -26,6 +26,8 @@ def _members(annotation: Any) -> list[Any]:
 def _brief(annotation: Any) -> Any:
     if annotation is inspect.Parameter.empty or isinstance(annotation, str):
         return annotation
+    if isinstance(annotation, typing.TypeVar):
+        return _Text(" | ".join(kind.__name__ for kind in annotation.__constraints__) or "Self")
     members, names = _members(annotation), []
     aliases = {"ArrayLike": ArrayLike, "DTypeLike": DTypeLike}
     for name, alias in (aliases | {"NDArray[floating]": Array, "NDArray[int64]": Indices}).items():

@@ -83,6 +83,8 @@ def test_signatures_are_short_enough_to_read():
     signature = inspect.signature(sf.Cholesky.zeros(1).update)
     assert str(signature).startswith("(rows: ArrayLike, weights: ArrayLike | None = None, ")
     assert signature.parameters["rows"].annotation is np.typing.ArrayLike
+    assert sf.Cholesky.solve.__annotations__["b"] is np.typing.ArrayLike
+    assert str(inspect.signature(sf.SRIFilter.empty)).endswith("-> Self")
 
 
 def test_docstring_examples():
