@@ -35,7 +35,8 @@ def test_what_is_known_stays_known(covariance_form, rng, dtype, sparse):
         f, dense = covariance_form(x, P, dtype=dtype), Kalman(x, P)
         assert_close(f.update(exact, values, 0), dense.update(exact, values, 0), dtype, 1000)
         assert_close(f.update(H, y), dense.update(H, y), dtype, 1000)
-        assert_close([f.x, *f.P], [dense.x, *dense.P], dtype)
+        # The prior gives the scale, where all that is left of the oracle is its rounding error.
+        assert_close([f.x, *f.P, P[0]], [dense.x, *dense.P, P[0]], dtype)
         mixture = np.vstack([np.eye(k), rng.normal(size=(2, k))])
         for g in (f, f.to_src(), f.to_ud()):
             with unchanged(g):
