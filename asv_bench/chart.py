@@ -46,7 +46,7 @@ def main() -> None:
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(labelbottom=True)
         axes.grid(color="0.92")
-    axes.set_xlabel("times as fast as the peer; a point for each case")
+    axes.set_xlabel("times as fast as the peer, with AVX2; a point for each case")
     figure.savefig(DOCS / "speed.png", dpi=110)
 
 
