@@ -45,17 +45,40 @@ static bool invert_block(double *f, index_t k, double *a)
     return true;
 }
 
-/* v[members] <- v[members] B. Scratch: a row of B. */
-INLINE void transform_members(real *v, const index_t *members, matrix b, real *spare)
+enum { LINES_ABREAST = 4 };
+
+/* v[members] <- v[members] B, for `count` vectors v. `spare` has a row for each. */
+INLINE void transform_members(real *const *v, int count, const index_t *members, matrix b,
+                              matrix spare)
 {
     for (index_t k = 0; k < b.rows; k += LANES) {
-        vec sum = {0};
+        vec sums[LINES_ABREAST] = {0};
         for (index_t c = 0; c < b.rows; c++)
-            sum = madd(splat(v[members[c]]), load(matrix_row(b, c) + k), sum);
-        store(spare + k, sum);
+            unrolled_for (int p = 0; p < count; p++)
+                sums[p] = madd(splat(v[p][members[c]]), load(matrix_row(b, c) + k), sums[p]);
+        unrolled_for (int p = 0; p < count; p++)
+            store(matrix_row(spare, p) + k, sums[p]);
     }
     for (index_t c = 0; c < b.rows; c++)
-        v[members[c]] = spare[c];
+        unrolled_for (int p = 0; p < count; p++)
+            v[p][members[c]] = matrix_row(spare, p)[c];
+}
+
+/* The same for the lines from:to. */
+OUTLINE void transform_lines(triangle t, index_t from, index_t to, const index_t *members, matrix b,
+                             matrix spare)
+{
+    enum { AHEAD = 16 };
+    real *v[LINES_ABREAST];
+    for (; from + LINES_ABREAST <= to; from += LINES_ABREAST) {
+        unrolled_for (int p = 0; p < LINES_ABREAST; p++) {
+            v[p] = line(t, from + p);
+            __builtin_prefetch(line(t, fewer(from + AHEAD + p, to - 1)) + members[b.rows - 1], 1);
+        }
+        transform_members(v, LINES_ABREAST, members, b, spare);
+    }
+    for (; from < to; from++)
+        v[0] = line(t, from), transform_members(v, 1, members, b, spare);
 }
 
 /* Moves entry j of one line into its neighbour. They are zero outside from:to. */
@@ -79,7 +102,7 @@ static void apply_block(sf_filter f, const index_t *members, index_t k, const do
     bool information = f.form == SF_INFORMATION, unit = f.form == SF_UD;
     index_t first = members[0], end = members[k - 1] + 1;
     matrix b = matrix_from(&space, k, k);
-    real *spare = matrix_from(&space, 1, k).data;
+    matrix spare = matrix_from(&space, LINES_ABREAST, k);
     matrix inner = matrix_from(&space, end - first, information ? t.n : end);
     vector_clear(b.data, space - (real *)b.data);
     for (index_t i = 0; i < k; i++)
@@ -87,19 +110,17 @@ static void apply_block(sf_filter f, const index_t *members, index_t k, const do
             matrix_row(b, i)[j] =
                 (real)(information ? entries[(k + i) * k + j] : entries[j * k + i]);
     if (!information)
-        transform_members(f.x, members, b, spare);
-    for (index_t i = information ? 0 : end, last = information ? first : t.n; i < last; i++) {
-        __builtin_prefetch(line(t, fewer(i + 12, last - 1)) + end - 1, 1);
-        transform_members(line(t, i), members, b, spare);
-    }
+        transform_lines(sf_dense(f.x, 1, t.n, true), 0, 1, members, b, spare);
+    transform_lines(t, information ? 0 : end, information ? first : t.n, members, b, spare);
 
     for (index_t i = first; i < end; i++) {
         real *v = matrix_row(inner, i - first), size = unit ? root(pivot(t, i)) : 1;
         for (index_t j = line_start(t, i); j < line_end(t, i); j++)
             v[j] = size * line(t, i)[j];
         v[i] = unit ? size : v[i];
-        transform_members(v, members, b, spare);
     }
+    transform_lines(sf_dense(inner.data, inner.rows, inner.step, true), 0, inner.rows, members, b,
+                    spare);
     for (index_t step = 1; step < end - first; step++) {
         index_t j = information ? first + step - 1 : end - step, way = information ? -1 : 1;
         for (index_t i = information ? end - 1 : first; i != j; i += way)

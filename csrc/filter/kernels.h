@@ -82,7 +82,7 @@ static inline double sf_block_sharpness(double precision)
 
 static inline sf_index sf_blocks_size(sf_blocks blocks, sf_index n)
 {
-    return (2 * blocks.span + 2) * sf_round_up(n + 1, SF_WIDEST_VECTOR);
+    return (2 * blocks.span + 5) * sf_round_up(n + 1, SF_WIDEST_VECTOR);
 }
 
 static inline sf_index sf_predict_size(sf_index n, sf_index sources, bool diagonal,

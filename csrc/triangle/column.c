@@ -74,14 +74,27 @@ static double trace(triangle s, sf_form form)
     return partial_trace(s, form, 0);
 }
 
+INLINE vec entry_sizes(triangle s, bool unit, index_t j, vec v)
+{
+    return unit ? pivot(s, j) * v * v : magnitudes(v);
+}
+
 /* out <- the largest entry in each row of S; for U and D, its square. */
-static void row_sizes(triangle s, bool unit, real *out)
+static void row_sizes(triangle s, bool unit, real *restrict out)
 {
     vector_clear(out, s.n);
-    for (index_t j = 0; j < s.n; j++)
-        for (index_t k = 0; k <= j; k += LANES) {
-            vec v = column_part(line(s, j), unit, j, k);
-            store(out + k, maxima(unit ? pivot(s, j) * v * v : magnitudes(v), load(out + k)));
+    for (index_t first = 0; first < s.n; first += COLUMNS) {
+        index_t count = fewer(COLUMNS, s.n - first), k = 0;
+        for (; count == COLUMNS && k + LANES <= first; k += LANES) {
+            vec most = load(out + k);
+            unrolled_for (int p = 0; p < COLUMNS; p++)
+                most = maxima(entry_sizes(s, unit, first + p, load(line(s, first + p) + k)), most);
+            store(out + k, most);
         }
+        for (index_t j = first; j < first + count; j++)
+            for (index_t l = k; l <= j; l += LANES)
+                store(out + l, maxima(entry_sizes(s, unit, j, column_part(line(s, j), unit, j, l)),
+                                      load(out + l)));
+    }
 }
 #endif
