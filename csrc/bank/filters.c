@@ -56,10 +56,10 @@ INLINE vec *read_operand(bank_visit *v, sf_operand a)
     return a.data ? out : NULL;
 }
 
-INLINE lane_filter read_members(bank_visit *v, int vectors)
+INLINE lane_filter read_members(bank_visit *v, int vectors, index_t n)
 {
     const sf_bank_call *c = v->call;
-    index_t n = c->n, size = sf_member_size(n), step = c->count, apart = v->apart;
+    index_t size = sf_member_size(n), step = c->count, apart = v->apart;
     index_t count = vectors > 1 ? LANES : v->count;
     vec *x = lanes_from(v, size);
     const real *column = (const real *)c->members + v->first;
@@ -147,11 +147,11 @@ static const vec *read_noise(bank_visit *v)
     return out;
 }
 
-INLINE void predict_members(bank_visit *v, int vectors, lanes *restrict regular)
+INLINE void predict_members(bank_visit *v, int vectors, index_t n, lanes *restrict regular)
 {
     const sf_bank_call *c = v->call;
-    index_t n = c->n, apart = v->apart;
-    lane_filter f = read_members(v, vectors);
+    index_t apart = v->apart;
+    lane_filter f = read_members(v, vectors, n);
     const vec *offset = read_operand(v, c->offset), *value = read_operand(v, c->value);
     const vec *a = read_operand(v, c->a), *noise = read_noise(v), *added = noise + packed_size(n);
     vec *moved = lanes_from(v, n);
@@ -182,11 +182,11 @@ INLINE void predict_members(bank_visit *v, int vectors, lanes *restrict regular)
     require_sound(regular, f, vectors, apart);
 }
 
-INLINE void update_members(bank_visit *v, int vectors, lanes *restrict regular)
+INLINE void update_members(bank_visit *v, int vectors, index_t n, lanes *restrict regular)
 {
     const sf_bank_call *c = v->call;
-    index_t n = c->n, m = c->m, apart = v->apart, count = vectors > 1 ? LANES : v->count;
-    lane_filter f = read_members(v, vectors);
+    index_t m = c->m, apart = v->apart, count = vectors > 1 ? LANES : v->count;
+    lane_filter f = read_members(v, vectors, n);
     lane_update o = {n, m, c->noise.size > m, NULL};
     const vec *h = read_operand(v, c->a), *y = read_operand(v, c->value);
     const vec *given = read_operand(v, c->noise);
@@ -240,12 +240,20 @@ INLINE void update_members(bank_visit *v, int vectors, lanes *restrict regular)
     }
 }
 
+INLINE void step_members(bank_visit *v, int vectors, index_t n, lanes *restrict regular)
+{
+    if (v->call->task == SF_PREDICT)
+        predict_members(v, vectors, n, regular);
+    else
+        update_members(v, vectors, n, regular);
+}
+
 /* The covariance of H x + v is factored once, and each candidate is solved against it. That
  * needs no history, so it serves the members that stand apart too. */
 static lanes gate_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, 1);
+    lane_filter f = read_members(v, 1, c->n);
     index_t m = c->m, total = c->candidates.rows;
     const vec *value = read_operand(v, c->value);
     const vec *h = read_operand(v, c->a), *noise = read_noise(v);
@@ -282,7 +290,7 @@ static lanes gate_members(bank_visit *v)
 static lanes read_out_members(bank_visit *v)
 {
     const sf_bank_call *c = v->call;
-    lane_filter f = read_members(v, 1);
+    lane_filter f = read_members(v, 1, c->n);
     index_t n = f.n, size = c->m == 1 ? n : n * n;
     vec *out = lanes_from(v, size), *variances = lanes_from(v, n);
     lanes regular = ALL_LANES;
@@ -323,10 +331,11 @@ static sf_status visit_item(void *context, index_t item, void *space, sf_poller 
         v.space = (vec *)aligned(space);
         for (int g = 0; g < ABREAST; g++)
             regular[g] = ALL_LANES;
-        if (c->task == SF_PREDICT)
-            whole ? predict_members(&v, ABREAST, regular) : predict_members(&v, 1, regular);
-        else if (c->task == SF_UPDATE)
-            whole ? update_members(&v, ABREAST, regular) : update_members(&v, 1, regular);
+#define STEP_MEMBERS(n) step_members(&v, ABREAST, n, regular)
+        if (whole)
+            FOR_TINY_ORDER(STEP_MEMBERS, c->n, STEP_MEMBERS(c->n));
+        else if (steps)
+            step_members(&v, 1, c->n, regular);
         else
             regular[0] = c->task == SF_GATE ? gate_members(&v) : read_out_members(&v);
         for (int g = 0; g < v.vectors; g++)

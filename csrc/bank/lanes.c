@@ -13,16 +13,17 @@ enum { MEMBERS_AN_ITEM = 512 }; /* of work for a thread */
  * each stage in turn, and the processor overlaps them. */
 enum { ABREAST = SF_WIDEST_VECTOR / LANES };
 
-/* body(n), compiled with its loops unrolled for each n up to SMALL_ORDER; or else `otherwise`. */
+/* body(n), compiled with its loops unrolled for each n up to SMALL_ORDER; or else `otherwise`. A
+ * long body gains only at a tiny order, where its loops cost as much as their work. */
 enum { SMALL_ORDER = 6 };
-#define FOR_ORDER(body, n, otherwise)                                                              \
+#define FOR_TINY_ORDER(body, n, otherwise)                                                         \
     ((n) == 1   ? body(1)                                                                          \
      : (n) == 2 ? body(2)                                                                          \
      : (n) == 3 ? body(3)                                                                          \
      : (n) == 4 ? body(4)                                                                          \
-     : (n) == 5 ? body(5)                                                                          \
-     : (n) == 6 ? body(6)                                                                          \
                 : (otherwise))
+#define FOR_ORDER(body, n, otherwise)                                                              \
+    FOR_TINY_ORDER(body, n, (n) == 5 ? body(5) : (n) == 6 ? body(6) : (otherwise))
 #define order_for(...) _Pragma("GCC unroll 6") for (__VA_ARGS__)
 
 #define ALL_LANES (~(lanes){0})

@@ -252,12 +252,30 @@ INLINE lane_tally empty_tally(void)
     return (lane_tally){.regular = ALL_LANES, .variances.mantissa = splat(1)};
 }
 
-INLINE void observe_estimates(vec *out, const vec *x, lane_update o, index_t n,
-                              const vec *residuals, const vec *sizes, lane_tally *restrict tally,
-                              vec *restrict shift)
+/* The residuals of correlated observations become those of the rows that update_factors has taken.
+ */
+OUTLINE void decorrelate_residuals(lane_update o, vec *residuals, vec *sizes)
+{
+    for (index_t l = o.m - 1; l > 0; l--) {
+        lanes present = gain_row(o, l)[2 * o.n + PRESENT] != 0;
+        for (index_t i = 0; i < l; i++) {
+            vec share = column_of(gain_row(o, o.m), l)[i];
+            residuals[i] = msub(share, keep(residuals[l], present), residuals[i]);
+            sizes[i] = madd(magnitudes(share), keep(sizes[l], present), sizes[i]);
+        }
+    }
+}
+
+/* out <- x, after the observations that update_factors has taken. Spoils their residuals, and the
+ * sizes of the terms in those. Scratch: a row. */
+INLINE void update_estimates(vec *out, const vec *x, lane_update o, vec *residuals, vec *sizes,
+                             lane_tally *restrict tally, vec *restrict scratch)
 {
     real exact = (real)sf_exact_ratio(EPSILON);
-    o.n = n;
+    index_t n = o.n;
+    vec few[SMALL_ORDER], *shift = n <= SMALL_ORDER ? few : scratch;
+    if (o.correlated)
+        decorrelate_residuals(o, residuals, sizes);
     order_for (index_t j = 0; j < n; j++)
         shift[j] = splat(0);
     for (index_t l = o.m - 1; l >= 0; l--) {
@@ -277,24 +295,6 @@ INLINE void observe_estimates(vec *out, const vec *x, lane_update o, index_t n,
     }
     order_for (index_t j = 0; j < n; j++)
         out[j] = x[j] + shift[j];
-}
-
-/* out <- x, after the observations that update_factors has taken. Spoils their residuals, and the
- * sizes of the terms in those. Scratch: a row. */
-OUTLINE void update_estimates(vec *out, const vec *x, lane_update o, vec *residuals, vec *sizes,
-                              lane_tally *tally, vec *scratch)
-{
-    vec shift[SMALL_ORDER];
-    for (index_t l = o.m - 1; o.correlated && l > 0; l--) {
-        lanes present = gain_row(o, l)[2 * o.n + PRESENT] != 0;
-        for (index_t i = 0; i < l; i++) {
-            vec share = column_of(gain_row(o, o.m), l)[i];
-            residuals[i] = msub(share, keep(residuals[l], present), residuals[i]);
-            sizes[i] = madd(magnitudes(share), keep(sizes[l], present), sizes[i]);
-        }
-    }
-#define MOVE(n) observe_estimates(out, x, o, n, residuals, sizes, tally, shift)
-    FOR_ORDER(MOVE, o.n, observe_estimates(out, x, o, o.n, residuals, sizes, tally, scratch));
 }
 
 INLINE vec log_likelihoods(const lane_tally *tally)

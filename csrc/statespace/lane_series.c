@@ -60,8 +60,10 @@ static void gather_steps(lane_steps out, sf_series a, index_t apart, index_t siz
         for (const real *data = (real *)a.data + block.from * size; k + LANES <= total;
              k += LANES) {
             vec v[LANES];
-            unrolled_for (int l = 0; l < LANES; l++)
+            unrolled_for (int l = 0; l < LANES; l++) {
                 v[l] = load(data + who->series[l] * apart + k);
+                __builtin_prefetch(data + who->series[l] * apart + k + total, 0, 2);
+            }
             transpose_square(v);
             unrolled_for (int l = 0; l < LANES; l++)
                 *next_vector(&to) = v[l];

@@ -171,32 +171,41 @@ static void filter_factors(lane_run *r, time_block block)
 }
 
 /* The means of a step are the predicted x, the filtered x and the expected y. */
-static void filter_estimates(lane_run *r, lane_estimates *e, time_block block)
+INLINE void step_estimates(lane_run *r, lane_estimates *e, time_block block, index_t n)
 {
     const sf_run *run = &r->all->first;
-    index_t n = r->n, m = r->m, steps = r->all->steps;
+    index_t m = r->m;
+    lane_tally tally = e->tally;
     lane_update o = {n, m, r->all->model->correlated, NULL};
     vec *residuals = r->spare, *sizes = residuals + m, *x = e->x, magnitude = e->magnitude;
     for (index_t s = 0; s < block.count; s++) {
         vec *predicted = step_of(r->means, s), *expected = predicted + 2 * n;
         if (likely(block.from + s > 0 || run->advance))
-            map_estimates(predicted, sizes, x, n, n, part_at(&r->f, s),
-                          part_at(&r->state_offset, s));
+            map_estimates_as(predicted, sizes, x, n, n, part_at(&r->f, s),
+                             part_at(&r->state_offset, s));
         else
             memcpy(predicted, x, (size_t)n * sizeof(vec));
-        map_estimates(expected, sizes, predicted, n, m, part_at(&r->h, s),
-                      part_at(&r->obs_offset, s));
+        map_estimates_as(expected, sizes, predicted, n, m, part_at(&r->h, s),
+                         part_at(&r->obs_offset, s));
         for (index_t l = 0; l < m; l++) {
             residuals[l] = r->y[s * m + l] - expected[l], magnitude += sizes[l];
             sizes[l] += sizes[l] + magnitudes(r->y[s * m + l]);
         }
         o.gains = step_of(r->records, s), x = predicted + n;
-        update_estimates(x, predicted, o, residuals, sizes, &e->tally, sizes + m);
-        for (index_t j = 0; j < n; j++)
+        update_estimates(x, predicted, o, residuals, sizes, &tally, sizes + m);
+        order_for (index_t j = 0; j < n; j++)
             magnitude += magnitudes(predicted[j]) + magnitudes(x[j]);
     }
     memcpy(e->x, x, (size_t)n * sizeof(vec));
-    flush_lanes(e->x, n), e->magnitude = magnitude;
+    flush_lanes(e->x, n), e->magnitude = magnitude, e->tally = tally;
+}
+
+static void filter_estimates(lane_run *r, lane_estimates *e, time_block block)
+{
+    const sf_run *run = &r->all->first;
+    index_t n = r->n, steps = r->all->steps;
+#define STEP_ESTIMATES(n) step_estimates(r, e, block, n)
+    FOR_ORDER(STEP_ESTIMATES, n, STEP_ESTIMATES(n));
     scatter_steps(run->predicted.x, steps, r->means, &e->who, block);
     scatter_steps(run->filtered.x, steps, part_of(r->means, n), &e->who, block);
     scatter_steps(run->expected, steps, part_of(r->means, 2 * n), &e->who, block);
