@@ -46,9 +46,9 @@ class _Estimates(SeriesResult):
         result._model, result._batched = model, batched
         return result
 
-    def _whole(self) -> dict[str, Array]:
-        """Its arrays, with the roots."""
-        if "root" not in (arrays := self._arrays):
+    def _with(self, name: str) -> dict[str, Array]:
+        """Its arrays, which then hold that one of DEFERRED."""
+        if name not in (arrays := self._arrays):
             names = FILTERED if "expected" in arrays else SMOOTHED
             out = Run(self._model, arrays["y"], names, self._batched, whole=True).out
             self._arrays = arrays | {k: read_only(out[k]) for k in DEFERRED if k in out}
@@ -70,7 +70,7 @@ class _Estimates(SeriesResult):
     def _covariance(self, roots: str, means: str, lagged: bool = False) -> Array:
         """A mean of NaN is undetermined: its variance is infinite, and its covariances are NaN."""
         firsts: Any = slice(None)
-        self._whole()
+        self._with(roots)
         if "shared" in self._arrays:
             firsts = np.unique(self._arrays["shared"], return_index=True)[1]
         unknown = np.isnan(self._arrays[means if means in self._arrays else "innovation"][firsts])
@@ -119,7 +119,7 @@ class _Estimates(SeriesResult):
         return f"<{type(self).__name__}: {f'{batch} series, ' * self._batched}{count} steps, n={n}>"
 
     def _fields(self) -> dict[str, Any]:
-        self._whole()
+        self._with("root_predicted" if "x_predicted" in self._arrays else "root")
         return {"model": self._model.fields(), "batched": self._batched, **super()._fields()}
 
     def _restore(self, **fields: Any) -> None:
@@ -250,7 +250,7 @@ class FilteredStates(_Fitted):
         missing = np.broadcast_to(np.nan, (batch, count, model.m))
         names = ("x_predicted", "std_predicted", "root_predicted", "expected")
         require_room(model, batch, count, names, batch)
-        starts = self._whole()["end"] if seen else None
+        starts = self._with("end")["end"] if seen else None
         out = Run(model, missing, names, self._batched, starts, whole=True).out
         del out["loglike"]
         arrays = {name.removesuffix("_predicted"): array for name, array in out.items()}

@@ -114,11 +114,24 @@ def test_series_with_the_same_gaps_share_their_factors(rng, P0, R, monkeypatch):
     given |= {"x0": rng.normal(size=(300, 2)), "state_offset": rng.normal(size=(300, 1, 2))}
     assert_each_as_alone(given, y, monkeypatch, [0, 1, 3, 8, 100, 200, 297, 299])
     result = sf.StateSpace(**given).filter(y)
-    assert len(result._whole()["root"]) == 4
+    assert len(result._with("root")["root"]) == 4
     again = pickle.loads(pickle.dumps(result))
     assert_array_equal(again.P, result.P)
     alone = model_of(given, 8).filter(y[8]).forecast(3)
     assert_allclose(again.forecast(3).y_covariance[8], alone.y_covariance)
+
+
+@pytest.mark.parametrize("shape", [(12, 30, 1), (9001, 1)])
+def test_predicted_covariances_are_of_the_arguments_as_they_were(rng, shape):
+    F, Q, y = np.array([[1, 1], [0, 0.5]]), covariances(rng, 2), series(rng, *shape)
+    model = sf.StateSpace(F, [1, 0], Q, 2, 0, 1)
+    read, stored = model.filter(y), model.filter(y)
+    expected = F @ read.P[..., :-1, :, :] @ F.T + Q
+    assert "root_predicted" not in read._arrays
+    F[:] = Q[:] = y[:] = 1
+    for result in read, pickle.loads(pickle.dumps(stored)):
+        assert_allclose(result.P_predicted[..., 1:, :, :], expected, atol=1e-12)
+        assert_allclose(result.innovation_covariance[..., 1:, 0, 0], expected[..., 0, 0] + 2)
 
 
 @pytest.mark.parametrize("call", FIELDS)
