@@ -14,16 +14,31 @@ enum {
 /* Calls from several threads share the helpers that the setting allows. */
 static _Atomic int threads = 1, helpers_at_work;
 
+/* No fork may come while a helper is being started. When glibc reuses a stack, it frees the last
+ * thread's variables some time before it forgets them, and the child would free them again. */
+static mutex starting = MUTEX_INITIALIZER;
+
+static void lock_starts(void)
+{
+    mutex_lock(&starting);
+}
+
+static void unlock_starts(void)
+{
+    mutex_unlock(&starting);
+}
+
 static void forget_helpers(void)
 {
     helpers_at_work = 0;
+    unlock_starts();
 }
 
 void sf_set_threads(int count)
 {
     static atomic_flag is_watching = ATOMIC_FLAG_INIT;
     if (!atomic_flag_test_and_set(&is_watching))
-        call_in_forked_children(forget_helpers);
+        call_at_fork(lock_starts, unlock_starts, forget_helpers);
     threads = count;
 }
 
@@ -89,15 +104,18 @@ static thread_result help(void *argument)
 /* Starts as many as it can. */
 static int start_helpers(helper *helpers, int count, team *all, size_t bytes)
 {
-    for (int started = 0; started < count; started++) {
+    int started = 0;
+    lock_starts();
+    for (; started < count; started++) {
         helper *next = helpers + started;
         *next = (helper){.all = all, .rank = started + 1, .space = malloc(bytes)};
         if (!next->space || !thread_start(&next->thread, help, next, STACK_BYTES)) {
             free(next->space);
-            return started;
+            break;
         }
     }
-    return count;
+    unlock_starts();
+    return started;
 }
 
 bool sf_run_team(int most, void (*job)(void *, int, int, void *), void *context, void *own,

@@ -43,9 +43,9 @@ static inline void condition_destroy(condition *changed, mutex *lock)
     (void)changed, (void)lock;
 }
 
-static inline void call_in_forked_children(void (*call)(void))
+static inline void call_at_fork(void (*before)(void), void (*parent)(void), void (*child)(void))
 {
-    (void)call;
+    (void)before, (void)parent, (void)child;
 }
 
 #else
@@ -105,9 +105,9 @@ static inline void condition_destroy(condition *changed, mutex *lock)
     pthread_cond_destroy(changed);
 }
 
-static inline void call_in_forked_children(void (*call)(void))
+static inline void call_at_fork(void (*before)(void), void (*parent)(void), void (*child)(void))
 {
-    pthread_atfork(NULL, NULL, call);
+    pthread_atfork(before, parent, child);
 }
 #endif
 #endif
