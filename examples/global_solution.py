@@ -22,7 +22,7 @@ import numpy as np
 import sqrtfilt as sf
 
 STATIONS = np.array([f"STATION{k:02}" for k in range(1, 17)])
-DAYS = np.datetime64("2024-01-01") + 7 * np.arange(52)
+DAYS = np.datetime64("2024-01-01") + np.timedelta64(7, "D") * np.arange(52)
 BAD_DAY = DAYS[30]
 SIGMA, WANDER = 0.01, 0.015  # m: the noise of a delay, and the change of a spline in three hours
 KNOTS = np.arange(0, 25, 3)

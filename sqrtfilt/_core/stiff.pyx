@@ -165,7 +165,7 @@ class TrackedFactor:
         state = self
         for h, variance in zip(H, variances):
             state = state.shifted(np.zeros(self.n), True)
-            new, status, _ = state.observe(np.append(h, 1)[None], [variance], False, 0, 0)
+            new, status, _ = state.observe(np.append(h, [1])[None], [variance], False, 0, 0)
             state = state if status["code"] == SF_CONTRADICTION else new
             yield state.estimate()
 

@@ -92,7 +92,7 @@ class Postfit(Result):
         leverage, standardized = seen.present.astype(DOUBLE), np.full(m, np.nan)
         leverage[noisy] = (weighted[:, 1:] * columns[:, 1:]).sum(axis=1)
         standardized[noisy] = tested
-        fitted = narrowed(np.append(_lengths(spread), 0), dtype, "a standard deviation")[:-1]
+        fitted = narrowed(np.append(_lengths(spread), [0]), dtype, "a standard deviation")[:-1]
         if not np.isfinite(leverage).all() or np.isinf(standardized.astype(dtype)).any():
             raise overflow("a leverage or a standardised residual", dtype.itemsize)
         new = cls.__new__(cls)

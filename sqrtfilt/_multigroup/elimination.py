@@ -141,7 +141,7 @@ def eliminated(
         )
         if report is not None and new is not None:  # its pivots are judged in their own order
             moved, contribution = contribution, Contribution.empty(len(touched) + 1, True)
-            multigroup.absorb(contribution, moved, np.append(np.argsort(new), len(new)), 0)
+            multigroup.absorb(contribution, moved, np.append(np.argsort(new), [len(new)]), 0)
         if report is None and rows.fill_gaps():
             return eliminated(rows, n_segments, given, n_global, orthogonal, may_drop, room)
         y_norm = contribution.errors[0, len(touched)]

@@ -172,7 +172,7 @@ class GlobalSystem:
             _, own, touched = eliminated(rows, None, NO_PRIORS, n, self._orthogonal, False, None)
             if own.orthogonal not in self._sums:
                 self._sums[own.orthogonal] = Contribution.empty(n + 1, own.orthogonal)
-            multigroup.absorb(self._sums[own.orthogonal], own, np.append(touched, n), -3 - seed)
+            multigroup.absorb(self._sums[own.orthogonal], own, np.append(touched, [n]), -3 - seed)
             y = max(y, own.errors[0, own.order - 1])
         _, top = self._factored()
         most = WIDE if top.squared else stiff.EXACT_RATIO

@@ -55,7 +55,7 @@ def _ranked(keys: NDArray[Any]) -> tuple[list[Label], Indices]:
     labels, places = keys[starts], np.arange(len(starts))
     if (labels[1:] < labels[:-1]).any():
         labels, places = np.unique(labels, return_inverse=True)
-    lengths = np.diff(np.append(starts, len(keys)))
+    lengths = np.diff(np.append(starts, [len(keys)]))
     return labels.tolist(), np.repeat(places.astype(np.int64, copy=False), lengths)
 
 

@@ -111,7 +111,7 @@ class Part:
 
     def select(self, groups: Indices) -> "Part":
         """Enough of some of the groups to find their covariances."""
-        ends = np.cumsum(np.append(0, self._sizes())).astype(np.int64)
+        ends = np.cumsum(np.append([0], self._sizes())).astype(np.int64)
         factor = np.concatenate([self.factor[ends[k] : ends[k + 1]] for k in groups])
         starts, counts = self.spans[groups].T
         columns = [self.columns[k : k + count] for k, count in zip(starts, counts, strict=True)]

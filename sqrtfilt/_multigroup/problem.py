@@ -184,7 +184,7 @@ class Multigroup(Stored):
             own = self._contributions.get(kind := contribution.orthogonal)
             own = Contribution.empty(n + 1, kind) if not own else own.copy(n + 1) if kind else own
             own.make_room(n + 1)
-            changed[kind], columns = own, np.append(touched, own.order - 1)
+            changed[kind], columns = own, np.append(touched, [own.order - 1])
             then = last_steps if contribution is ordered[-1] else []
             if not multigroup.absorb(own, contribution, columns, count, self._parts, then):
                 return False

@@ -71,7 +71,7 @@ class RemoteNodes:
         self._globals, self._columns = LocalNodes([], top), [part.columns for part in outlines]
         self._layout = layout = Layout(len(top.dropped), outlines)
         self._first_group = np.cumsum([0, *(len(part.labels) for part in outlines)])
-        self._first = np.append(layout.first, layout.n)[self._first_group]
+        self._first = np.append(layout.first, [layout.n])[self._first_group]
 
     def _gather(self, jobs: Mapping[int, Callable[[Part], Any]]) -> list[Any]:
         if jobs and self._client.status != "running":

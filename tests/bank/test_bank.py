@@ -37,7 +37,7 @@ class Beside:
                 f, **{k: self.part(v, i) for k, v in given.items()}
             )
             if own is not None:
-                assert_close(np.append(result[i], 1), np.append(own, 1), f.dtype, 300)
+                assert_close(np.append(result[i], [1]), np.append(own, [1]), f.dtype, 300)
         self.check()
 
     def check(self):

@@ -43,7 +43,7 @@ class Walk:
         return H, np.where(self.rng.random(m) < 0.1, np.nan, y), self.rng.choice(KINDS)
 
     def close(self, actual, expected):
-        assert_close(np.append(actual, 1), np.append(expected, 1), self.f.dtype, CONDITION)
+        assert_close(np.append(actual, [1]), np.append(expected, [1]), self.f.dtype, CONDITION)
 
     def check(self):
         self.model.check(self.f, CONDITION)
