@@ -21,7 +21,7 @@ def test_a_variance_that_underflows_is_loud(kind):
 @longer
 def test_a_spline_keeps_the_digits_of_its_times():
     day = np.longdouble(2460000)
-    segment, w0, w1 = sf.linear_spline([day + 2.0**-34], day + np.array([0, 2.0**-32]))
+    segment, w0, w1 = sf.linear_spline([day + 2.0**-34], np.array([day, day + 2.0**-32]))
     assert_allclose([segment, w0, w1], [[0], [0.75], [0.25]])
     assert w0.dtype == w1.dtype == np.float64
 
